@@ -9,14 +9,13 @@ import warnings
 from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from copy import deepcopy
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from simstudy.engine import keys
-from simstudy.engine.records import Outcome, Rows, numeric_answers, split_simulated
+from simstudy.engine import keys, plain
+from simstudy.engine.records import Outcome, Rows
 from simstudy.engine.references import describe, locate
 from simstudy.engine.request import Job
 from simstudy.engine.series import Span, label
@@ -47,7 +46,7 @@ class Evaluation:
         self, pipeline: Pipeline, job: Job, span: Span, watch: Watch | None = None
     ) -> None:
         self._pipeline, self._job, self._span = pipeline, job, span
-        self._watch = watch or Watch(np.zeros(2, np.int64), {})
+        self._watch = watch or Watch([*IDLE], {})
         steps = pipeline.steps(pipeline.methods)
         self._places = {step: place for place, step in enumerate(steps)}
         self._on_trial: set[Step] = set()
@@ -106,8 +105,8 @@ class Evaluation:
         if step.hints:
             return self._outcome(step, replicate).value
         shared = {name: self.call(source, replicate) for name, source in step.inputs.items()}
-        with _keeping_global_random_state():
-            return self._call_plain(step, replicate, self._stream(step), shared)
+        with plain.keeping_global_random_state():
+            return self._prepare(step, range(replicate, replicate + 1))[0].run(shared)
 
     def _block(self, step: Step, replicate: int) -> _Block:
         block = self._latest.get(step)
@@ -165,61 +164,54 @@ class Evaluation:
             values = call_batched(step, self._job.settings, self._stream(step), lanes, inputs)
         return values if real.stop - real.start == len(lanes) else take(values, real)
 
+    def _prepare(self, step: Step, replicates: range) -> list[plain.Call]:
+        simulations = dict.fromkeys(replicates)
+        if step is not self._pipeline.simulator:
+            simulations = {replicate: self.simulation(replicate) for replicate in replicates}
+        return plain.prepare(step, self._job.settings, self._stream(step), simulations)
+
     def _run_plain(self, step: Step, replicates: range) -> list[Outcome]:
-        is_simulator = step is self._pipeline.simulator
         # Inputs first: their warnings and their time are not this step's.
-        for source in [] if is_simulator else [self._pipeline.simulator, *step.inputs.values()]:
-            self._block(source, replicates[0])
-        words, outcomes = self._stream(step), []
-        with warnings.catch_warnings(record=True) as caught, _keeping_global_random_state():
+        calls = self._prepare(step, replicates)
+        inputs = [
+            {name: self._outcome(source, replicate) for name, source in step.inputs.items()}
+            for replicate in replicates
+        ]
+        outcomes = []
+        with warnings.catch_warnings(record=True) as caught, plain.keeping_global_random_state():
             warnings.simplefilter("always")
-            for replicate in replicates:
-                outcomes.append(self._attempt(step, replicate, words, caught))
-                if is_simulator and outcomes[-1].failed:
+            for replicate, call, given in zip(replicates, calls, inputs, strict=True):
+                outcomes.append(outcome := self._attempt(call, replicate, given, caught))
+                if outcome.failed and step is self._pipeline.simulator:
                     raise SimstudyError(
                         f"The simulator failed on replicate {replicate} of {self._where()}: "
-                        f"{outcomes[-1].message}"
+                        f"{outcome.message}"
                     )
                 if step in self._on_trial:
-                    self._try(step, replicate, outcomes[-1])
+                    self._try(step, replicate, outcome)
         return outcomes
 
-    def _attempt(self, step: Step, replicate: int, words: np.ndarray, caught: list[Any]) -> Outcome:
-        inputs = {name: self._outcome(source, replicate) for name, source in step.inputs.items()}
-        for outcome in inputs.values():
+    def _attempt(
+        self, call: plain.Call, replicate: int, inputs: dict[str, Outcome], caught: list[Any]
+    ) -> Outcome:
+        shared, message = {}, ""
+        for name, outcome in inputs.items():
             if outcome.failed:
                 return outcome
-        call = (self._places[step], replicate)
-        if call in self._watch.faults:
-            return Outcome(None, self._watch.faults[call], failed=True)
-        self._watch.heartbeat[:] = call
+            shared[name], message = outcome.value, message or outcome.message
+        (heartbeat, faults), place = self._watch, self._places[call.step]
+        if faults and (place, replicate) in faults:
+            return Outcome(None, faults[place, replicate], failed=True)
+        heartbeat[0], heartbeat[1] = place, replicate
         caught.clear()
         try:
-            value = self._call_plain(
-                step, replicate, words, {n: o.value for n, o in inputs.items()}
-            )
+            value = call.run(shared)
         except Exception as error:
-            where = locate(error) if step.role == "simulator" else ""
+            where = locate(error) if call.step.role == "simulator" else ""
             return Outcome(None, describe(error) + where, failed=True)
         finally:
-            self._watch.heartbeat[:] = IDLE
-        notes = [describe(warning.message) for warning in caught[:1]]
-        return Outcome(value, next(filter(None, notes + [o.message for o in inputs.values()]), ""))
-
-    def _call_plain(self, step: Step, replicate: int, words: np.ndarray, shared: Any) -> Any:
-        named = {name: self._job.settings[wanted] for name, wanted in step.settings.items()}
-        # Code that ignores `rng` and draws from NumPy's global state is repeatable too.
-        np.random.seed(keys.global_seed(words, replicate))
-        if step.role == "simulator":
-            return split_simulated(step.function(keys.generator(words, replicate), **named))
-        data, truth = self.simulation(replicate)
-        if step.random:
-            named[step.random] = keys.generator(words, replicate)
-        if step.truth:
-            named[step.truth] = deepcopy(truth)
-        # Copies, since a method that sorts in place must not change what the next one sees.
-        result = step.function(deepcopy(data), **(shared and deepcopy(shared)), **named)
-        return numeric_answers(result, truth) if step.role == "method" else result
+            heartbeat[0], heartbeat[1] = IDLE
+        return Outcome(value, describe(caught[0].message) if caught else message)
 
     def _try(self, step: Step, replicate: int, outcome: Outcome) -> None:
         if not outcome.failed:
@@ -243,12 +235,3 @@ class Evaluation:
             if "Tracer" in type(error).__name__ or "Concretization" in type(error).__name__:
                 cause += ". In a batched step use jax.numpy, and jnp.where in place of `if`"
             raise SimstudyError(f"In {step}, at {self._where()}: {cause}{locate(error)}") from error
-
-
-@contextmanager
-def _keeping_global_random_state() -> Iterator[None]:
-    state = np.random.get_state()
-    try:
-        yield
-    finally:
-        np.random.set_state(state)

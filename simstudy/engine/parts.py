@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from simstudy.engine import arrow
 from simstudy.engine.files import replacing
 from simstudy.engine.series import Series, Span
 from simstudy.errors import SimstudyError
@@ -90,9 +91,8 @@ def write_part(
 ) -> None:
     labels = {"cell": series.cell.id, "method": series.method, "version": series.version}
     labels = {**series.cell.parameters, **labels}
-    zeros = pa.array(np.zeros(table.num_rows, np.int32))
     for name, value in labels.items():
-        table = table.append_column(name, _constant(value, zeros))
+        table = table.append_column(name, _constant(value, table.num_rows))
     about = {"labels": list(labels), "options": series.options, "versions": versions}
     table = table.replace_schema_metadata({_METADATA: json.dumps(about)})
     write_labelled(folder, series.stem, span, table, retry=retry)
@@ -118,12 +118,14 @@ def write_labelled(
         )
 
 
-def _constant(value: Any, zeros: pa.Array) -> pa.Array:
+def _constant(value: Any, rows: int) -> pa.Array:
     """Numbers are all float64, so that a column has one type in every cell."""
-    if value is None or (isinstance(value, int | float) and not isinstance(value, bool)):
-        return pa.repeat(pa.scalar(value, pa.float64()), len(zeros))
+    if value is None:
+        return pa.nulls(rows, pa.float64())
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return arrow.numbers(np.full(rows, float(value)))
     text = value if isinstance(value, str) else json.dumps(value)
-    return pa.DictionaryArray.from_arrays(zeros, [text], safe=False)
+    return arrow.coded(np.zeros(rows, np.int32), [text])
 
 
 def read_part(part: Part, *, labels: bool = False) -> pa.Table:

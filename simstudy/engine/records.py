@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from simstudy.engine import arrow
 from simstudy.errors import SimstudyError, unknown
 from simstudy.study import Interval, Status
 
@@ -19,6 +20,7 @@ RESERVED_NAMES = {
     *("cell", "method", "version", "measure", "mcse", "n_replicates", "n_failed", "partial"),
 }
 _SCALARS = (float, int, type(None))
+_FLOATS = {float, np.float64}
 _NOT_A_NUMBER = "the estimate or a limit is NaN"
 _REVERSED = "the lower limit is above the upper"
 
@@ -159,11 +161,11 @@ class Rows:
         }
 
     def table(self) -> pa.Table:
-        columns: dict[str, Any] = _side_by_side(self._blocks, axis=0)
         labels = {"target": self._targets, "status": STATUSES, "message": self._messages}
-        for name, texts in labels.items():
-            codes = columns[name].astype(np.int32, copy=False)
-            columns[name] = pa.DictionaryArray.from_arrays(codes, list(texts), safe=False)
+        columns = {
+            name: arrow.coded(values, labels[name]) if name in labels else arrow.numbers(values)
+            for name, values in _side_by_side(self._blocks, axis=0).items()
+        }
         return pa.table({name: columns[name] for name in dict.fromkeys([*COLUMNS, *columns])})
 
 
@@ -180,6 +182,11 @@ def _side_by_side(pieces: list[dict[str, np.ndarray]], *, axis: int) -> dict[str
 
 def numeric_answers(returned: Any, truth: Truth) -> Answers:
     """A plain method's answers, with every fault raised here, where it is one replicate's."""
+    if type(returned) is tuple and len(returned) == 3 and len(truth) == 1:
+        # The commonest answer, which needs none of the checks below.
+        ((target, value),) = truth.items()
+        if _FLOATS.issuperset(map(type, (value, *returned))):
+            return {target: Interval(*returned)}
     answers = as_answers(returned, truth)
     for target, answer in answers.items():
         shape = () if isinstance(truth[target], float) else np.shape(truth[target])
@@ -196,7 +203,7 @@ def numeric_answers(returned: Any, truth: Truth) -> Answers:
 def _numeric(target: str, shape: tuple[int, ...], value: Any) -> Any:
     if value is None or (not shape and isinstance(value, _SCALARS)):
         return value
-    array = np.asarray(value, float)
+    array = np.array(value, float)  # a copy: the method may fill the same array next time
     if array.size != 1 and array.shape != shape:
         raise misshapen(target, array.shape, shape)
     return np.broadcast_to(array.reshape(()) if array.size == 1 else array, shape)

@@ -87,7 +87,7 @@ def _perform_in_worker(
 ) -> None:
     if "pipeline" not in _in_worker:
         _in_worker["pipeline"] = cloudpickle.loads(pipeline)
-    watch = Watch(_in_worker["heartbeat"][:2], faults)
+    watch = Watch(_in_worker["heartbeat"].data, faults)
     perform(_in_worker["pipeline"], job, task, out, on_trial, watch)
 
 
@@ -125,7 +125,8 @@ class _Worker:
 
     @property
     def call(self) -> Call:
-        return int(self._heartbeat[0]), int(self._heartbeat[1])
+        place, replicate = self._heartbeat[:2].tolist()
+        return IDLE if place < 0 or replicate < 0 else (place, replicate)  # caught between writes
 
     def submit(self, *arguments: Any) -> Future[None]:
         self._watched = (IDLE, 0.0)
