@@ -155,6 +155,13 @@ def test_degenerate_data_give_a_status(family, y, status, message, method):
             fit.predict(method=method)
 
 
+def test_a_likelihood_with_no_slope_at_its_maximum_of_sigma_0_ends_there():
+    """These totals vary exactly as much as binomial ones do."""
+    data = pd.DataFrame({"y": [4, 3, 3, 3, 0, 2, 2, 3], "g": range(8)})
+    fit = simstudy.fit("cbind(y, 5 - y) ~ 1 + (1 | g)", data, "binomial")
+    assert (fit.status, *fit.variance_components["sd"]) == ("boundary", 0)
+
+
 def test_the_default_interval_is_the_recommended_one_and_needs_no_estimate():
     clusters = fitted("poisson").predict()
     assert clusters.attrs == {"target": "mean", "method": "recommended", "level": 0.95}

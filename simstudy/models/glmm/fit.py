@@ -269,6 +269,9 @@ def _advance(model: Model, method: str, old: _Search, problem: _Problem) -> tupl
     slack = 1e-5 * (10 + model.m) + 1e-14 * jnp.abs(value)
     gained = (value >= old.value - slack) & jnp.isfinite(value + promised)
     converged = gained & ~held & (promised < _TOLERANCE * max(1, model.m / 1000))
+    # Counts can make the slope at 0 exactly 0, and Newton's method then only approaches the bound.
+    at_stake = (point + step) ** 2 * jnp.maximum(jnp.diagonal(information).T, 1)
+    step = jnp.where(is_scale & converged & (at_stake < _TOLERANCE), -point, step)
     theta = Theta.unpack(vector, p)
     runaway = (theta.variance > _LARGEST_SIGMA**2) | (theta.dispersion > _LARGEST_DISPERSION)
     on_bound = (point + step)[p:] <= 0
