@@ -191,6 +191,38 @@ def best_predictor(sample, theta, lam, delta, largest=1):
     return estimate, delta**2 @ variances, (a * np.linalg.inv(information)).sum((1, 2))
 
 
+def best_linear_predictor(sample, theta, largest=1):
+    """(3.1), (3.4) and (3.7) for each cluster's beta + s, where all clusters have one design."""
+    one = Sample(sample.family, *(part[sample.cluster == 0] for part in sample[1:]))
+    m, nodes = sample.cluster.max() + 1, np.linspace(-7, 7, 57)[:, None]
+    y = np.array(list(product(range(largest + 1), repeat=len(one.y))), float)
+    prior, bounded = special.softmax(-(nodes[:, 0] ** 2) / 2), sample.family == "binomial"
+    link = special.logit if bounded else np.log
+
+    def given_effects(theta):
+        """h, and the probability of each y, at each node."""
+        fixed, variance, a = one.split(theta)
+        eta = fixed + np.sqrt(variance) * nodes
+        return one.mean(eta), np.exp(one.log_density(eta[:, None], a, y).sum(-1))
+
+    def blp(theta, y):
+        fixed, variance, a = one.split(theta)
+        mu = one.mean(fixed + np.sqrt(variance) * nodes)
+        between = np.atleast_2d(np.cov(mu.T, aweights=prior, bias=True))
+        within = np.diag(prior @ (mu * (1 - mu) if bounded else mu + a * mu**2))
+        return prior @ mu[:, 0] + (y - prior @ mu) @ np.linalg.solve(between + within, between[0])
+
+    inside = np.r_[theta[:1], np.maximum(theta[1:], 2e-6)]
+    mu, likelihood = given_effects(inside)
+    h, probability = mu[:, :1], prior @ likelihood
+    m1 = prior @ (likelihood * ((blp(inside, y) - h) / (h * (1 - h) if bounded else h)) ** 2).sum(1)
+    score = derivative(lambda theta: np.log(prior @ given_effects(theta)[1]), inside, 1e-6)
+    d = derivative(lambda theta: link(blp(theta, y)), inside, 1e-6)
+    m2 = np.trace(np.linalg.solve(m * score.T * probability @ score, d.T * probability @ d))
+    estimate = link(blp(inside, sample.y.reshape(m, -1)))
+    return estimate, np.full(m, m1 * (theta[1] > 0)), np.full(m, m2)
+
+
 def algorithm_1(estimate, mse, errors, drawn_mses, level):
     """Steps 5 to 8 for one target, from the draws that could be fitted."""
     z = [error / np.sqrt(m) for error, m in zip(errors, drawn_mses, strict=True) if m > 1e-20]

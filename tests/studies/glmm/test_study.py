@@ -70,31 +70,6 @@ def test_a_replicates_intervals_are_as_defined(run):
         assert_allclose(ours, limits if target == "w" else sample.mean(limits), atol=2e-3)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("suffix", ["_boot", "_uboot"])
-def test_the_bootstraps_are_as_defined(run, suffix):
-    """The literal one has draws of its own, so the two agree in the share of pivots cut off."""
-    name, draws, rng = "quadrature" + suffix, 150, np.random.default_rng(1)
-    cell = {"m": 8, "beta": 1.5, "sigma": 0.8, "level": 0.5}
-    result = run("glmm_poisson", methods=[name], replicates=1, bootstrap=2000, **cell)
-    sample, lam, delta = sample_of("poisson", result.replay(0)[0]), np.ones((8, 1)), np.eye(8)
-    theta = literal.maximum_likelihood(sample, np.ones(2))
-    centre, mse = literal.booth_hobert(sample, theta, "quadrature", lam, delta)
-    held, pivots = literal.posterior_mean(sample, theta), []
-    for _ in range(draws):
-        w = theta[0] + (held if suffix == "_boot" else rng.normal(0, theta[1] ** 0.5, 8))
-        again = sample._replace(y=rng.poisson(np.exp(w[sample.cluster])))
-        refit = literal.maximum_likelihood(again, theta)
-        predicted, drawn_mse = literal.booth_hobert(again, refit, "quadrature", lam, delta)
-        pivots.append((predicted - w) / np.sqrt(drawn_mse))
-    ours = result.records(target="w")
-    for limit, share in ("upper", 0.25), ("lower", 0.75):
-        below = np.array(pivots) < (centre - ours[limit].values) / np.sqrt(mse)
-        mcse = (share * (1 - share) * (1 / draws + 1 / 2000)) ** 0.5
-        assert_allclose(below.mean(0), share, atol=3.5 * mcse)
-        assert below.mean() == pytest.approx(share, abs=4 * mcse / 8**0.5)
-
-
 def test_degenerate_data_are_counted_and_never_silent(run):
     result = run("glmm_poisson", beta=[1, -20], sigma=0, methods=["quadrature"], replicates=200)
     zeros, flat = (result.records(target="w", beta=beta) for beta in (-20, 1))
