@@ -17,8 +17,12 @@ ELEMENTWISE_OPTIONS = QUICK_OPTIONS | {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 # The same, where full optimisation would cost more time than it saves.
-LIGHT_OPTIONS = ELEMENTWISE_OPTIONS | {"xla_backend_optimization_level": 1}
-_UNOPTIMISED = QUICK_OPTIONS | {"xla_backend_optimization_level": 0}
+LIGHT_OPTIONS = ELEMENTWISE_OPTIONS | {
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
+# A third of the time to compile, and several times as long to run.
+UNOPTIMISED_OPTIONS = ELEMENTWISE_OPTIONS | {"xla_backend_optimization_level": 0}
 _WORTH_OPTIMISING = 200_000  # numbers in the arguments
 
 
@@ -32,7 +36,7 @@ def compile_quickly(
     """
     small, large = (
         jax.jit(kernel, static_argnames=static, compiler_options=options)
-        for options in (_UNOPTIMISED, QUICK_OPTIONS)
+        for options in (UNOPTIMISED_OPTIONS, QUICK_OPTIONS)
     )
 
     @wraps(kernel)

@@ -59,6 +59,7 @@ class Peak(NamedTuple):
 
     point: Point
     axes: Point
+    log_density: Float[Array, ""]
     log_volume: Float[Array, ""]
     log_sigma_sd: Float[Array, ""]
     found: Bool[Array, ""]
@@ -116,7 +117,8 @@ class Posterior:
 
         count = self.model.p + self.model.family.dispersed
         axes = jax.tree.map(lambda part: jnp.zeros((count, *part.shape)), start)
-        unknown = Peak(start, axes, jnp.zeros(()), jnp.zeros(()), jnp.asarray(False))
+        zero = jnp.zeros(())
+        unknown = Peak(start, axes, zero, zero, zero, jnp.asarray(False))
         return jax.lax.while_loop(
             lambda state: ~state[0].found & (state[1] < _MOST_STEPS), climb, (unknown, jnp.int32(0))
         )[0]
@@ -204,7 +206,8 @@ class Posterior:
             log_volume += jnp.log(axes.log_dispersion[-1])
         moved = point._replace(modes=effects.modes).moved(step, length * _damping(size))
         near = jnp.where(free_sigma, _NEAR_PARAMETERS / 4, _NEAR_PARAMETERS)
-        return Peak(moved, axes, log_volume, bend**-0.5, found < near)
+        log_density = effects.log_density + along @ along / 2
+        return Peak(moved, axes, log_density, log_volume, bend**-0.5, found < near)
 
 
 def _dispersion_axis(point: Point, stencil: Effects) -> tuple[Point, Array, Array]:

@@ -11,6 +11,7 @@ Steps 2 and 3 give a target's first three cumulants at each sigma. The interval'
 quantiles of the mixture, over sigma, of distributions with those cumulants.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -27,12 +28,15 @@ from simstudy.numerics.quadrature import gauss_hermite
 
 NOT_CONVERGED = "the quadrature over the posterior did not converge"
 
-_AXIS_NODES = 7
+# With several coefficients, adding up the axes errs by more than five nodes do.
+_AXIS_NODES, _AXIS_NODES_WITH_COVARIATES = 7, 5
 # Nodes for log sigma lie 0.9 sd apart at the mode and reach 9.6 sd, but never as far as this.
 _SIGMA_STEPS = 0.33 * np.arange(-6, 7)
 _SIGMA_SPREAD = 2.7
 _FARTHEST_LOG_SIGMA = 4.5
+_MOST_AT_ONCE = 100_000  # observations and targets, times the nodes on all axes
 _NEGLIGIBLE_MASS = 0.005
+_NEGLIGIBLE_SLICE = 1e-4  # of the slice at the mode, by Laplace's approximation
 
 
 class Recommended(NamedTuple):
@@ -58,8 +62,8 @@ class _Slice(NamedTuple):
 def recommended(model: Model, counts: Counts, targets: Targets, level: ArrayLike) -> Recommended:
     """Intervals on the link scale, for one data set."""
     posterior = Posterior(model, counts)
-    slices, spacing = _over_sigma(posterior, targets)
-    weights = jax.nn.softmax(slices.log_mass + jnp.log(spacing))
+    slices = _over_sigma(posterior, targets)
+    weights = jax.nn.softmax(slices.log_mass)
     probabilities = jnp.stack([0.5, (1 - level) / 2, (1 + level) / 2])
     median, lower, upper = mixture_quantiles(weights, slices.targets, probabilities)
     se = jnp.sqrt(pooled(weights[:, None], slices.targets).variance)
@@ -73,58 +77,65 @@ def _mass_beyond(weights: Array) -> Array:
     return weights[-1] ** 2 / jnp.maximum(weights[-2] - weights[-1], weights[-1] / 100 + 1e-300)
 
 
-def _over_sigma(posterior: Posterior, targets: Targets) -> tuple[_Slice, Array]:
-    """The slices at the nodes for log sigma, and the nodes' spacing.
+def _over_sigma(posterior: Posterior, targets: Targets) -> _Slice:
+    """The slices at the nodes for log sigma, with the nodes' spacing in their mass.
 
     A first turn of the loop only finds sigma's mode, so that the search is compiled once.
     """
     zero, nowhere = jnp.zeros(()), jnp.zeros(len(targets.offset))
-    nothing = _Slice(zero, Cumulants(nowhere, nowhere, nowhere), zero, jnp.asarray(False))
+    nothing = _Slice(zero - jnp.inf, Cumulants(nowhere, nowhere, nowhere), zero, jnp.asarray(False))
 
-    def turn(state: tuple, node: tuple) -> tuple[tuple, tuple[_Slice, Array]]:
-        (point, mode, sd), (first, distance) = state, node
-        fraction = jnp.tanh(distance * sd / _FARTHEST_LOG_SIGMA)
+    def turn(state: tuple, node: tuple) -> tuple[tuple, _Slice]:
+        (point, mode, sd, top), (first, step) = state, node
+        fraction = jnp.tanh(_SIGMA_SPREAD * jnp.sinh(step) * sd / _FARTHEST_LOG_SIGMA)
+        log_spacing = jnp.log((1 - fraction**2) * jnp.cosh(step))
         point = point._replace(log_sigma=mode + _FARTHEST_LOG_SIGMA * fraction)
         peak = posterior.peak(point, free_sigma=first)
-        mode = jnp.where(first, peak.point.log_sigma, mode)
-        sd = jnp.where(first, peak.log_sigma_sd, sd)
+        height = peak.log_density + peak.log_volume + log_spacing
+        at_mode = (peak.point.log_sigma, peak.log_sigma_sd, jnp.where(peak.found, height, -jnp.inf))
+        mode, sd, top = jax.tree.map(partial(jnp.where, first), at_mode, (mode, sd, top))
+        skipped = first | peak.found & (height < top + np.log(_NEGLIGIBLE_SLICE))
         part = jax.lax.cond(
-            first, lambda: nothing, lambda: _integrate_axes(posterior, peak, targets, nothing)
+            skipped, lambda: nothing, lambda: _integrate_axes(posterior, peak, targets)
         )
-        return (peak.point, mode, sd), (part, 1 - fraction**2)
+        return (peak.point, mode, sd, top), part._replace(log_mass=part.log_mass + log_spacing)
 
-    distances = np.append(0, _SIGMA_SPREAD * np.sinh(_SIGMA_STEPS))
-    _, turns = jax.lax.scan(
-        turn,
-        (posterior.start, posterior.start.log_sigma, zero),
-        (np.arange(len(distances)) == 0, distances),
-    )
-    slices, stretch = jax.tree.map(lambda part: part[1:], turns)
-    return slices, stretch * np.cosh(_SIGMA_STEPS)
+    steps = np.append(0, _SIGMA_STEPS)
+    start = (posterior.start, posterior.start.log_sigma, zero, zero)
+    _, turns = jax.lax.scan(turn, start, (np.arange(len(steps)) == 0, steps))
+    return jax.tree.map(lambda part: part[1:], turns)
 
 
-def _integrate_axes(posterior: Posterior, peak: Peak, targets: Targets, nothing: _Slice) -> _Slice:
-    z, rule = gauss_hermite(_AXIS_NODES)
-    middle = _AXIS_NODES // 2
+def _integrate_axes(posterior: Posterior, peak: Peak, targets: Targets) -> _Slice:
+    model, count = posterior.model, len(peak.axes.b)
+    z, rule = gauss_hermite(_AXIS_NODES if model.p == 1 else _AXIS_NODES_WITH_COVARIATES)
+    numbers = count * len(z) * (len(model.row) + len(targets.offset))
+    together = count if numbers < _MOST_AT_ONCE else 1
+    # Axes that are taken together share their middle node. `place` is [node, axis].
+    lengths, place = np.unique(np.kron(z[:, None], np.eye(together)), axis=0, return_inverse=True)
+    place, middle = place.reshape(len(z), together), len(lengths) // 2
 
-    def at_node(point: Point) -> tuple[Array, Cumulants]:
+    def at_node(axes: Point, length: Array) -> tuple[Array, Cumulants, Array]:
+        point = peak.point.moved(jax.tree.map(lambda axis: length @ axis, axes))
         effects = posterior.effects(point)
-        return effects.log_density, _given_parameters(posterior, point, effects, targets)
+        given = _given_parameters(posterior, point, effects, targets)
+        return effects.log_density, given, jnp.exp(point.log_dispersion)
 
-    def along(total: tuple, axis: Point) -> tuple[tuple, Array]:
-        points = jax.vmap(lambda length: peak.point.moved(axis, length))(z)
-        log_densities, given = jax.vmap(at_node)(points)
-        heights = log_densities - log_densities[middle] + z**2 / 2 + np.log(rule)
-        weights = jax.nn.softmax(heights)
-        centre = (log_densities[middle], jax.tree.map(lambda part: part[middle], given))
-        averaged = (centre[0] + jax.nn.logsumexp(heights), pooled(weights[:, None], given))
+    def along(total: tuple, axes: Point) -> tuple[tuple, Array]:
+        found = jax.vmap(partial(at_node, axes))(lengths)
+        centre = jax.tree.map(lambda part: part[middle], found[:2])
+        log_densities, given, dispersion = jax.tree.map(lambda part: part[place], found)
+        heights = log_densities - centre[0] + (z**2 / 2 + np.log(rule))[:, None]
+        weights = jax.nn.softmax(heights, axis=0)
+        averaged = (centre[0] + jax.nn.logsumexp(heights, 0), pooled(weights[..., None], given))
         first, sums = total
-        sums = jax.tree.map(lambda s, a, c: s + a - jnp.where(first, 0, c), sums, averaged, centre)
-        return (jnp.asarray(False), sums), weights @ jnp.exp(points.log_dispersion)
+        sums = jax.tree.map(lambda s, a, c: s + first * c + (a - c).sum(0), sums, averaged, centre)
+        return (jnp.asarray(False), sums), weights[:, -1] @ dispersion[:, -1]
 
-    (_, (log_mass, cumulants)), dispersions = jax.lax.scan(
-        along, (jnp.asarray(True), (nothing.log_mass, nothing.targets)), peak.axes
-    )
+    groups = jax.tree.map(lambda part: part.reshape(-1, together, *part.shape[1:]), peak.axes)
+    nowhere = jnp.zeros(len(targets.offset))
+    start = (jnp.asarray(True), (jnp.zeros(()), Cumulants(nowhere, nowhere, nowhere)))
+    (_, (log_mass, cumulants)), dispersions = jax.lax.scan(along, start, groups)
     return _Slice(log_mass + peak.log_volume, cumulants, dispersions[-1], peak.found)
 
 

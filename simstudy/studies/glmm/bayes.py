@@ -9,7 +9,6 @@ from jax import Array
 
 from simstudy.intervals import glmm_hpd
 from simstudy.models.glmm.recommended import NOT_CONVERGED, recommended
-from simstudy.numerics.lanes import width_for
 from simstudy.studies.glmm.answers import answers
 from simstudy.studies.glmm.data import COMPILER_OPTIONS, Data
 from simstudy.study import Interval, Parameter, Settings, Status, batched
@@ -29,9 +28,7 @@ _step = partial(batched, vectorized=True, compiler_options=COMPILER_OPTIONS)
 def _recommended(data: Data, level: Array) -> dict[str, Interval]:
     """The posterior interval under a weak prior, by quadrature: use this one"""
     found = jax.lax.map(
-        lambda counts: recommended(data.model, counts, data.targets, level),
-        data.counts,
-        batch_size=width_for(len(data.y), len(data.model.size)),
+        lambda counts: recommended(data.model, counts, data.targets, level), data.counts
     )
     return answers(
         data,

@@ -18,6 +18,7 @@ from simstudy.study import Parameter
 
 _MOST_CLUSTERS, _MOST_NEW = 32, 4  # that are predicted in each replicate
 _LARGEST_SIGMA = 5.0  # of the values tried beside the estimate
+_FEW_ROWS = 300  # where a few thousand fits take as long as optimising their kernel
 _TARGETS = {"mu": "each cluster's mean", "mu_new": "the mean of a new cluster"}
 
 
@@ -59,7 +60,8 @@ def plan(fit: GeneralizedFit) -> Plan:
         return data.simulate(key, layout, given)
 
     sigma = Parameter(values[0], "standard deviation of the random intercept", at_least=0)
-    study = glmm_study(simulate, {"sigma": sigma}, lambda _: (model.m, len(model.row)))
+    brief = len(model.size) <= _FEW_ROWS
+    study = glmm_study(simulate, {"sigma": sigma}, lambda _: (model.m, len(model.row)), brief=brief)
     fast = ["recommended", "quadrature", "laplace", "pl", *["bp"] * has_exact_sums(model)]
     slow = ["bp", "bp_2tr", "blp", "hpd", "quadrature_boot", "quadrature_uboot"]
     offered = fit.intervals["mean"]

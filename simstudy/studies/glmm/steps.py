@@ -5,6 +5,7 @@ drawn data sets, under names that end in `_boot` or `_uboot`, so all methods sha
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -24,6 +25,7 @@ from simstudy.models.glmm.model import Counts, Prediction, Theta
 from simstudy.models.glmm.oracle import posterior_summary
 from simstudy.models.glmm.predictors import REDRAWS_EFFECTS, WALD, Draws, Wald
 from simstudy.models.glmm.simulate import split
+from simstudy.numerics.compilation import UNOPTIMISED_OPTIONS
 from simstudy.studies.glmm.answers import answers, parameter_answers
 from simstudy.studies.glmm.data import (
     BOOTSTRAP_COMPILER_OPTIONS,
@@ -48,6 +50,7 @@ OPTIONS = {
     ),
 }
 
+_INTEGRATING = ("quadrature_fit", "expected", "blp_prediction", "ideal_blp")
 _SETS_A_CALL = 2048
 _NUMBERS_A_CALL = 2**21
 _SECONDS_A_CLUSTER = 5e-7
@@ -195,10 +198,14 @@ def _oracle(data: Data, truth: dict[str, Array], level: Array) -> dict[str, Inte
 
 
 class Steps:
-    """The steps of one study. `shape` gives a cell's numbers of clusters and of observations."""
+    """The steps of one study. `shape` gives a cell's numbers of clusters and of observations.
 
-    def __init__(self, shape: Callable[[Settings], tuple[int, int]]) -> None:
+    In a `brief` study, only the steps that integrate repay the time it takes to optimise them.
+    """
+
+    def __init__(self, shape: Callable[[Settings], tuple[int, int]], brief: bool = False) -> None:
         self._shape = shape
+        self._options = UNOPTIMISED_OPTIONS if brief else COMPILER_OPTIONS
         self.shared: dict[str, Batched] = {"ideal_blp": self.step(_ideal_blp)}
         self.methods: dict[str, Batched] = {}
         for suffix in ["", *REDRAWS_EFFECTS]:
@@ -206,6 +213,8 @@ class Steps:
             for name, wald in WALD.items():
                 self.methods[name + suffix] = self._interval(name, wald, suffix)
         self.methods["oracle"] = self.step(_oracle)
+        for name in _INTEGRATING:
+            self.shared[name] = replace(self.shared[name], compiler_options=COMPILER_OPTIONS)
 
     def step(self, function: Callable[..., Any], suffix: str = "", **needs: str) -> Batched:
         """A vectorized step, which works on bootstrap draws if it has a suffix."""
@@ -215,7 +224,7 @@ class Steps:
             cost=partial(_cost, self._shape, bool(suffix)),
             vectorized=True,
             needs=needs,
-            compiler_options=BOOTSTRAP_COMPILER_OPTIONS if suffix else COMPILER_OPTIONS,
+            compiler_options=BOOTSTRAP_COMPILER_OPTIONS if suffix else self._options,
         )
 
     def _add_chain(self, suffix: str) -> None:

@@ -22,9 +22,10 @@ def glmm_study(
     shape: Shape,
     problems: Callable[[Settings], Iterable[str]] | None = None,
     name: str | None = None,
+    brief: bool = False,
 ) -> Study:
     """Every GLMM method on the data of `simulate`. `shape` gives its clusters and observations."""
-    steps = Steps(shape)
+    steps = Steps(shape, brief)
     return Study(
         steps.step(simulate),
         bayes.METHODS | steps.methods,

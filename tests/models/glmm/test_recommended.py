@@ -90,6 +90,14 @@ def test_units_of_a_covariate_and_of_exposure_do_not_matter():
     )
 
 
+def test_a_large_design_takes_the_axes_one_by_one_to_the_same_answer(monkeypatch):
+    arguments = *simulate("binomial", 0, 1, slope=1).arguments, 0.95
+    expected = recommended(*arguments)
+    monkeypatch.setattr("simstudy.models.glmm.recommended._MOST_AT_ONCE", 0)
+    traced_anew = compile_quickly(lambda *given: kernel(*given))
+    np.testing.assert_allclose(traced_anew(*arguments)[:4], expected[:4], atol=1e-9)
+
+
 @settings(max_examples=30)
 @given(
     family=st.sampled_from(["poisson", "binomial", "negbin"]),
