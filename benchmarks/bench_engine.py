@@ -22,7 +22,7 @@ from simstudy.engine.status import store_status
 from simstudy.engine.store import Store
 from simstudy.engine.tidy import FEW_PARTS
 
-LOOP_REPLICATES = 20_000
+LOOP_REPLICATES, ROUNDS = 20_000, 4
 UNITS = 20
 
 
@@ -64,15 +64,19 @@ def _overhead(folder: Path) -> Iterator[Figure]:
 
     through_engine(1)
     # The loop runs before and after, so that a drift in the machine's speed cancels.
-    loop, engine = half_the_loop(), through_engine(LOOP_REPLICATES)
-    loop, fixed = loop + half_the_loop(), through_engine(1)
+    before, engines, after = np.transpose(
+        [(half_the_loop(), through_engine(LOOP_REPLICATES), half_the_loop()) for _ in range(ROUNDS)]
+    )
+    loops, fixed = before + after, through_engine(1)
+    engine, loop, each = engines.mean(), loops.mean(), 100 * (engines / loops - 1)
     yield Figure(
         "Engine's overhead on a plain loop over a 1 ms NumPy method",
         100 * (engine / loop - 1),
         "%",
         at_most=10,
         detail=f"{LOOP_REPLICATES:,} replicates: {engine:.1f} s and {loop:.1f} s, "
-        f"with {fixed:.1f} s to start a worker",
+        f"with {fixed:.1f} s to start a worker; {each.min():.1f} to {each.max():.1f}% "
+        f"over {ROUNDS} rounds",
     )
 
 

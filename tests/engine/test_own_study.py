@@ -127,6 +127,21 @@ def test_a_plain_simulator_may_vary_in_size_and_share_a_step(run):
     assert_same_records(run("two", study, chunk=7, workers=2), result)
 
 
+def test_a_method_may_fill_the_same_array_for_each_replicate(run):
+    buffer = np.zeros(2)
+
+    def reusing(y):
+        buffer[:] = y
+        return simstudy.Interval(buffer)
+
+    def simulate(rng):
+        return (y := rng.normal(size=2)), y
+
+    records = run(study=simstudy.Study(simulate, [reusing])).records()
+    assert records.estimate.is_unique
+    assert records.estimate.equals(records.truth)
+
+
 def test_a_method_that_always_fails_stops_the_run_early(run, tmp_path):
     def broken(y):
         with open(tmp_path / "calls", "a") as calls:
