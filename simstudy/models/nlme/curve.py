@@ -129,4 +129,17 @@ def _hoisted(node: Node, parameters: set[str], terms: list[Node]) -> Node:
         logarithm = feature(Call("base of a power", node.arguments[:1]))
         exponent = _hoisted(node.arguments[1], parameters, terms)
         return Call("exp", (Call("*", (exponent, logarithm)),))
-    return Call(node.function, tuple(_hoisted(part, parameters, terms) for part in node.arguments))
+    parts = tuple(_hoisted(part, parameters, terms) for part in node.arguments)
+    return _product(*parts) if node.function == "*" else Call(node.function, parts)
+
+
+def _product(left: Node, right: Node) -> Node:
+    """With exp(a) exp(b) as exp(a + b). Left to XLA, the derivatives would need all three."""
+    match left, right:
+        case Call("exp", (a,)), Call("exp", (b,)):
+            return Call("exp", (Call("+", (a, b)),))
+        case Call("*", (factor, Call("exp") as power)), Call("exp"):
+            return Call("*", (factor, _product(power, right)))
+        case Call("exp"), _:
+            return Call("*", (right, left))
+    return Call("*", (left, right))
