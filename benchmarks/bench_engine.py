@@ -45,9 +45,11 @@ def _loop(replicates: int, draws: int) -> float:
 
 
 def _overhead(folder: Path) -> Iterator[Figure]:
+    # Until glibc has freed a large array, it faults the method's arrays in anew on every call.
+    np.ones(2**21).sum()
     draws = 4000
-    for _ in range(2):  # size the method to 1 ms on this machine
-        draws = round(draws * 0.2 / timed(partial(_loop, 200, draws)).seconds)
+    for _ in range(3):  # size the method to 1 ms on this machine
+        draws = round(draws * 0.5 / timed(partial(_loop, 500, draws)).seconds)
     study = simstudy.Study(
         sample, [percentile_bootstrap], parameters={"n": 50}, options={"draws": draws}
     )
