@@ -103,23 +103,6 @@ class Model:
     def by_row(self, values: Float[Array, "observations ..."]) -> Float[Array, "rows ..."]:
         return jax.ops.segment_sum(values, self.row, len(self.size))
 
-    def cluster_kernel(
-        self,
-        fixed: Float[Array, " rows"],
-        effects: Float[Array, " m"],
-        total: Float[Array, " rows"],
-        dispersion: Array,
-    ) -> Float[Array, " m"]:
-        """`Family.log_kernel` summed over each cluster."""
-        family, size = self.family, self.size
-        if family is Family.POISSON and not self.one_row_each:
-            # The effect multiplies all of a cluster's means alike.
-            mean = self.by_cluster(size * family.mean(fixed))
-            pooled = family.log_kernel(effects, self.by_cluster(total), mean, dispersion)
-            return pooled + self.by_cluster(total * fixed)
-        eta = fixed + self.to_rows(effects)
-        return self.by_cluster(family.log_kernel(eta, total, size, dispersion))
-
     def repeated(self, m: int) -> "Model":
         """m copies of the first row, each a cluster."""
         x, offset, size = (part[np.zeros(m, int)] for part in (self.x, self.offset, self.size))

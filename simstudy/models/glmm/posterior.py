@@ -5,6 +5,7 @@ of s_i that this yields also give the derivatives: with r = s_i / sigma, shiftin
 predictor has the score E r / sigma, and log sigma has the score E r² - 1.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from simstudy.models.glmm import prior
+from simstudy.models.glmm.families import Family
 from simstudy.models.glmm.model import Counts, Model
 from simstudy.numerics import linalg
 from simstudy.numerics.cumulants import Cumulants
@@ -65,6 +67,46 @@ class Peak(NamedTuple):
     found: Bool[Array, ""]
 
 
+class _Clusters:
+    """Each cluster's log-likelihood, as a function of its effect.
+
+    A Poisson effect multiplies all of a cluster's means alike, so its rows act as one.
+    """
+
+    def __init__(self, model: Model, total: Array, fixed: Array, dispersion: Array) -> None:
+        self._family, self._dispersion = model.family, dispersion
+        self._eta: Callable[[Array], Array]
+        self._sum: Callable[[Array], Array]
+        if model.family is Family.POISSON and not model.one_row_each:
+            mean = model.by_cluster(model.size * model.family.mean(fixed))
+            self._data = (model.by_cluster(total), mean)
+            self._constant = model.by_cluster(total * fixed)
+            self._eta = self._sum = lambda values: values
+        else:
+            self._data, self._constant = (total, model.size), jnp.zeros(())
+            self._eta, self._sum = lambda s: fixed + model.to_rows(s), model.by_cluster
+
+    def log_kernel(self, effects: Array) -> Array:
+        kernel = self._family.log_kernel(self._eta(effects), *self._data, self._dispersion)
+        return self._sum(kernel) + self._constant
+
+    def modes(self, precision: Array, start: Array) -> tuple[Array, Array]:
+        """Points near the effects' posterior modes, and the standard deviations there."""
+
+        def improve(state: tuple) -> tuple:
+            modes, _, _, steps = state
+            rows = self._family.derivatives(self._eta(modes), *self._data, self._dispersion)
+            variance = 1 / (precision - self._sum(rows.second))
+            step = variance * (self._sum(rows.first) - precision * modes)
+            far = jnp.any(step**2 > _NEAR_EFFECT**2 * jnp.minimum(variance, 1))
+            return modes + step * _damping(jnp.abs(step)), variance, far, steps + 1
+
+        modes, variance, _, _ = jax.lax.while_loop(
+            lambda state: state[2] & (state[3] < _MOST_STEPS), improve, (start, start, True, 0)
+        )
+        return modes, jnp.sqrt(variance)
+
+
 class Posterior:
     def __init__(self, model: Model, counts: Counts) -> None:
         self.model, self.counts = model, counts
@@ -81,13 +123,14 @@ class Posterior:
         model, counts = self.model, self.counts
         fixed, dispersion = self._base + self._x @ point.b, jnp.exp(point.log_dispersion)
         precision = jnp.exp(-2 * point.log_sigma)
-        modes, scale = self._effect_modes(fixed, dispersion, precision, point.modes)
+        clusters = _Clusters(model, counts.total, fixed, dispersion)
+        modes, scale = clusters.modes(precision, point.modes)
         z, rule = gauss_hermite(_EFFECT_NODES)
         # The clusters are on the last axis, which is the one that vectorises.
         nodes = modes + scale * z[:, None]
 
         def height(s: Array) -> Array:
-            return model.cluster_kernel(fixed, s, counts.total, dispersion) - precision * s**2 / 2
+            return clusters.log_kernel(s) - precision * s**2 / 2
 
         # A maximum over the nodes, or a matrix product, would leave XLA's exp unvectorised.
         top = height(modes)
@@ -123,35 +166,20 @@ class Posterior:
             lambda state: ~state[0].found & (state[1] < _MOST_STEPS), climb, (unknown, jnp.int32(0))
         )[0]
 
-    def _effect_modes(
-        self, fixed: Array, dispersion: Array, precision: Array, start: Array
-    ) -> tuple[Array, Array]:
-        model = self.model
-
-        def improve(state: tuple) -> tuple:
-            modes, _, _, steps = state
-            eta = fixed + model.to_rows(modes)
-            rows = model.family.derivatives(eta, self.counts.total, model.size, dispersion)
-            variance = 1 / (precision - model.by_cluster(rows.second))
-            step = variance * (model.by_cluster(rows.first) - precision * modes)
-            far = jnp.any(step**2 > _NEAR_EFFECT**2 * jnp.minimum(variance, 1))
-            return modes + step * _damping(jnp.abs(step)), variance, far, steps + 1
-
-        modes, variance, _, _ = jax.lax.while_loop(
-            lambda state: state[2] & (state[3] < _MOST_STEPS), improve, (start, start, True, 0)
-        )
-        return modes, jnp.sqrt(variance)
-
     def _within_clusters(self, point: Point, effects: Effects) -> tuple[Array, Array, Array]:
         """Each cluster's mean covariates, and the score and information of b about them."""
         model = self.model
         if model.one_row_each:
             return self._x, jnp.zeros(model.p), jnp.zeros((model.p, model.p))
-        eta = (self._base + self._x @ point.b)[:, None] + model.to_rows(effects.nodes)
+        nodes, weights = effects.nodes, effects.weights
+        if model.family is Family.POISSON:  # its derivatives are linear in exp(s): one node will do
+            nodes = log((weights * model.family.mean(nodes)).sum(1, keepdims=True))
+            weights = jnp.ones_like(nodes)
+        eta = (self._base + self._x @ point.b)[:, None] + model.to_rows(nodes)
         rows = model.family.derivatives(
             eta, self.counts.total[:, None], model.size[:, None], jnp.exp(point.log_dispersion)
         )
-        weights = model.to_rows(effects.weights)
+        weights = model.to_rows(weights)
         score, information = (weights * rows.first).sum(1), 1e-100 - (weights * rows.second).sum(1)
         share = information / model.to_rows(model.by_cluster(information))
         means = model.by_cluster(share[:, None] * self._x)

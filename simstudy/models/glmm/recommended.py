@@ -122,7 +122,7 @@ def _integrate_axes(posterior: Posterior, peak: Peak, targets: Targets) -> _Slic
         return effects.log_density, given, jnp.exp(point.log_dispersion)
 
     def along(total: tuple, axes: Point) -> tuple[tuple, Array]:
-        found = jax.vmap(partial(at_node, axes))(lengths)
+        found = jax.vmap(partial(at_node, axes))(jnp.asarray(lengths))
         centre = jax.tree.map(lambda part: part[middle], found[:2])
         log_densities, given, dispersion = jax.tree.map(lambda part: part[place], found)
         heights = log_densities - centre[0] + (z**2 / 2 + np.log(rule))[:, None]
