@@ -62,20 +62,21 @@ def find_modes(
     start = (alone - model.by_cluster(size * fixed) / cluster_size) * signal / (1 + signal)
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        effect, last, count = state
+        effect, far, count = state
         rows = model.family.derivatives(fixed + model.to_rows(effect), total, size, dispersion)
         first, second, third = map(model.by_cluster, rows)
         shrinkage = 1 / (1 - variance * second)
         newton = (variance * first - effect) * shrinkage
         bend = jnp.where(jnp.abs(newton) < 0.8, -newton * variance * third * shrinkage, abs(newton))
         # A mode that has converged stays put, so that it does not depend on the other lanes.
-        step = jnp.where(jnp.abs(last) > _LAST_STEP, newton, 0) / (1 + bend / 2)
-        return effect + step, step, count + 1
+        step = jnp.where(far, newton, 0) / (1 + bend / 2)
+        # Were the step itself kept, XLA would compute it in place, and then not vectorise.
+        return effect + step, jnp.abs(step) > _LAST_STEP, count + 1
 
     def moving(state: tuple[Array, Array, Array]) -> Array:
-        return (jnp.abs(state[1]) > _LAST_STEP).any() & (state[2] < _MAX_STEPS)
+        return state[1].any() & (state[2] < _MAX_STEPS)
 
-    return lax.while_loop(moving, improve, (start, jnp.ones_like(start), jnp.asarray(0)))[0]
+    return lax.while_loop(moving, improve, (start, jnp.ones(start.shape, bool), jnp.asarray(0)))[0]
 
 
 def expand(

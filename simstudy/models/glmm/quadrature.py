@@ -7,6 +7,7 @@ given y_i. Those in sigma^2 follow from the heat equation, df/dsigma^2 = (d^2 f 
 the dispersion, and covariates that vary within a cluster, need their own scores at the nodes.
 """
 
+from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -73,13 +74,57 @@ def objective(model: Model, total: Rows, vector: Array) -> Objective:
 
 def integrate(model: Model, total: Rows, theta: Theta, frequency: Array | None = None) -> Integral:
     """`frequency` weights the clusters in the Hessian, in a binomial design with one row each."""
-    return integrate_from(model, model.predictor(theta.beta), total, theta, frequency)
+    fixed = model.predictor(theta.beta)
+    if model.family is not Family.POISSON or model.one_row_each:
+        return integrate_from(model, fixed, total, theta, frequency)
+    cluster = pool_poisson(model, fixed)
+    events = model.by_cluster(total)
+    one_row = replace(model.repeated(model.m), size=jnp.ones(model.m))
+    found, shift = _integrate(one_row, cluster.log_mean, events, theta, centre=cluster.centre)
+    p, log_share = model.p, fixed - model.to_rows(cluster.log_mean)
+    fitted = cluster.share * model.to_rows(events - shift)
+    return found._replace(
+        loglik=found.loglik + model.by_cluster(total * log_share),
+        score=found.score.at[:, :p].add(model.by_cluster(cluster.within * total[:, None])),
+        hessian=found.hessian.at[:p, :p].subtract(
+            cross_product(cluster.within * fitted[:, None], cluster.within)
+        ),
+    )
+
+
+class Pooled(NamedTuple):
+    """Poisson clusters at s = 0. Given its total, a cluster is multinomial whatever its effect."""
+
+    log_mean: Clusters  # of the total
+    share: Rows  # of that mean
+    centre: Float[Array, "m p lanes"]  # the mean of x, by those shares
+    within: Float[Array, "rows p lanes"]  # x less that
+
+
+def pool_poisson(model: Model, fixed: Rows) -> Pooled:
+    mean, x = model.sizes * model.family.mean(fixed) + 1e-300, model.x[..., None]
+    cluster_mean = model.by_cluster(mean)
+    share = mean / model.to_rows(cluster_mean)
+    centre = model.by_cluster(x * share[:, None])
+    return Pooled(log(cluster_mean), share, centre, x - model.to_rows(centre))
 
 
 def integrate_from(
     model: Model, fixed: Rows, total: Rows, theta: Theta, frequency: Array | None = None
 ) -> Integral:
     """As `integrate`, given the fixed part of the linear predictor."""
+    return _integrate(model, fixed, total, theta, frequency)[0]
+
+
+def _integrate(
+    model: Model,
+    fixed: Rows,
+    total: Rows,
+    theta: Theta,
+    frequency: Array | None = None,
+    centre: Array | None = None,
+) -> tuple[Integral, Clusters]:
+    """The integral, and each cluster's score for the shift. `centre` stands in for one row's x."""
     family, size, dispersion = model.family, model.sizes, theta.dispersion
     first, second, _ = map(model.by_cluster, family.derivatives(fixed, total, size, dispersion))
     v = jnp.maximum(theta.variance, _LEAST_SIGNAL / (1 - second + first**2))
@@ -87,7 +132,7 @@ def integrate_from(
         model, fixed, total, v, dispersion, find_modes(model, fixed, total, v, dispersion)
     )
     scale = jnp.sqrt(v * mode.shrinkage)
-    centre, within = _split_covariates(model, mode)
+    centre, within = _split_covariates(model, mode) if centre is None else (centre, None)
     sums = _sum_over_nodes(model, total, theta, v, mode, scale, within)
 
     mass = sums.powers[:, 0]
@@ -129,7 +174,7 @@ def integrate_from(
     kernel = model.by_cluster(family.log_kernel(mode.eta, total, size, dispersion))
     loglik = kernel - mode.effect**2 / (2 * v) + log(mass * jnp.sqrt(mode.shrinkage))
     actual = theta.variance
-    return Integral(
+    found = Integral(
         loglik + v1 * (actual - v),
         t1 * actual,
         c2 * mode.shrinkage * actual,
@@ -137,6 +182,7 @@ def integrate_from(
         (t1_slope * actual).at[:, model.p].add(t1),
         hessian,
     )
+    return found, t1
 
 
 def _split_covariates(model: Model, mode: AtMode) -> tuple[Array, Array | None]:

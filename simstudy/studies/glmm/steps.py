@@ -50,7 +50,7 @@ OPTIONS = {
     ),
 }
 
-_INTEGRATING = ("quadrature_fit", "expected", "blp_prediction", "ideal_blp")
+_INTEGRATING = ("expected", "blp_prediction", "ideal_blp")
 _SETS_A_CALL = 2048
 _NUMBERS_A_CALL = 2**21
 _SECONDS_A_CLUSTER = 5e-7
