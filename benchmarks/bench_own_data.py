@@ -14,7 +14,7 @@ from benchmarks.harness import SHARED_DATA, Figure, growth, run_peer, run_python
 
 EPIL = SHARED_DATA / "epil.csv"
 EPIL_MODEL = "y ~ lbase + lage + V4 + trt + (1|subject)"
-PEER_FITS = 20
+PEER_FITS = 150  # before `check` and again after it, so that a drift in speed cancels
 SIZES = (100_000, 1_000_000)
 ROWS_A_GROUP = 10
 MODELS = {
@@ -26,15 +26,15 @@ MODELS = {
 def figures() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
         files = [_write(Path(folder) / f"{rows}.csv", rows) for rows in SIZES]
-        peer = run_peer("own_data.R", EPIL, PEER_FITS, files[-1])
-        yield from _check(peer)
+        yield from _check()
+        peer = run_peer("read_csv.R", files[-1])
         small, large = (timed(partial(simstudy.read_table, file), repeats=1) for file in files)
     yield growth("`read_table`, 100,000 to a million rows", small.seconds, large.seconds)
     yield Figure(
         "`read_table`, a million rows, speed beside read.csv",
-        peer["read_seconds"] / large.seconds,
+        peer / large.seconds,
         "times",
-        detail=f"read.csv {peer['read_seconds']:.2f} s",
+        detail=f"read.csv {peer:.2f} s",
     )
     for family, formula in MODELS.items():
         fits = [
@@ -45,16 +45,18 @@ def figures() -> Iterator[Figure]:
         yield growth(f"`fit`, {family}, 100,000 to a million rows", *(fit.seconds for fit in fits))
 
 
-def _check(peer: dict) -> Iterator[Figure]:
+def _check() -> Iterator[Figure]:
     command = ["-m", "simstudy", "check", EPIL, "--formula", EPIL_MODEL, "--family", "poisson"]
+    peer = run_peer("epil.R", EPIL, PEER_FITS)
     usage = run_python([*command, "--replicates", 1000, "--workers", 1])
+    each = (peer["seconds"] + run_peer("epil.R", EPIL, PEER_FITS)["seconds"]) / 2
     yield Figure(
         "`check` on epil.csv, 1000 replicates",
-        usage.seconds / peer["fit_seconds"],
+        usage.seconds / each,
         "lme4 fits",
         at_most=300,
         detail=f"{usage.seconds:.1f} s with start-up, compilation and leaving out each subject; "
-        f"glmer {peer['fit_seconds']:.3f} s",
+        f"glmer {each:.3f} s",
     )
     ours = simstudy.fit(EPIL_MODEL, EPIL, "poisson", "laplace").coef
     difference = np.abs(ours - peer["coef"]).max()

@@ -47,5 +47,6 @@ def _run(method: str, family: str, sets: int, **options: Any) -> tuple[Data, Tim
     blocks = glmm_cells.blocks(family, sets // step.size, step.size)
     keys = jax.random.split(jax.random.key(2), (len(blocks), step.size))
     inputs = list(zip(blocks, keys, strict=True) if method == "hpd" else zip(blocks))
-    work = glmm_cells.compiled(partial(step.function, level=0.95, **options))
+    method_at_level = partial(step.function, level=0.95, **options)
+    work = jax.jit(method_at_level, compiler_options=dict(step.compiler_options))
     return blocks[0], timed(lambda: [jax.device_get(work(*arguments)) for arguments in inputs])

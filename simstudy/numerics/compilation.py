@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from simstudy.numerics.precision import in_float64
+
+Values = TypeVar("Values")
 
 # XLA's older code generator, which compiles in under half the time. For `batched` steps too.
 QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
@@ -26,6 +29,18 @@ UNSPLIT_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 # A third of the time to compile, and several times as long to run.
 UNOPTIMISED_OPTIONS = ELEMENTWISE_OPTIONS | UNSPLIT_SUMS | {"xla_backend_optimization_level": 0}
 _WORTH_OPTIMISING = 200_000  # numbers in the arguments
+
+
+_identity = jax.jit(lambda values: values)
+
+
+def unfused(values: Values) -> Values:
+    """The same values, which XLA must compute in a loop of their own.
+
+    It would fuse them into each use. Too long a loop, or one that works in place, is slow.
+    """
+    with set_xla_metadata(inlineable="false"):
+        return _identity(values)
 
 
 def compile_quickly(

@@ -17,6 +17,7 @@ from simstudy.models.glmm.count_terms import tally, with_count_terms
 from simstudy.models.glmm.families import Family
 from simstudy.models.glmm.model import Model, Theta
 from simstudy.models.glmm.modes import Objective
+from simstudy.models.glmm.pooling import pool_poisson
 from simstudy.models.glmm.quadrature import integrate
 from simstudy.models.glmm.simulate import draw_counts, draw_effects, split
 from simstudy.models.glmm.totals import total_distribution
@@ -29,7 +30,7 @@ from simstudy.numerics.lanes import (
     width_for,
 )
 from simstudy.numerics.quadrature import gauss_hermite
-from simstudy.numerics.special import log, log1p_ratio_derivatives
+from simstudy.numerics.special import log1p_ratio_derivatives
 
 DEFAULT_DRAWS = 1000
 
@@ -65,14 +66,10 @@ def _exact(model: Model, nodes: int, theta: Theta) -> Expected:
     if model.alike:
         eta, size, x = eta[:1], size[:1], x[:1]
     elif not model.one_row_each:
-        # Given its total a Poisson cluster is multinomial, whatever its effect.
-        mean = size * family.mean(eta) + 1e-300
-        cluster_mean = model.by_cluster(mean)
-        centre = model.by_cluster(x * mean[:, None]) / cluster_mean[:, None]
-        within = x - model.to_rows(centre)
-        multinomial = cross_product(within * mean[:, None], within) * jnp.exp(theta.variance / 2)
-        information = information.at[:p, :p].set(multinomial)
-        eta, size, x = log(cluster_mean), jnp.ones((model.m, 1)), centre
+        cluster = pool_poisson(model, eta)
+        within = cluster.information(jnp.exp(cluster.log_mean + theta.variance / 2))
+        information = information.at[:p, :p].set(within)
+        eta, size, x = cluster.log_mean, jnp.ones((model.m, 1)), cluster.centre
     copies = model.m // len(eta)
     _, probability, given = total_distribution(family, eta, size, *theta[1:], nodes)
 

@@ -18,6 +18,7 @@ from simstudy.models.glmm import prior
 from simstudy.models.glmm.families import Family
 from simstudy.models.glmm.model import Counts, Model
 from simstudy.numerics import linalg
+from simstudy.numerics.compilation import unfused
 from simstudy.numerics.cumulants import Cumulants
 from simstudy.numerics.quadrature import gauss_hermite
 from simstudy.numerics.special import log, log_rising
@@ -134,9 +135,9 @@ class Posterior:
 
         # A maximum over the nodes, or a matrix product, would leave XLA's exp unvectorised.
         top = height(modes)
-        weights = jnp.exp(jnp.minimum(jax.vmap(height)(nodes) - top, _LARGEST_RISE))
+        weights = jnp.exp(jnp.minimum(unfused(jax.vmap(height)(nodes)) - top, _LARGEST_RISE))
         weights *= (rule * np.exp(z**2 / 2))[:, None]
-        mass, *raw = (linalg.dot(weights, z**power) for power in range(5))
+        mass, *raw = [linalg.dot(weights, z**power) for power in range(5)]
         m1, m2, m3, m4 = (moment / mass for moment in raw)
         standard = Cumulants(m1, m2 - m1**2, m3 - 3 * m1 * m2 + 2 * m1**3).times(scale)
         fourth = (m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4) * scale**4

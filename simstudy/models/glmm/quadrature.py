@@ -4,7 +4,8 @@ One pass over the nodes gives the likelihood, the best predictor (A.9), its vari
 derivatives (A.11), and the score and Hessian. Moving all of a cluster's linear predictors by t is
 the same as moving the mean of its effect, so the derivatives of log f(y_i) in t are cumulants of s
 given y_i. Those in sigma^2 follow from the heat equation, df/dsigma^2 = (d^2 f / dt^2) / 2. Only
-the dispersion, and covariates that vary within a cluster, need their own scores at the nodes.
+the dispersion, and covariates that vary within a cluster, need their own scores at the nodes. A
+Poisson cluster needs neither, since only its total depends on its effect.
 """
 
 from dataclasses import replace
@@ -21,6 +22,8 @@ from numpy.typing import NDArray
 from simstudy.models.glmm.families import Family, dispersion_derivatives
 from simstudy.models.glmm.model import Model, Theta
 from simstudy.models.glmm.modes import AtMode, Clusters, Lanes, Objective, Rows, expand, find_modes
+from simstudy.models.glmm.pooling import pool_poisson
+from simstudy.numerics.compilation import unfused
 from simstudy.numerics.lanes import cross_product
 from simstudy.numerics.quadrature import gauss_hermite
 from simstudy.numerics.special import expm1_given, log, log_of
@@ -82,31 +85,11 @@ def integrate(model: Model, total: Rows, theta: Theta, frequency: Array | None =
     one_row = replace(model.repeated(model.m), size=jnp.ones(model.m))
     found, shift = _integrate(one_row, cluster.log_mean, events, theta, centre=cluster.centre)
     p, log_share = model.p, fixed - model.to_rows(cluster.log_mean)
-    fitted = cluster.share * model.to_rows(events - shift)
     return found._replace(
         loglik=found.loglik + model.by_cluster(total * log_share),
         score=found.score.at[:, :p].add(model.by_cluster(cluster.within * total[:, None])),
-        hessian=found.hessian.at[:p, :p].subtract(
-            cross_product(cluster.within * fitted[:, None], cluster.within)
-        ),
+        hessian=found.hessian.at[:p, :p].subtract(cluster.information(events - shift)),
     )
-
-
-class Pooled(NamedTuple):
-    """Poisson clusters at s = 0. Given its total, a cluster is multinomial whatever its effect."""
-
-    log_mean: Clusters  # of the total
-    share: Rows  # of that mean
-    centre: Float[Array, "m p lanes"]  # the mean of x, by those shares
-    within: Float[Array, "rows p lanes"]  # x less that
-
-
-def pool_poisson(model: Model, fixed: Rows) -> Pooled:
-    mean, x = model.sizes * model.family.mean(fixed) + 1e-300, model.x[..., None]
-    cluster_mean = model.by_cluster(mean)
-    share = mean / model.to_rows(cluster_mean)
-    centre = model.by_cluster(x * share[:, None])
-    return Pooled(log(cluster_mean), share, centre, x - model.to_rows(centre))
 
 
 def integrate_from(
@@ -146,6 +129,7 @@ def _integrate(
     v1 = (t2 + t1**2) / 2
     tv = t3 / 2 + t1 * t2
     vv = t4 / 4 + t1 * (t3 + t1 * t2) + t2**2 / 2
+    t1, t2, v1, tv, vv = unfused((t1, t2, v1, tv, vv))
 
     def spread(in_t: Array, in_v: Array) -> ByParameter:
         parts = [centre * in_t[:, None], in_v[:, None]]
@@ -226,13 +210,15 @@ def _sum_over_nodes(
         if family is not Family.POISSON:
             growth = log_of(rest + share * model.to_rows(ratio), share * growth)
         change = capped * tilt - model.by_cluster(factor * growth)
+        if family is Family.POISSON:  # the others keep `ratio` apart already
+            change = unfused(change)
         # The new axis comes before the exp, or XLA would work in place, and then not vectorise.
         weight = jnp.exp(change[:, None] + (1 - mode.shrinkage[:, None]) * z**2 / 2) * powers
         if not further:
             return _Sums(weight)
         eta = mode.eta + model.to_rows(capped)
         g, second = _further_scores(model, eta, total, dispersion, within)
-        g -= at_centre
+        g, second = unfused((g - at_centre, second))
         mixed = g[:, :, None] * weight[:, None, :3]
         squares = mixed[:, :, :1] * g[:, None]
         return _Sums(weight, mixed, squares, second * model.to_rows(weight[:, :1]))

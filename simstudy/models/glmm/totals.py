@@ -11,6 +11,7 @@ from jaxtyping import Float
 from simstudy.models.glmm.families import Family
 from simstudy.models.glmm.model import Model, Theta
 from simstudy.models.glmm.quadrature import Integral, integrate_from
+from simstudy.numerics.compilation import unfused
 from simstudy.numerics.lanes import map_lanes
 from simstudy.numerics.quadrature import integer_rule
 from simstudy.numerics.special import log, log_rising, log_rising_derivatives
@@ -47,7 +48,7 @@ def total_distribution(
     The sum is exact where the likely totals are no more than `nodes`; see `integer_rule`.
     """
     low, high = _likely_range(family, eta, size, variance, dispersion)
-    value, weight = integer_rule(low, high, nodes, size if family.bounded else None)
+    value, weight = unfused(integer_rule(low, high, nodes, size if family.bounded else None))
 
     def as_rows(array: Array) -> Array:
         return jnp.broadcast_to(array, (nodes, *array.shape[-2:])).reshape(-1, array.shape[-1])
@@ -56,10 +57,11 @@ def total_distribution(
     index = jnp.arange(m)
     model = Model(jnp.ones((m, 1)), jnp.zeros(m), as_rows(size), index, index, family, m, 0, False)
     theta = Theta(jnp.zeros(()), variance, dispersion)
-    given = Integral._make([*integrate_from(model, as_rows(eta), as_rows(value), theta)[:-1], None])
+    fixed, total = unfused((as_rows(eta), as_rows(value)))
+    given = Integral._make([*integrate_from(model, fixed, total, theta)[:-1], None])
     given = jax.tree.map(lambda array: array.reshape(nodes, len(eta), *array.shape[1:]), given)
 
-    log_mass = given.loglik - log_rising(value, 1.0)
+    log_mass = given.loglik - unfused(log_rising(value, 1.0))
     log_mass += -log_rising(size - value, 1.0) if family.bounded else value * log(size)
     if family.dispersed:
         rising, slope, _ = log_rising_derivatives(value, dispersion / size)

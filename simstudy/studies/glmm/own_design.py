@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from simstudy.fitting.glmm import GeneralizedFit
 from simstudy.models.glmm.expected import has_exact_sums
+from simstudy.models.glmm.families import Family
 from simstudy.models.glmm.model import Theta
 from simstudy.numerics.precision import in_float64
 from simstudy.studies.glmm import data
@@ -60,8 +61,15 @@ def plan(fit: GeneralizedFit) -> Plan:
         return data.simulate(key, layout, given)
 
     sigma = Parameter(values[0], "standard deviation of the random intercept", at_least=0)
-    brief = len(model.size) <= _FEW_ROWS
-    study = glmm_study(simulate, {"sigma": sigma}, lambda _: (model.m, len(model.row)), brief=brief)
+    integrating = ["expected", "blp_prediction", "ideal_blp"]
+    if model.family is not Family.POISSON:  # whose fit integrates only the clusters' totals
+        integrating.append("quadrature_fit")
+    study = glmm_study(
+        simulate,
+        {"sigma": sigma},
+        lambda _: (model.m, len(model.row)),
+        only_optimised=integrating if len(model.size) <= _FEW_ROWS else (),
+    )
     fast = ["recommended", "quadrature", "laplace", "pl", *["bp"] * has_exact_sums(model)]
     slow = ["bp", "bp_2tr", "blp", "hpd", "quadrature_boot", "quadrature_uboot"]
     offered = fit.intervals["mean"]

@@ -4,7 +4,7 @@ The chain is fit -> expectations -> prediction -> interval. A bootstrap runs the
 drawn data sets, under names that end in `_boot` or `_uboot`, so all methods share draws and refits.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -50,7 +50,6 @@ OPTIONS = {
     ),
 }
 
-_INTEGRATING = ("expected", "blp_prediction", "ideal_blp")
 _SETS_A_CALL = 2048
 _NUMBERS_A_CALL = 2**21
 _SECONDS_A_CLUSTER = 5e-7
@@ -200,12 +199,14 @@ def _oracle(data: Data, truth: dict[str, Array], level: Array) -> dict[str, Inte
 class Steps:
     """The steps of one study. `shape` gives a cell's numbers of clusters and of observations.
 
-    In a `brief` study, only the steps that integrate repay the time it takes to optimise them.
+    In a brief study few shared steps repay the time it takes to optimise them: `only_optimised`.
     """
 
-    def __init__(self, shape: Callable[[Settings], tuple[int, int]], brief: bool = False) -> None:
+    def __init__(
+        self, shape: Callable[[Settings], tuple[int, int]], only_optimised: Sequence[str] = ()
+    ) -> None:
         self._shape = shape
-        self._options = UNOPTIMISED_OPTIONS if brief else COMPILER_OPTIONS
+        self._options = UNOPTIMISED_OPTIONS if only_optimised else COMPILER_OPTIONS
         self.shared: dict[str, Batched] = {"ideal_blp": self.step(_ideal_blp)}
         self.methods: dict[str, Batched] = {}
         for suffix in ["", *REDRAWS_EFFECTS]:
@@ -213,7 +214,7 @@ class Steps:
             for name, wald in WALD.items():
                 self.methods[name + suffix] = self._interval(name, wald, suffix)
         self.methods["oracle"] = self.step(_oracle)
-        for name in _INTEGRATING:
+        for name in only_optimised:
             self.shared[name] = replace(self.shared[name], compiler_options=COMPILER_OPTIONS)
 
     def step(self, function: Callable[..., Any], suffix: str = "", **needs: str) -> Batched:

@@ -1,6 +1,6 @@
 """The GLMM studies: one for each family, and one with the family as a parameter."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -22,10 +22,10 @@ def glmm_study(
     shape: Shape,
     problems: Callable[[Settings], Iterable[str]] | None = None,
     name: str | None = None,
-    brief: bool = False,
+    only_optimised: Sequence[str] = (),
 ) -> Study:
     """Every GLMM method on the data of `simulate`. `shape` gives its clusters and observations."""
-    steps = Steps(shape, brief)
+    steps = Steps(shape, only_optimised)
     return Study(
         steps.step(simulate),
         bayes.METHODS | steps.methods,
