@@ -13,7 +13,7 @@ from simstudy.data.design import Design
 from simstudy.fitting import glmm_intervals
 from simstudy.fitting.base import FormulaFit
 from simstudy.fitting.glmm_arrays import Arrays
-from simstudy.fitting.glmm_intervals import Intervals
+from simstudy.fitting.glmm_intervals import Intervals, Limits
 from simstudy.fitting.standardize import components, first_reason, pad, padded_size
 from simstudy.intervals import glmm_hpd
 from simstudy.models.glmm.model import row_targets
@@ -22,6 +22,7 @@ from simstudy.models.glmm.totals import count_limits
 from simstudy.numerics.compilation import compile_quickly
 
 _count_limits = compile_quickly(count_limits, "family")
+_FEW_ROWS, _ROWS_A_CALL = 64, 4  # a few rows go in small calls, which waste little on padding
 
 
 class GeneralizedFit(FormulaFit):
@@ -119,11 +120,21 @@ class GeneralizedFit(FormulaFit):
         if target == "response":
             trials = new.trials[rows]
             columns["estimate"] *= trials
-            columns["lower"], columns["upper"] = _count_limits(
-                family, w.lower, w.upper, trials, float(w.dispersion), options.level
-            )
+            columns["lower"], columns["upper"] = self._limits_of_counts(w, trials, count, level)
         columns |= w.diagnostics
         return {name: np.broadcast_to(part, rows.shape)[:count] for name, part in columns.items()}
+
+    def _limits_of_counts(
+        self, w: Limits, trials: np.ndarray, count: int, level: float
+    ) -> np.ndarray:
+        """Only the first `count` rows are real."""
+        family, limits = self._arrays.model.family, np.zeros((2, len(trials)))
+        size = _ROWS_A_CALL if count <= _FEW_ROWS else len(trials)
+        for start in range(0, count, size):
+            rows = slice(start, start + size)
+            given = (w.lower[rows], w.upper[rows], trials[rows], float(w.dispersion), float(level))
+            limits[:, rows] = _count_limits(family, *given)
+        return limits
 
 
 def fit(design: Design, method: str) -> GeneralizedFit:

@@ -136,7 +136,8 @@ class Intervals:
     ) -> Prediction:
         options, fit = options or Options(), self.fit(fitter_of(predictor))
         inputs = (self._model, self._one_set, fit, targets)
-        return _predict(options.words(0), *inputs, predictor, options.monte_carlo)
+        kind = "laplace" if predictor == "quadrature" else predictor  # one kernel serves both
+        return _predict(options.words(0), *inputs, kind, options.monte_carlo)
 
     def limits(self, method: str, targets: Targets, options: Options, *, for_mean: bool) -> Limits:
         """With `for_mean`, a shortest interval is shortest on the scale of the mean."""

@@ -9,8 +9,9 @@ from scipy.special import ndtri
 from simstudy.fitting.glmm import GeneralizedFit
 from simstudy.models.glmm.expected import has_exact_sums
 from simstudy.models.glmm.families import Family
+from simstudy.models.glmm.fit import Fit
 from simstudy.models.glmm.model import Theta
-from simstudy.numerics.precision import in_float64
+from simstudy.numerics.compilation import compile_quickly
 from simstudy.studies.glmm import data
 from simstudy.studies.glmm.data import Data, Layout, Quantity
 from simstudy.studies.glmm.study import glmm_study
@@ -21,6 +22,8 @@ _MOST_CLUSTERS, _MOST_NEW = 32, 4  # that are predicted in each replicate
 _LARGEST_SIGMA = 5.0  # of the values tried beside the estimate
 _FEW_ROWS = 300  # where a few thousand fits take as long as optimising their kernel
 _TARGETS = {"mu": "each cluster's mean", "mu_new": "the mean of a new cluster"}
+
+_scale_limits = compile_quickly(Fit.scale_limits)
 
 
 def _layout(fit: GeneralizedFit) -> Layout:
@@ -42,11 +45,10 @@ def _layout(fit: GeneralizedFit) -> Layout:
     )
 
 
-@in_float64
 def _plausible(fit: GeneralizedFit) -> list[float]:
     """The estimate of sigma, and its 90% Wald limits."""
     ceiling = max(_LARGEST_SIGMA, fit._sigma)
-    limits = (np.sqrt(float(limit[0])) for limit in fit._fit.scale_limits(ndtri(0.95)))
+    limits = (np.sqrt(float(limit[0])) for limit in _scale_limits(fit._fit, ndtri(0.95)))
     others = [float(f"{min(limit, ceiling):.3g}") for limit in limits if not np.isnan(limit)]
     return list(dict.fromkeys([float(f"{fit._sigma:.4g}"), *others]))
 
