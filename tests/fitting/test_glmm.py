@@ -190,6 +190,13 @@ def test_the_mean_and_a_future_count_follow_from_the_link(family):
     np.testing.assert_array_equal(count["upper"], (cumulative < 0.95).sum(0))
 
 
+def test_a_future_count_does_not_depend_on_how_many_rows_are_predicted():
+    fit, rows = fitted("binomial"), NEW.loc[np.arange(70) % 3].assign(n=np.arange(70) + 10)
+    few, many = (fit.predict(rows[:k], target="response", method="quadrature") for k in (11, 70))
+    assert few["upper"].nunique() > 3
+    pd.testing.assert_frame_equal(few, many[:11])
+
+
 def test_the_bootstrap_in_pieces_is_algorithm_1_on_its_draws(monkeypatch):
     fit, sample, drawn, draw = fitted("poisson"), sample_of("poisson"), [], glmm_intervals._draw
     monkeypatch.setattr(glmm_intervals, "_NUMBERS_A_CALL", 1)

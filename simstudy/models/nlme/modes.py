@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from simstudy.models.nlme.model import Mean, Population, Series
 from simstudy.models.nlme.panel import Panel, lower_triangle, symmetric, totals
 from simstudy.numerics import linalg
+from simstudy.numerics.compilation import unfused
 
 # Changes in the objective, in units of σ².
 TOLERANCE = 1e-8
@@ -179,7 +180,7 @@ def descend(
 
         # Rounding alone can make the last tiny steps look uphill.
         level = state.objective * (1 + 1e-12) + TOLERANCE * variance
-        better = (objective <= level) & jnp.isfinite(fall)
+        better = unfused((objective <= level) & jnp.isfinite(fall))
         done = fall <= tolerance * variance + 1e-13 * objective
         new: Any = trial, objective, determinant, step, done
         shorter = state._replace(step=[step / 2 for step in state.step])
