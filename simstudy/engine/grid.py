@@ -41,9 +41,9 @@ def expand(
 
     for name, values in chosen.items():
         narrowed = []
-        off_grid = [v for v in values if not any(v in block.get(name, ()) for block in blocks)]
+        on_grid = [v for block in blocks for v in block.get(name, ())]
         for block in blocks:
-            kept = [v for v in values if v in off_grid or v in block.get(name, ())]
+            kept = [v for v in values if v not in on_grid or v in block.get(name, ())]
             if kept:
                 narrowed.append(block | {name: kept})
         blocks = narrowed
