@@ -93,7 +93,10 @@ def _run(replicates: int, workers: int = 1) -> Usage:
 
 def _whole_runs(peers: dict[str, Peer]) -> Iterator[Figure]:
     peer = glmm_cells.fastest(peers)
-    first, short, long, shared = _run(1), _run(_SHORT), _run(_LONG), _run(_LONG, workers=2)
+    first, short = _run(1), _run(_SHORT)
+    # Two workers run before and after one, so that a drift in the machine's speed cancels.
+    before, long, after = (_run(_LONG, workers) for workers in (2, 1, 2))
+    shared = (before.seconds + after.seconds) / 2
     each = (long.seconds - first.seconds) / _LONG
     yield Figure(
         f"One Poisson replicate, simulated, fitted, stored and scored, speed beside {peer.name}",
@@ -111,10 +114,10 @@ def _whole_runs(peers: dict[str, Peer]) -> Iterator[Figure]:
     )
     yield Figure(
         "Two workers, speed beside one",
-        long.seconds / shared.seconds,
+        long.seconds / shared,
         "times",
         at_least=1.7,
-        detail=f"3 million replicates: {shared.seconds:.1f} s and {long.seconds:.1f} s",
+        detail=f"3 million replicates: {shared:.1f} s and {long.seconds:.1f} s",
     )
     yield Figure("Peak memory, 3 million replicates", long.peak_gb, "GB", at_most=1.5)
     yield Figure("That over the peak for 100,000", long.peak_gb / short.peak_gb, at_most=1.2)

@@ -14,6 +14,7 @@ from jax import Array, lax
 State = TypeVar("State")
 
 _NUMBERS_IN_CACHE = 1536  # in one working array
+_LONGEST_WRITTEN_OUT = 4  # terms of a sum
 
 
 def width_for(problems: int, numbers_each: int) -> int:
@@ -85,8 +86,12 @@ def sum_runs(values: Array, length: int) -> Array:
 
     XLA would fuse a plain sum with what is summed, and then vectorise neither.
     """
+    values = jnp.asarray(values, float)
+    if length <= _LONGEST_WRITTEN_OUT:
+        runs = values.reshape(-1, length, *values.shape[1:])
+        return sum((runs[:, k] for k in range(1, length)), runs[:, 0])
     window = (length,) + (1,) * (values.ndim - 1)
-    return lax.reduce_window(jnp.asarray(values, float), 0.0, lax.add, window, window, "VALID")
+    return lax.reduce_window(values, 0.0, lax.add, window, window, "VALID")
 
 
 def guarded_inverse(matrix: Array) -> Array:
