@@ -73,6 +73,11 @@ def _key(words: Any) -> jax.Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
+def _kernel_of(predictor: str) -> str:
+    """Both likelihood fits predict by the conditional mode, and so share a compilation."""
+    return "laplace" if predictor == "quadrature" else predictor
+
+
 def _predict_sets(
     words: Any,
     model: Model,
@@ -136,8 +141,7 @@ class Intervals:
     ) -> Prediction:
         options, fit = options or Options(), self.fit(fitter_of(predictor))
         inputs = (self._model, self._one_set, fit, targets)
-        kind = "laplace" if predictor == "quadrature" else predictor  # one kernel serves both
-        return _predict(options.words(0), *inputs, kind, options.monte_carlo)
+        return _predict(options.words(0), *inputs, _kernel_of(predictor), options.monte_carlo)
 
     def limits(self, method: str, targets: Targets, options: Options, *, for_mean: bool) -> Limits:
         """With `for_mean`, a shortest interval is shortest on the scale of the mean."""
@@ -182,8 +186,8 @@ class Intervals:
                 options.words(2 * call), model, theta, effects, targets, -(-draws // calls)
             )
             refit = _fit(model, drawn.counts, method=fitter_of(wald.predictor))
-            inputs = (model, drawn.counts, refit, targets, wald.predictor, options.monte_carlo)
-            again = _predict(options.words(2 * call + 1), *inputs)
+            inputs = (model, drawn.counts, refit, targets, _kernel_of(wald.predictor))
+            again = _predict(options.words(2 * call + 1), *inputs, options.monte_carlo)
             parts.append((again.estimate - drawn.w, wald.mse(again), refit))
         joined = jax.tree.map(lambda *arrays: np.concatenate(arrays)[:draws], *parts)
         limits, tallies = _studentized(plain.estimate, plain.se**2, *joined, options.level)

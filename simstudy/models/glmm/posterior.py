@@ -137,7 +137,7 @@ class Posterior:
         top = height(modes)
         weights = jnp.exp(jnp.minimum(unfused(jax.vmap(height)(nodes)) - top, _LARGEST_RISE))
         weights *= (rule * np.exp(z**2 / 2))[:, None]
-        mass, *raw = [linalg.dot(weights, z**power) for power in range(5)]
+        mass, *raw = (linalg.dot(weights, z**power) for power in range(5))
         m1, m2, m3, m4 = (moment / mass for moment in raw)
         standard = Cumulants(m1, m2 - m1**2, m3 - 3 * m1 * m2 + 2 * m1**3).times(scale)
         fourth = (m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4) * scale**4

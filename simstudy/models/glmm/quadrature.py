@@ -79,11 +79,11 @@ def integrate(model: Model, total: Rows, theta: Theta, frequency: Array | None =
     """`frequency` weights the clusters in the Hessian, in a binomial design with one row each."""
     fixed = model.predictor(theta.beta)
     if model.family is not Family.POISSON or model.one_row_each:
-        return integrate_from(model, fixed, total, theta, frequency)
+        return integrate_from(model, fixed, total, theta, frequency)[0]
     cluster = pool_poisson(model, fixed)
     events = model.by_cluster(total)
     one_row = replace(model.repeated(model.m), size=jnp.ones(model.m))
-    found, shift = _integrate(one_row, cluster.log_mean, events, theta, centre=cluster.centre)
+    found, shift = integrate_from(one_row, cluster.log_mean, events, theta, centre=cluster.centre)
     p, log_share = model.p, fixed - model.to_rows(cluster.log_mean)
     return found._replace(
         loglik=found.loglik + model.by_cluster(total * log_share),
@@ -93,13 +93,6 @@ def integrate(model: Model, total: Rows, theta: Theta, frequency: Array | None =
 
 
 def integrate_from(
-    model: Model, fixed: Rows, total: Rows, theta: Theta, frequency: Array | None = None
-) -> Integral:
-    """As `integrate`, given the fixed part of the linear predictor."""
-    return _integrate(model, fixed, total, theta, frequency)[0]
-
-
-def _integrate(
     model: Model,
     fixed: Rows,
     total: Rows,
@@ -107,7 +100,10 @@ def _integrate(
     frequency: Array | None = None,
     centre: Array | None = None,
 ) -> tuple[Integral, Clusters]:
-    """The integral, and each cluster's score for the shift. `centre` stands in for one row's x."""
+    """As `integrate`, given the fixed part of the linear predictor; and the scores for the shift.
+
+    With one row a cluster, `centre` stands in for its x.
+    """
     family, size, dispersion = model.family, model.sizes, theta.dispersion
     first, second, _ = map(model.by_cluster, family.derivatives(fixed, total, size, dispersion))
     v = jnp.maximum(theta.variance, _LEAST_SIGNAL / (1 - second + first**2))

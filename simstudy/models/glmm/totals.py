@@ -58,7 +58,8 @@ def total_distribution(
     model = Model(jnp.ones((m, 1)), jnp.zeros(m), as_rows(size), index, index, family, m, 0, False)
     theta = Theta(jnp.zeros(()), variance, dispersion)
     fixed, total = unfused((as_rows(eta), as_rows(value)))
-    given = Integral._make([*integrate_from(model, fixed, total, theta)[:-1], None])
+    integral, _ = integrate_from(model, fixed, total, theta)
+    given = Integral._make([*integral[:-1], None])
     given = jax.tree.map(lambda array: array.reshape(nodes, len(eta), *array.shape[1:]), given)
 
     log_mass = given.loglik - unfused(log_rising(value, 1.0))
