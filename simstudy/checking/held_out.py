@@ -64,10 +64,9 @@ def leave_groups_out(
         except SimstudyError as error:
             skipped.append(str(error))
             continue
-        records += [
-            pd.DataFrame({**answer, "method": name, "truth": truth, "replicate": group})
-            for name, answer in answers.items()
-        ]
+        for name, answer in answers.items():
+            record = {**answer, "method": name, "truth": truth, "replicate": group}
+            records.append(dict(zip(record, np.broadcast_arrays(*record.values()), strict=True)))
     later_half = not (by_formula and fit.design.random)
     return HeldOut(_scores(records, level), len(chosen), skipped, later_half)
 
@@ -137,11 +136,11 @@ def _hide_nonlinear(
     return fit._responses(rows)[hidden], forecast
 
 
-def _scores(records: list[pd.DataFrame], level: float) -> pd.DataFrame:
+def _scores(records: list[dict[str, np.ndarray]], level: float) -> pd.DataFrame:
     """A missing interval counts as a miss. Standard errors treat groups as independent."""
     if not records:
         return pd.DataFrame()
-    joined = pd.concat(records, ignore_index=True)
+    joined = pd.DataFrame({name: np.concatenate([r[name] for r in records]) for name in records[0]})
     summary = summarize(joined, by="method", level=level).set_index(["measure", "method"])
     methods = pd.Index(joined["method"].unique(), name="method")
     table = pd.DataFrame({"observations": joined["method"].value_counts()}, index=methods)

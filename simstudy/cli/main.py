@@ -1,5 +1,6 @@
 """Choose the verb, and turn errors into short messages."""
 
+import atexit
 import gc
 import io
 import os
@@ -43,6 +44,7 @@ def main(arguments: list[str] | None = None) -> int:
         # The process is ours. With one XLA thread, as in a worker, no user's kernel can deadlock.
         os.environ.setdefault("PJRT_NPROC", "1")
         gc.set_threshold(50_000)  # imports and tracing make many objects and little garbage
+        atexit.register(gc.freeze)  # or Python would spend half a second freeing them
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
         sys.stdout.reconfigure(errors="backslashreplace")  # a label may be in any script
     try:

@@ -27,7 +27,10 @@ LIGHT_OPTIONS = ELEMENTWISE_OPTIONS | {
 # XLA splits a sum of over 32 terms into two kernels. Short sums do not repay that.
 UNSPLIT_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 # A third of the time to compile, and several times as long to run.
-UNOPTIMISED_OPTIONS = ELEMENTWISE_OPTIONS | UNSPLIT_SUMS | {"xla_backend_optimization_level": 0}
+UNOPTIMISED_OPTIONS = ELEMENTWISE_OPTIONS | {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,while-loop-invariant-code-motion",
+}
 _WORTH_OPTIMISING = 200_000  # numbers in the arguments
 
 

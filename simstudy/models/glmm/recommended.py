@@ -11,6 +11,7 @@ Steps 2 and 3 give a target's first three cumulants at each sigma. The interval'
 quantiles of the mixture, over sigma, of distributions with those cumulants.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -35,6 +36,7 @@ _SIGMA_STEPS = 0.33 * np.arange(-6, 7)
 _SIGMA_SPREAD = 2.7
 _FARTHEST_LOG_SIGMA = 4.5
 _MOST_AT_ONCE = 100_000  # observations and targets, times the nodes on all axes
+_VECTOR, _FEWEST_TO_PAD = 8, 32  # clusters
 _NEGLIGIBLE_MASS = 0.005
 _NEGLIGIBLE_SLICE = 1e-4  # of the slice at the mode, by Laplace's approximation
 
@@ -61,7 +63,7 @@ class _Slice(NamedTuple):
 
 def recommended(model: Model, counts: Counts, targets: Targets, level: ArrayLike) -> Recommended:
     """Intervals on the link scale, for one data set."""
-    posterior = Posterior(model, counts)
+    posterior = Posterior(*_in_whole_vectors(model, counts))
     slices = _over_sigma(posterior, targets)
     weights = jax.nn.softmax(slices.log_mass)
     probabilities = jnp.stack([0.5, (1 - level) / 2, (1 + level) / 2])
@@ -70,6 +72,31 @@ def recommended(model: Model, counts: Counts, targets: Targets, level: ArrayLike
     dispersion = weights @ slices.dispersion if model.family.dispersed else jnp.zeros(())
     doubtful = weights @ ~slices.found + _mass_beyond(weights) + _mass_beyond(weights[::-1])
     return Recommended(median, lower, upper, se, dispersion, doubtful < _NEGLIGIBLE_MASS)
+
+
+def _in_whole_vectors(model: Model, counts: Counts) -> tuple[Model, Counts]:
+    """With clusters added that have no data, and so leave the posterior as it is.
+
+    The few clusters left over from the CPU's vectors would take as long as dozens of others.
+    """
+    extra = -model.m % _VECTOR
+    if not extra or model.m < _FEWEST_TO_PAD:
+        return model, counts
+    cluster = np.repeat(model.m + np.arange(extra), model.rows_each or 1)
+
+    def padded(rows: Array) -> Array:
+        return jnp.concatenate([rows, jnp.zeros((len(cluster), *rows.shape[1:]))])
+
+    larger = replace(
+        model,
+        x=padded(model.x),
+        offset=padded(model.offset),
+        size=padded(model.size),
+        cluster=jnp.append(model.cluster, cluster),
+        m=model.m + extra,
+        alike=False,
+    )
+    return larger, counts._replace(total=padded(counts.total))
 
 
 def _mass_beyond(weights: Array) -> Array:
