@@ -98,6 +98,26 @@ def test_a_large_design_takes_the_axes_one_by_one_to_the_same_answer(monkeypatch
     np.testing.assert_allclose(traced_anew(*arguments)[:4], expected[:4], atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(simulate("binomial", -2.5, 1), id="one row each"),
+        pytest.param(simulate("negbin", 1, 0.5, slope=0.5), id="unequal"),
+        pytest.param(
+            simulate("poisson", 1, 0.5)._replace(x=np.c_[np.ones(5 * M), np.arange(5 * M) % 5]),
+            id="five rows each",
+        ),
+    ],
+)
+def test_clusters_added_to_fill_the_vectors_change_nothing(case, monkeypatch):
+    expected = recommended(*case.arguments, 0.95)
+    monkeypatch.setattr("simstudy.models.glmm.recommended._FEWEST_TO_PAD", 0)
+    monkeypatch.setattr("simstudy.models.glmm.recommended._VECTOR", M + 5)
+    traced_anew = compile_quickly(lambda *given: kernel(*given))
+    found = traced_anew(*case.arguments, 0.95)
+    np.testing.assert_allclose(np.hstack(found), np.hstack(expected), atol=1e-8)
+
+
 @settings(max_examples=30)
 @given(
     family=st.sampled_from(["poisson", "binomial", "negbin"]),
