@@ -7,7 +7,7 @@ totals. docs/measures.md gives each formula.
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -21,28 +21,29 @@ Row = tuple[str, float, float, int, int]
 
 _UNDEFINED = Estimate(math.nan, math.nan)
 _RECORDS_KEPT = 1 << 20  # up to this many are held for the second pass, and not read again
+_SECOND_PASS = ("replicate", "target", "status", "truth", "lower", "upper")
 
 
 def score_blocks(
-    read: Callable[[], Iterable[tuple[str, Records]]], level: float
+    read: Callable[[Sequence[str]], Iterable[tuple[str, Records]]], level: float
 ) -> dict[str, list[Row]]:
     """Each target's measures. Bias-eliminated coverage needs the bias, hence a second pass.
 
-    `read()` yields the records of one method in one cell. `n_replicates` counts every replicate
-    run, and `n_failed` those with a failed record.
+    `read(only)` yields the records of one method in one cell; if `only` names columns, no others
+    are used. `n_replicates` counts every replicate run, and `n_failed` those with a failed record.
     """
     scorers: dict[str, _Scorer] = defaultdict(lambda: _Scorer(level))
     kept: list[tuple[str, Records]] = []
     seen = 0
     with np.errstate(all="ignore"):
-        for target, records in read():
+        for target, records in read(()):
             scorers[target].add(records)
             seen += len(records.replicate)
             kept.append((target, records))
             if seen > _RECORDS_KEPT:
                 kept.clear()
         if any(scorer.needs_second_pass for scorer in scorers.values()):
-            for target, records in kept or read():
+            for target, records in kept or read(_SECOND_PASS):
                 scorers[target].add_again(records)
         return {target: scorer.rows() for target, scorer in scorers.items()}
 

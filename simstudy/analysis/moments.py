@@ -108,17 +108,19 @@ class Centre:
 
 def _replicate_sums(replicate: np.ndarray, quantities: Mapping[str, np.ndarray]) -> np.ndarray:
     """A column for each replicate: its count of records, then each quantity's total."""
-    values = np.empty((len(quantities) + 1, len(replicate)))
-    values[0] = 1.0
-    for row, quantity in enumerate(quantities.values(), start=1):
-        values[row] = quantity
     first = np.empty(len(replicate), bool)
     first[0] = True
     np.not_equal(replicate[1:], replicate[:-1], out=first[1:])
-    if first.all():
-        return values
-    starts = first.nonzero()[0]
-    units, odd = divmod(len(replicate), len(starts))
-    if odd or not first[::units].all():
-        return np.add.reduceat(values, starts, axis=1)
-    return (values.reshape(-1, units) @ np.ones(units)).reshape(len(values), -1)
+    count = np.count_nonzero(first)
+    units, odd = divmod(len(replicate), count)
+    sums = np.empty((len(quantities) + 1, count))
+    starts = first.nonzero()[0] if odd or not first[::units].all() else None
+    sums[0] = units if starts is None else np.diff(starts, append=len(replicate))
+    for row, quantity in enumerate(quantities.values(), start=1):
+        if starts is not None:
+            np.add.reduceat(quantity, starts, dtype=float, out=sums[row])
+        elif units == 1:
+            sums[row] = quantity
+        else:
+            sums[row] = quantity.astype(float, copy=False).reshape(-1, units) @ np.ones(units)
+    return sums

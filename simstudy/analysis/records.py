@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 SCORED_STATUSES = ("ok", "boundary")
-_VALUES = ("truth", "estimate", "se", "lower", "upper")
+_COLUMNS = ("replicate", "unit", "truth", "estimate", "se", "lower", "upper")
 _BLOCK = 1 << 15  # records scored at once, so that temporaries stay in the cache
 
 
@@ -49,25 +49,31 @@ def by_target(table: pa.Table) -> dict[str, Records]:
     if not table.num_rows:
         return {}
     statuses, status = _categories(table["status"])
-    floats = {
+    columns = {
         field.name: table[field.name].to_numpy()
         for field in table.schema
-        if pa.types.is_floating(field.type)
+        if pa.types.is_floating(field.type) or field.name in ("replicate", "unit")
     }
-    values = {name: floats.pop(name) for name in _VALUES}
-    records = Records(
-        replicate=table["replicate"].to_numpy(),
-        unit=table["unit"].to_numpy(),
-        failed=np.array([name not in SCORED_STATUSES for name in statuses]).take(status),
-        boundary=status == (statuses.index("boundary") if "boundary" in statuses else -1),
-        diagnostics=floats,
-        **values,
-    )
     targets, target = _categories(table["target"])
     if len(targets) == 1:
-        return {targets[0]: records}
+        return {targets[0]: _records(columns, statuses, status)}
     rows = {name: np.flatnonzero(target == code) for code, name in enumerate(targets)}
-    return {name: records.take(index) for name, index in rows.items() if len(index)}
+    return {
+        name: _records({k: v.take(index) for k, v in columns.items()}, statuses, status.take(index))
+        for name, index in rows.items()
+        if len(index)
+    }
+
+
+def _records(columns: dict[str, np.ndarray], statuses: list[str], status: np.ndarray) -> Records:
+    """A column that was not read is NaN."""
+    unread = np.broadcast_to(np.nan, len(status))
+    return Records(
+        **{name: columns.get(name, unread) for name in _COLUMNS},
+        failed=np.array([name not in SCORED_STATUSES for name in statuses]).take(status),
+        boundary=status == (statuses.index("boundary") if "boundary" in statuses else -1),
+        diagnostics={name: values for name, values in columns.items() if name not in _COLUMNS},
+    )
 
 
 def _categories(column: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:

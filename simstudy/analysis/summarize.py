@@ -179,7 +179,7 @@ def _group_records(records: Records, rows: np.ndarray, numbered: bool) -> Record
 
 
 def _score(records: Records, level: float) -> list[Row]:
-    return score_blocks(lambda: [("", records)], level)[""]
+    return score_blocks(lambda _: [("", records)], level)[""]
 
 
 def _partners(keys: pd.DataFrame, reference: Hashable) -> Iterator[tuple[int, int]]:

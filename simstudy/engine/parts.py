@@ -14,13 +14,15 @@ import pyarrow.parquet as pq
 
 from simstudy.engine import arrow
 from simstudy.engine.files import replacing
+from simstudy.engine.records import COLUMNS, NUMBERS
 from simstudy.engine.series import Series, Span
 from simstudy.errors import SimstudyError
 
 _NAME = re.compile(r"(?P<stem>.+)\.(?P<start>\d+)-(?P<stop>\d+)(?P<retry>\.retry)?\.parquet")
 _MAGIC = b"PAR1"
 _METADATA = b"simstudy"
-_RANDOM = ("truth", "estimate", "se", "lower", "upper")
+_NEVER_NULL = (*COLUMNS, "cell", "method", "version")
+_CONSTANT_ROWS = 1 << 15
 
 
 class Part(NamedTuple):
@@ -94,8 +96,10 @@ def write_part(
     for name, value in labels.items():
         table = table.append_column(name, _constant(value, table.num_rows))
     about = {"labels": list(labels), "options": series.options, "versions": versions}
-    table = table.replace_schema_metadata({_METADATA: json.dumps(about)})
-    write_labelled(folder, series.stem, span, table, retry=retry)
+    # A column that can hold no null is a third quicker to write and to read.
+    fields = [field.with_nullable(field.name not in _NEVER_NULL) for field in table.schema]
+    schema = pa.schema(fields, {_METADATA: json.dumps(about)})
+    write_labelled(folder, series.stem, span, pa.table(table.columns, schema=schema), retry=retry)
 
 
 def write_labelled(
@@ -111,14 +115,20 @@ def write_labelled(
             column_encoding={"replicate": "DELTA_BINARY_PACKED"},
             # Random doubles do not compress, and trying takes a third of the time.
             compression={
-                name: "none" if name in _RANDOM else "snappy" for name in table.schema.names
+                name: "none" if name in NUMBERS else "snappy" for name in table.schema.names
             },
             write_statistics=False,
             write_page_checksum=True,
         )
 
 
-def _constant(value: Any, rows: int) -> pa.Array:
+def _constant(value: Any, rows: int) -> pa.ChunkedArray:
+    """One short array, over and over, which takes no memory."""
+    piece = _repeated(value, min(rows, _CONSTANT_ROWS))
+    return pa.chunked_array([piece] * (rows // _CONSTANT_ROWS + 1)).slice(0, rows)
+
+
+def _repeated(value: Any, rows: int) -> pa.Array:
     """Numbers are all float64, so that a column has one type in every cell."""
     if value is None:
         return pa.nulls(rows, pa.float64())
@@ -128,13 +138,13 @@ def _constant(value: Any, rows: int) -> pa.Array:
     return arrow.coded(np.zeros(rows, np.int32), [text])
 
 
-def read_part(part: Part, *, labels: bool = False) -> pa.Table:
-    """The records; with `labels`, also the columns that are the same in every row."""
+def read_part(part: Part, *, labels: bool = False, only: Sequence[str] = ()) -> pa.Table:
+    """The records, or `only` some columns; with `labels`, also those that never vary."""
     try:
         with pq.ParquetFile(part.path, page_checksum_verification=True) as file:
             left_out = () if labels else json.loads(file.metadata.metadata[_METADATA])["labels"]
             names = [name for name in file.schema.names if name not in left_out]
-            return file.read(names, use_threads=False)
+            return file.read(only or names, use_threads=False)
     except FileNotFoundError:
         raise
     except PermissionError as error:

@@ -103,7 +103,7 @@ class Rows:
             self._piece(target, np.asarray(truth[target]), answer)
             for target, answer in answers.items()
         ]
-        block = _side_by_side(pieces, axis=1)
+        block = {name: np.hstack(arrays) for name, arrays in _by_column(pieces).items()}
         block["replicate"] = np.repeat(np.arange(first, first + count), block["unit"].shape[1])
         self.count += len(block["replicate"])
         self._blocks.append({name: column.ravel() for name, column in block.items()})
@@ -163,19 +163,19 @@ class Rows:
     def table(self) -> pa.Table:
         labels = {"target": self._targets, "status": STATUSES, "message": self._messages}
         columns = {
-            name: arrow.coded(values, labels[name]) if name in labels else arrow.numbers(values)
-            for name, values in _side_by_side(self._blocks, axis=0).items()
+            name: arrow.coded(np.concatenate(arrays), labels[name])
+            if name in labels
+            else pa.chunked_array(map(arrow.numbers, arrays))
+            for name, arrays in _by_column(self._blocks).items()
         }
         return pa.table({name: columns[name] for name in dict.fromkeys([*COLUMNS, *columns])})
 
 
-def _side_by_side(pieces: list[dict[str, np.ndarray]], *, axis: int) -> dict[str, np.ndarray]:
-    """Join columns; a diagnostic is NaN in a piece that lacks it."""
+def _by_column(pieces: list[dict[str, np.ndarray]]) -> dict[str, list[np.ndarray]]:
+    """A diagnostic is NaN in a piece that lacks it."""
     names = dict.fromkeys(name for piece in pieces for name in piece)
     return {
-        name: np.concatenate(
-            [p[name] if name in p else np.full(p["unit"].shape, np.nan) for p in pieces], axis
-        )
+        name: [p[name] if name in p else np.full(p["unit"].shape, np.nan) for p in pieces]
         for name in names
     }
 

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import chain
 from pathlib import Path
@@ -63,12 +63,14 @@ class Scorer:
         cores = 1 if len(spans) == 1 else min(self._cores or usable_cores(), _MOST_READERS)
         messages = _Messages()
 
-        def read(span: Span) -> list[tuple[pa.Table, list[tuple[str, Records]]]]:
-            return [(table, list(blocks(table))) for table in self.store.read(series, span)]
+        def one_pass(only: Sequence[str]) -> Iterator[tuple[str, Records]]:
+            def read(span: Span) -> list[tuple[pa.Table, list[tuple[str, Records]]]]:
+                tables = self.store.read(series, span, only)
+                return [(table, list(blocks(table))) for table in tables]
 
-        def one_pass() -> Iterator[tuple[str, Records]]:
             for table, found in chain.from_iterable(map_ahead(read, spans, cores)):
-                messages.add(table)
+                if not only:
+                    messages.add(table)
                 yield from found
 
         table = measures.tidy(measures.score_blocks(one_pass, series.options["level"]))
@@ -126,14 +128,9 @@ class _Messages:
     def __init__(self) -> None:
         self._counts: Counter[tuple[str, str]] = Counter()
         self._firsts: dict[tuple[str, str], int] = {}
-        self._reached = 0
 
     def add(self, table: pa.Table) -> None:
-        """Tables come in order of replicate. Those of a second pass are ignored."""
-        start, stop = parts.span_of(table)
-        if start < self._reached:
-            return
-        self._reached = stop
+        """Tables come in order of replicate."""
         chunks = table["message"].chunks
         if all(chunk.dictionary.to_pylist() == [""] for chunk in chunks):
             return

@@ -163,16 +163,18 @@ class Store:
     def count(self, series: Series, span: Span) -> int:
         return span[1] - span[0] - sum(stop - start for start, stop in self.gaps(series, span))
 
-    def read(self, series: Series, span: Span = EVERYTHING) -> Iterator[pa.Table]:
-        """The records, a part at a time."""
+    def read(
+        self, series: Series, span: Span = EVERYTHING, only: Sequence[str] = ()
+    ) -> Iterator[pa.Table]:
+        """The records, or `only` some columns, a part at a time."""
         for part, piece in parts.cover(self.parts(series), span)[0]:
             try:
-                table = parts.read_part(part)
+                table = parts.read_part(part, only=only)
             except FileNotFoundError:  # another run has merged it into a larger one
                 self._listed.pop(series.cell.id, None)
                 if part in self.parts(series):
                     raise parts.DamagedPartError(part.path) from None
-                yield from self.read(series, (piece[0], span[1]))
+                yield from self.read(series, (piece[0], span[1]), only)
                 return
             yield table if piece == (part.start, part.stop) else parts.within(table, piece)
 

@@ -12,8 +12,12 @@ from tests.analysis.records import table, wald
 
 
 def scored(*tables, level=0.95):
-    rows = score_blocks(lambda: (block for table in tables for block in blocks(table)), level)
-    return tidy(rows).set_index("measure")
+    def read(only):
+        return (
+            block for table in tables for block in blocks(table.select(only or table.schema.names))
+        )
+
+    return tidy(score_blocks(read, level)).set_index("measure")
 
 
 def draw(rng, replicates, units):

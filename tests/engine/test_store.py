@@ -139,3 +139,28 @@ def test_parts_of_different_versions_are_reported(run, monkeypatch, caplog):
     run(replicates=30)
     assert "different package versions: jax " in caplog.text
     assert " and 99." in caplog.text
+
+
+def test_parts_whose_columns_allow_nulls_merge_with_those_that_do_not(run, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(parts, "_NEVER_NULL", ())
+        run(replicates=24, chunk=8)
+    folder = run(chunk=8).path
+    assert len(part_files(folder)) == 2
+    assert_undisturbed(folder, run("fresh"))
+
+
+def test_labels_fill_a_part_that_is_longer_than_their_repeated_piece(run, monkeypatch):
+    monkeypatch.setattr(parts, "_CONSTANT_ROWS", 7)
+    rows = pd.read_parquet(run().path / "parts")
+    assert rows.groupby(["n", "method"], observed=True).size().to_dict() == {
+        (5, "exact"): 300,
+        (5, "jittered"): 50,
+    }
+
+
+def test_records_too_many_to_keep_are_read_again_to_the_same_summary(run, monkeypatch):
+    expected = run("kept").summary()
+    assert "bias_eliminated_coverage" in set(expected["measure"])
+    monkeypatch.setattr("simstudy.analysis.measures._RECORDS_KEPT", 0)
+    pd.testing.assert_frame_equal(run(chunk=16).summary(), expected, atol=1e-12)
