@@ -1,19 +1,19 @@
 """The engine alone: its overhead on plain Python, and how the store and planning scale."""
 
 import gc
+import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
 import jax
 import numpy as np
-import pandas as pd
 
 import simstudy
-from benchmarks.harness import Figure, growth, in_turns, run_python, timed
-from benchmarks.plain_study import percentile_bootstrap, sample
+from benchmarks import plain_runs
+from benchmarks.harness import Figure, growth, in_turns, run_python
+from benchmarks.turns import take_turns
 from simstudy.engine import plan
 from simstudy.engine.execute import execute
 from simstudy.engine.request import build_request
@@ -27,58 +27,30 @@ UNITS = 20
 
 
 def figures() -> Iterator[Figure]:
+    yield from _overhead()
     with tempfile.TemporaryDirectory() as folder:
-        yield from _overhead(Path(folder))
         yield from _summarising(Path(folder, "records"))
         yield from _planning(Path(folder))
     yield _files_of_yang2013()
 
 
-def _loop(replicates: int, draws: int) -> float:
-    """What one would write without simstudy."""
-    rng, rows = np.random.default_rng(1), []
-    for _ in range(replicates):
-        y, truth = sample(rng, 50)
-        rows.append((truth, *percentile_bootstrap(y, rng, draws)))
-    table = pd.DataFrame(rows, columns=["truth", "estimate", "lower", "upper"])
-    return ((table["lower"] <= table["truth"]) & (table["truth"] <= table["upper"])).mean()
+def _overhead() -> Iterator[Figure]:
+    draws = plain_runs.draws_for(seconds=1e-3)
 
+    def one_round() -> list[float]:
+        command = [sys.executable, "-m", plain_runs.__name__]
+        sides = take_turns(*([*command, way, LOOP_REPLICATES, draws] for way in ("engine", "loop")))
+        return [side.seconds(*map(float, side.last_line.split())) for side in sides]
 
-def _overhead(folder: Path) -> Iterator[Figure]:
-    # Until glibc has freed a large array, it faults the method's arrays in anew on every call.
-    np.ones(2**21).sum()
-    draws = 4000
-    for _ in range(3):  # size the method to 1 ms on this machine
-        draws = round(draws * 0.5 / timed(partial(_loop, 500, draws)).seconds)
-    study = simstudy.Study(
-        sample, [percentile_bootstrap], parameters={"n": 50}, options={"draws": draws}
-    )
-
-    def through_engine(replicates: int) -> float:
-        start = time.perf_counter()
-        simstudy.run(study, replicates=replicates, workers=1, out=tempfile.mkdtemp(dir=folder))
-        return time.perf_counter() - start
-
-    def half_the_loop() -> float:
-        start = time.perf_counter()
-        _loop(LOOP_REPLICATES // 2, draws)
-        return time.perf_counter() - start
-
-    through_engine(1)
-    # The loop runs before and after, so that a drift in the machine's speed cancels.
-    before, engines, after = np.transpose(
-        [(half_the_loop(), through_engine(LOOP_REPLICATES), half_the_loop()) for _ in range(ROUNDS)]
-    )
-    loops, fixed = before + after, through_engine(1)
+    engines, loops = np.transpose([one_round() for _ in range(ROUNDS)])
     engine, loop, each = engines.mean(), loops.mean(), 100 * (engines / loops - 1)
     yield Figure(
         "Engine's overhead on a plain loop over a 1 ms NumPy method",
         100 * (engine / loop - 1),
         "%",
         at_most=10,
-        detail=f"{LOOP_REPLICATES:,} replicates: {engine:.1f} s and {loop:.1f} s, "
-        f"with {fixed:.1f} s to start a worker; {each.min():.1f} to {each.max():.1f}% "
-        f"over {ROUNDS} rounds",
+        detail=f"{LOOP_REPLICATES:,} replicates: {engine:.1f} s, with starting a worker, and "
+        f"{loop:.1f} s; {each.min():.1f} to {each.max():.1f}% over {ROUNDS} rounds",
     )
 
 

@@ -1,5 +1,7 @@
 """`check` beside lme4, and how reading and fitting grow with the number of rows."""
 
+import json
+import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -10,11 +12,12 @@ import pyarrow as pa
 import pyarrow.csv
 
 import simstudy
-from benchmarks.harness import SHARED_DATA, Figure, growth, run_peer, run_python, timed
+from benchmarks.harness import PEERS, SHARED_DATA, Figure, growth, run_peer, timed
+from benchmarks.turns import take_turns
 
 EPIL = SHARED_DATA / "epil.csv"
 EPIL_MODEL = "y ~ lbase + lage + V4 + trt + (1|subject)"
-PEER_FITS = 150  # before `check` and again after it, so that a drift in speed cancels
+PEER_FITS = 300
 SIZES = (100_000, 1_000_000)
 ROWS_A_GROUP = 10
 MODELS = {
@@ -47,16 +50,19 @@ def figures() -> Iterator[Figure]:
 
 def _check() -> Iterator[Figure]:
     command = ["-m", "simstudy", "check", EPIL, "--formula", EPIL_MODEL, "--family", "poisson"]
-    peer = run_peer("epil.R", EPIL, PEER_FITS)
-    usage = run_python([*command, "--replicates", 1000, "--workers", 1])
-    each = (peer["seconds"] + run_peer("epil.R", EPIL, PEER_FITS)["seconds"]) / 2
+    check, lme4 = take_turns(
+        [sys.executable, *command, "--replicates", 1000, "--workers", 1],
+        ["Rscript", PEERS / "epil.R", EPIL, PEER_FITS],
+    )
+    peer = json.loads(lme4.last_line)
+    each = lme4.seconds(*peer["clock"]) / PEER_FITS
     yield Figure(
         "`check` on epil.csv, 1000 replicates",
-        usage.seconds / each,
+        check.seconds() / each,
         "lme4 fits",
         at_most=300,
-        detail=f"{usage.seconds:.1f} s with start-up, compilation and leaving out each subject; "
-        f"glmer {each:.3f} s",
+        detail=f"{check.seconds():.1f} s with start-up, compilation and leaving out each "
+        f"subject; glmer {each:.3f} s",
     )
     ours = simstudy.fit(EPIL_MODEL, EPIL, "poisson", "laplace").coef
     difference = np.abs(ours - peer["coef"]).max()

@@ -1,0 +1,58 @@
+"""`python -m benchmarks.plain_runs loop|engine REPLICATES DRAWS` prints the clock around a run."""
+
+import sys
+import tempfile
+import time
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import simstudy
+from benchmarks.harness import timed
+from benchmarks.plain_study import percentile_bootstrap, sample
+
+
+def loop(replicates: int, draws: int) -> float:
+    """What one would write without simstudy."""
+    rng, rows = np.random.default_rng(1), []
+    for _ in range(replicates):
+        y, truth = sample(rng, 50)
+        rows.append((truth, *percentile_bootstrap(y, rng, draws)))
+    table = pd.DataFrame(rows, columns=["truth", "estimate", "lower", "upper"])
+    return ((table["lower"] <= table["truth"]) & (table["truth"] <= table["upper"])).mean()
+
+
+def engine(replicates: int, draws: int) -> None:
+    study = simstudy.Study(
+        sample, [percentile_bootstrap], parameters={"n": 50}, options={"draws": draws}
+    )
+    with tempfile.TemporaryDirectory() as out:
+        simstudy.run(study, replicates=replicates, workers=1, out=out)
+
+
+def _warm_memory() -> None:
+    """Until glibc has freed a large array, it faults the method's arrays in anew on every call."""
+    np.ones(2**21).sum()
+
+
+def draws_for(seconds: float) -> int:
+    """The size at which a replicate takes so long on this machine."""
+    _warm_memory()
+    draws = 4000
+    for _ in range(3):
+        draws = round(draws * 500 * seconds / timed(partial(loop, 500, draws)).seconds)
+    return draws
+
+
+def main(way: str, replicates: str, draws: str) -> None:
+    run = {"loop": loop, "engine": engine}[way]
+    _warm_memory()
+    run(1, int(draws))
+    start = time.time()
+    run(int(replicates), int(draws))
+    print(start, time.time())
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
