@@ -51,6 +51,7 @@ class Evaluation:
         self._places = {step: place for place, step in enumerate(steps)}
         self._on_trial: set[Step] = set()
         self._sizes: dict[Step, int] = {}
+        self._streams: dict[Step, np.ndarray] = {}
         self._latest: dict[Step, _Block] = {}
 
     def tables(
@@ -125,8 +126,10 @@ class Evaluation:
         return block
 
     def _stream(self, step: Step) -> np.ndarray:
-        cell = self._job.goal.cell
-        return keys.stream(cell.seed, cell.parameters, step.stream_name)
+        if step not in self._streams:
+            cell = self._job.goal.cell
+            self._streams[step] = keys.stream(cell.seed, cell.parameters, step.stream_name)
+        return self._streams[step]
 
     def _outcome(self, step: Step, replicate: int) -> Outcome:
         block = self._block(step, replicate)

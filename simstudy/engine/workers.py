@@ -4,6 +4,7 @@ Each worker has an executor to itself, so that a death is laid at one task's doo
 other. A shared heartbeat tells which call of a plain Python step was running.
 """
 
+import gc
 import os
 import signal
 import threading
@@ -37,6 +38,8 @@ ONE_THREAD = dict.fromkeys(
 # A young process's glibc hands freed arrays back at once, and faults them in again: up to twice the
 # time of a NumPy method. These are the limits that it would grow to.
 _KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
+# Work handed to another thread would wait for a core behind some other worker.
+_NO_HANDING_OVER = {"JAX_CPU_ENABLE_ASYNC_DISPATCH": "0"}
 _POLL_SECONDS = 0.1
 _MOST_UNEXPLAINED_DEATHS = 4
 
@@ -82,11 +85,22 @@ def _start_worker(parent: int, heartbeat: Path) -> None:
     shared[2] = os.getpid()
 
 
+def _load(pickle: bytes) -> Pipeline:
+    """Imports and tracing make many objects and little garbage. Plain Python may make much."""
+    usual = gc.get_threshold()
+    gc.set_threshold(50_000)
+    pipeline: Pipeline = cloudpickle.loads(pickle)
+    gc.freeze()
+    if pipeline.has_plain_steps:
+        gc.set_threshold(*usual)
+    return pipeline
+
+
 def _perform_in_worker(
     pipeline: bytes, job: Job, task: Task, out: Path, on_trial: set[str], faults: dict[Call, str]
 ) -> None:
     if "pipeline" not in _in_worker:
-        _in_worker["pipeline"] = cloudpickle.loads(pipeline)
+        _in_worker["pipeline"] = _load(pipeline)
     watch = Watch(_in_worker["heartbeat"].data, faults)
     perform(_in_worker["pipeline"], job, task, out, on_trial, watch)
 
@@ -118,7 +132,7 @@ class _Worker:
                 1,
                 initializer=_start_worker,
                 initargs=(os.getpid(), self._file),
-                env=ONE_THREAD | _KEEP_FREED_MEMORY,
+                env=ONE_THREAD | _KEEP_FREED_MEMORY | _NO_HANDING_OVER,
             )
         self._watched: tuple[Call, float] = (IDLE, 0.0)
         self.timed_out = False

@@ -1,5 +1,6 @@
 """Quadrature rules: for a normal density, and for a sum over the integers."""
 
+import math
 from functools import cache
 
 import jax.numpy as jnp
@@ -7,7 +8,6 @@ import numpy as np
 from jax import Array
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import NDArray
-from scipy.special import ndtr
 
 from simstudy.numerics.special import log
 
@@ -56,4 +56,5 @@ def integer_rule(low: Array, high: Array, n: int, end: Array | None = None) -> t
 def _ramp(k: NDArray) -> tuple[NDArray, NDArray]:
     """max(k - _BEND_AT, 0) made smooth, and its derivative."""
     z = (k - _BEND_AT) / _BEND_WIDTH
-    return _BEND_WIDTH * (z * ndtr(z) + np.exp(-z * z / 2) / np.sqrt(2 * np.pi)), ndtr(z)
+    below = np.vectorize(math.erfc)(-z / np.sqrt(2)) / 2  # SciPy's would slow each worker's start
+    return _BEND_WIDTH * (z * below + np.exp(-z * z / 2) / np.sqrt(2 * np.pi)), below
