@@ -72,7 +72,7 @@ class Evaluation:
                     truth = self._stacked(self._pipeline.simulator, lanes)[1]
                     rows[step].add_stacked(block.start, truth, block.values)
                 else:
-                    truths = [self.simulation(i)[1] for i in range(block.start, block.stop)]
+                    truths = [each[1] for each in self._simulations(range(block.start, block.stop))]
                     rows[step].add_outcomes(block.start, truths, block.values)
             done[step] = block.stop
             if block.stop == self._span[1] or rows[step].count * len(steps) >= _ROWS_IN_MEMORY:
@@ -99,15 +99,15 @@ class Evaluation:
                     future.result()
 
     def simulation(self, replicate: int) -> tuple[Any, Any]:
-        return self._outcome(self._pipeline.simulator, replicate).value
+        return self._simulations(range(replicate, replicate + 1))[0]
 
     def call(self, step: Step, replicate: int) -> Any:
         """One step on one replicate, with its exceptions and warnings let through."""
+        alone = range(replicate, replicate + 1)
         if step.hints:
-            return self._outcome(step, replicate).value
+            return self._outcomes(step, alone)[0].value
         shared = {name: self.call(source, replicate) for name, source in step.inputs.items()}
-        with plain.keeping_global_random_state():
-            return self._prepare(step, range(replicate, replicate + 1))[0].run(shared)
+        return self._prepare(step, alone)[0].run(shared)
 
     def _block(self, step: Step, replicate: int) -> _Block:
         block = self._latest.get(step)
@@ -131,15 +131,20 @@ class Evaluation:
             self._streams[step] = keys.stream(cell.seed, cell.parameters, step.stream_name)
         return self._streams[step]
 
-    def _outcome(self, step: Step, replicate: int) -> Outcome:
-        block = self._block(step, replicate)
+    def _simulations(self, replicates: range) -> list[tuple[Any, Any]]:
+        return [outcome.value for outcome in self._outcomes(self._pipeline.simulator, replicates)]
+
+    def _outcomes(self, step: Step, replicates: range) -> list[Outcome]:
+        """The replicates lie within one of the step's blocks."""
+        block = self._block(step, replicates.start)
+        places = slice(replicates.start - block.start, replicates.stop - block.start)
         if not step.hints:
-            return block.values[replicate - block.start]
+            return block.values[places]
         if not block.unstacked:
             from simstudy.engine.kernels import unstack
 
             block.unstacked.extend(map(Outcome, unstack(block.values, block.stop - block.start)))
-        return block.unstacked[replicate - block.start]
+        return block.unstacked[places]
 
     def _stacked(self, step: Step, lanes: np.ndarray) -> Any:
         from simstudy.engine.kernels import stack, take
@@ -168,61 +173,63 @@ class Evaluation:
         return values if real.stop - real.start == len(lanes) else take(values, real)
 
     def _prepare(self, step: Step, replicates: range) -> list[plain.Call]:
-        simulations = dict.fromkeys(replicates)
-        if step is not self._pipeline.simulator:
-            simulations = {replicate: self.simulation(replicate) for replicate in replicates}
-        return plain.prepare(step, self._job.settings, self._stream(step), simulations)
+        simulations = None if step is self._pipeline.simulator else self._simulations(replicates)
+        return plain.prepare(step, self._job.settings, self._stream(step), replicates, simulations)
 
     def _run_plain(self, step: Step, replicates: range) -> list[Outcome]:
         # Inputs first: their warnings and their time are not this step's.
         calls = self._prepare(step, replicates)
-        inputs = [
-            {name: self._outcome(source, replicate) for name, source in step.inputs.items()}
-            for replicate in replicates
-        ]
-        outcomes = []
-        with warnings.catch_warnings(record=True) as caught, plain.keeping_global_random_state():
+        shared = {name: self._outcomes(source, replicates) for name, source in step.inputs.items()}
+        heartbeat, place = self._watch.heartbeat, self._places[step]
+        inputs = [self._inputs(shared, replicates, index, place) for index in replicates]
+        results: list[tuple[Any, str, bool]] = []
+        with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            for replicate, call, given in zip(replicates, calls, inputs, strict=True):
-                outcomes.append(outcome := self._attempt(call, replicate, given, caught))
-                if outcome.failed and step is self._pipeline.simulator:
-                    raise SimstudyError(
-                        f"The simulator failed on replicate {replicate} of {self._where()}: "
-                        f"{outcome.message}"
-                    )
-                if step in self._on_trial:
-                    self._try(step, replicate, outcome)
-        return outcomes
+            for replicate, call, (value, message, failed) in zip(
+                replicates, calls, inputs, strict=True
+            ):
+                if not failed:
+                    heartbeat[0], heartbeat[1] = place, replicate
+                    try:
+                        value = call.run(value)
+                    except Exception as error:
+                        where = locate(error) if step.role == "simulator" else ""
+                        value, message, failed = None, describe(error) + where, True
+                    finally:
+                        heartbeat[0], heartbeat[1] = IDLE
+                    if caught:
+                        message = message if failed else describe(caught[0].message)
+                        caught.clear()
+                results.append((value, message, failed))
+                if failed:
+                    self._stop_if_hopeless(step, replicate, message, results)
+        if not all(failed for _, _, failed in results):
+            self._on_trial.discard(step)
+        return [*map(Outcome._make, results)]
 
-    def _attempt(
-        self, call: plain.Call, replicate: int, inputs: dict[str, Outcome], caught: list[Any]
-    ) -> Outcome:
-        shared, message = {}, ""
-        for name, outcome in inputs.items():
-            if outcome.failed:
+    def _inputs(
+        self, shared: dict[str, list[Outcome]], replicates: range, replicate: int, place: int
+    ) -> tuple[Any, str, bool]:
+        """A call's shared values, with their first warning; or why it cannot be made."""
+        values, message = {}, ""
+        for name, outcomes in shared.items():
+            if (outcome := outcomes[replicate - replicates.start]).failed:
                 return outcome
-            shared[name], message = outcome.value, message or outcome.message
-        (heartbeat, faults), place = self._watch, self._places[call.step]
-        if faults and (place, replicate) in faults:
-            return Outcome(None, faults[place, replicate], failed=True)
-        heartbeat[0], heartbeat[1] = place, replicate
-        caught.clear()
-        try:
-            value = call.run(shared)
-        except Exception as error:
-            where = locate(error) if call.step.role == "simulator" else ""
-            return Outcome(None, describe(error) + where, failed=True)
-        finally:
-            heartbeat[0], heartbeat[1] = IDLE
-        return Outcome(value, describe(caught[0].message) if caught else message)
+            values[name], message = outcome.value, message or outcome.message
+        if fault := self._watch.faults.get((place, replicate)):
+            return None, fault, True
+        return values, message, False
 
-    def _try(self, step: Step, replicate: int, outcome: Outcome) -> None:
-        if not outcome.failed:
-            self._on_trial.remove(step)
-        elif replicate + 1 == _HOPELESS_AFTER:
+    def _stop_if_hopeless(self, step: Step, replicate: int, message: str, so_far: list) -> None:
+        if step is self._pipeline.simulator:
+            raise SimstudyError(
+                f"The simulator failed on replicate {replicate} of {self._where()}: {message}"
+            )
+        last_chance = step in self._on_trial and replicate + 1 == _HOPELESS_AFTER
+        if last_chance and all(failed for _, _, failed in so_far):
             raise SimstudyError(
                 f"Stopped: {step} failed on each of the first {_HOPELESS_AFTER} replicates of "
-                f"{self._where()}, last with {outcome.message}\n"
+                f"{self._where()}, last with {message}\n"
                 "To step into it, run with replicates=1 and replay that replicate."
             )
 

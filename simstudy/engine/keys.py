@@ -52,11 +52,13 @@ class _HashedSeed(ISpawnableSeedSequence):
         return [_HashedSeed(b"%s/%d" % (self._label, child)) for child in children]
 
 
-def generator(words: np.ndarray, replicate: int) -> np.random.Generator:
-    seed: Any = _HashedSeed(b"%s%d" % (words.tobytes(), replicate))
-    return np.random.Generator(np.random.PCG64(seed))
+def generators(words: np.ndarray, replicates: range) -> list[np.random.Generator]:
+    label = words.tobytes()
+    seeds: list[Any] = [_HashedSeed(b"%s%d" % (label, replicate)) for replicate in replicates]
+    return [*map(np.random.Generator, map(np.random.PCG64, seeds))]
 
 
-def global_seed(words: np.ndarray, replicate: int) -> int:
+def global_seeds(words: np.ndarray, replicates: range) -> list[int]:
     """For NumPy's legacy state. The odd stride keeps a stream's replicates distinct."""
-    return (int(words[2]) + replicate * (int(words[3]) | 1)) % 2**32
+    first, stride = int(words[2]), int(words[3]) | 1
+    return [(first + replicate * stride) % 2**32 for replicate in replicates]

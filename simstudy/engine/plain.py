@@ -42,16 +42,20 @@ class Call(NamedTuple):
 
 
 def prepare(
-    step: Step, settings: Settings, words: np.ndarray, simulations: Mapping[int, Any]
+    step: Step, settings: Settings, words: np.ndarray, replicates: range, simulations: list | None
 ) -> list[Call]:
-    """A call for each replicate in `simulations`."""
     fixed = {name: settings[wanted] for name, wanted in step.settings.items()}
-    is_simulator, calls = step.role == "simulator", []
-    for replicate, simulation in simulations.items():
-        rng = keys.generator(words, replicate) if is_simulator or step.random else None
-        named = {**fixed, step.random: rng} if step.random and not is_simulator else fixed
-        calls.append(Call(step, named, rng, keys.global_seed(words, replicate), simulation))
-    return calls
+    seeds = keys.global_seeds(words, replicates)
+    if simulations is None:
+        pairs = zip(keys.generators(words, replicates), seeds, strict=True)
+        return [Call(step, fixed, rng, seed, None) for rng, seed in pairs]
+    named = [fixed] * len(replicates)
+    if step.random:
+        named = [{**fixed, step.random: rng} for rng in keys.generators(words, replicates)]
+    return [
+        Call(step, arguments, None, seed, simulation)
+        for arguments, seed, simulation in zip(named, seeds, simulations, strict=True)
+    ]
 
 
 def _copy(data: Any) -> Any:
@@ -61,6 +65,7 @@ def _copy(data: Any) -> Any:
 
 @contextmanager
 def keeping_global_random_state() -> Iterator[None]:
+    """For plain steps that run in the user's own process."""
     state = np.random.get_state()
     try:
         yield

@@ -4,6 +4,7 @@ import operator
 from typing import Any
 
 from simstudy.engine.evaluate import Evaluation
+from simstudy.engine.plain import keeping_global_random_state
 from simstudy.engine.references import is_reference
 from simstudy.engine.request import Request, build_request, study_methods
 from simstudy.engine.scenario import find_scenario
@@ -27,9 +28,10 @@ def replay(
         options = [each.options for each in job.goal.series if each.method == method]
         if job.goal.cell.id == series.cell.id and (method is None or series.options in options):
             evaluation = Evaluation(request.pipeline, job, (index, index + 1))
-            if method is None:
-                return evaluation.simulation(index)
-            return evaluation.call(request.pipeline.methods[method], index)
+            with keeping_global_random_state():
+                if method is None:
+                    return evaluation.simulation(index)
+                return evaluation.call(request.pipeline.methods[method], index)
     raise SimstudyError(
         "The study's simulator, data or options have changed since these results were stored, "
         "so this replicate cannot be made again."

@@ -101,7 +101,9 @@ def test_plain_methods_see_the_same_data_and_their_troubles_are_recorded(run):
         result.replay(messages.loc["error", "replicate"], method="troubled")
     drawn = result.records(method="vandal")["estimate"]
     assert drawn.nunique() == 50
+    np.random.seed(1)
     assert result.replay(9, method="vandal")["mu"].estimate == drawn[9]
+    assert np.random.random() == np.random.RandomState(1).random()  # the caller's stream goes on
 
 
 def test_a_plain_simulator_may_vary_in_size_and_share_a_step(run):
@@ -153,6 +155,15 @@ def test_a_method_that_always_fails_stops_the_run_early(run, tmp_path):
     ):
         run(methods=[broken], replicates=2000)
     assert len((tmp_path / "calls").read_text()) == 20
+
+
+def test_a_method_that_has_answered_once_is_not_stopped(run, tmp_path):
+    def fickle(y):
+        (tmp_path / "called").touch(exist_ok=False)
+        return {"mu": simstudy.Interval(y.mean())}
+
+    result = run(methods=[fickle], workers=1)
+    assert result.messages()["count"].sum() == 49
 
 
 def test_a_failing_simulator_stops_the_run_and_names_its_line(run):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from simstudy.engine import plan
 from simstudy.engine.evaluate import Evaluation
+from simstudy.engine.plain import keeping_global_random_state
 from simstudy.engine.plan import Task
 from simstudy.engine.request import Request
 
@@ -40,6 +41,8 @@ def pilot(request: Request, tasks: Sequence[Task]) -> Estimate:
 
 def _seconds(request: Request, task: Task) -> float:
     began = time.process_time()
-    for _ in Evaluation(request.pipeline, request.jobs[task.job], task.span).tables(task.methods):
-        pass
+    evaluation = Evaluation(request.pipeline, request.jobs[task.job], task.span)
+    with keeping_global_random_state():
+        for _ in evaluation.tables(task.methods):
+            pass
     return time.process_time() - began
