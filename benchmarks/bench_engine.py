@@ -22,7 +22,7 @@ from simstudy.engine.status import store_status
 from simstudy.engine.store import Store
 from simstudy.engine.tidy import FEW_PARTS
 
-LOOP_REPLICATES, ROUNDS = 20_000, 4
+LOOP_REPLICATES, ROUNDS = 20_000, 6
 UNITS = 20
 
 

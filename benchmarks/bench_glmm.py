@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from types import SimpleNamespace
 from unittest.mock import patch
 
@@ -11,7 +12,8 @@ import numpy as np
 
 from benchmarks import glmm_cells
 from benchmarks.glmm_cells import CELLS, PEER_SETS, Peer
-from benchmarks.harness import Figure, Timing, Usage, run_python, timed
+from benchmarks.harness import Figure, Timing, metered_python, read_meter, run_python, timed
+from benchmarks.turns import Turns, take_turns
 from simstudy.models.glmm import quadrature
 from simstudy.numerics.precision import in_float64
 from simstudy.studies.glmm.data import Data
@@ -20,6 +22,7 @@ from simstudy.studies.glmm.study import any_family
 _STEP = any_family.shared["quadrature_fit"]
 _BLOCKS = 8
 _SHORT, _LONG = 100_000, 3_000_000
+_ROUNDS = 2
 
 
 def figures() -> Iterator[Figure]:
@@ -83,21 +86,29 @@ def _seconds_an_exp() -> float:
     return timed(lambda: work(x).block_until_ready()).seconds / rounds / len(x)
 
 
-def _run(replicates: int, workers: int = 1) -> Usage:
+@contextmanager
+def _run(replicates: int, workers: int = 1) -> Iterator[list[str]]:
+    """Python's arguments for a run into an empty folder."""
     cell = [f"{name}={value}" for name, value in CELLS["poisson"].items()]
     with tempfile.TemporaryDirectory() as out:
         keys = [f"replicates={replicates}", f"workers={workers}", f"out={out}"]
-        command = ["-m", "simstudy", "+scenario=glmm_poisson", "methods=[quadrature]"]
-        return run_python([*command, *cell, *keys], cores=workers)
+        yield ["-m", "simstudy", "+scenario=glmm_poisson", "methods=[quadrature]", *cell, *keys]
+
+
+def _one_worker_and_two() -> list[Turns]:
+    with _run(_LONG, 1) as one, _run(_LONG, 2) as two:
+        return take_turns(metered_python(one), metered_python(two, cores=2), lengths=(3.4, 2))
 
 
 def _whole_runs(peers: dict[str, Peer]) -> Iterator[Figure]:
     peer = glmm_cells.fastest(peers)
-    first, short = _run(1), _run(_SHORT)
-    # Two workers run before and after one, so that a drift in the machine's speed cancels.
-    before, long, after = (_run(_LONG, workers) for workers in (2, 1, 2))
-    shared = (before.seconds + after.seconds) / 2
-    each = (long.seconds - first.seconds) / _LONG
+    with _run(1) as shortest, _run(_SHORT) as longer:
+        first, short = run_python(shortest), run_python(longer)
+    rounds = [_one_worker_and_two() for _ in range(_ROUNDS)]
+    seconds = np.array([[run.seconds() for run in pair] for pair in rounds])
+    alone, shared = seconds.mean(axis=0)
+    peak_gb = max(read_meter(one.last_line).peak_gb for one, _ in rounds)
+    each = (alone - first.seconds) / _LONG
     yield Figure(
         f"One Poisson replicate, simulated, fitted, stored and scored, speed beside {peer.name}",
         peer.seconds / each,
@@ -114,10 +125,11 @@ def _whole_runs(peers: dict[str, Peer]) -> Iterator[Figure]:
     )
     yield Figure(
         "Two workers, speed beside one",
-        long.seconds / shared,
+        alone / shared,
         "times",
         at_least=1.7,
-        detail=f"3 million replicates: {shared:.1f} s and {long.seconds:.1f} s",
+        detail=f"3 million replicates: {shared:.1f} s and {alone:.1f} s; "
+        f"by round, {' and '.join(f'{one / two:.2f}' for one, two in seconds)}",
     )
-    yield Figure("Peak memory, 3 million replicates", long.peak_gb, "GB", at_most=1.5)
-    yield Figure("That over the peak for 100,000", long.peak_gb / short.peak_gb, at_most=1.2)
+    yield Figure("Peak memory, 3 million replicates", peak_gb, "GB", at_most=1.5)
+    yield Figure("That over the peak for 100,000", peak_gb / short.peak_gb, at_most=1.2)

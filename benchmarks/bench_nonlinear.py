@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import Figure, growth, run_peer, timed
+from benchmarks.harness import Figure, growth, in_turns, run_peer, timed
 from simstudy.models.nlme.first_order import fit_first_order
 from simstudy.models.nlme.model import Mean, Series
 from simstudy.numerics.compilation import ELEMENTWISE_OPTIONS
@@ -43,12 +43,12 @@ def figures() -> Iterator[Figure]:
         "foce",
         at_least=100,
     )
-    model, rng, seconds = huang2013.published("foce"), np.random.default_rng(1), []
+    model, rng, jobs = huang2013.published("foce"), np.random.default_rng(1), []
     for plots in (10_000, 100_000):
         measured = _plots(rng, plots)
         new = pd.DataFrame({"plot": np.arange(plots), "age": 150.0})
-        seconds.append(timed(partial(model.predict, new, observed=measured)).seconds)
-    yield growth("FOCE prediction, 10,000 to 100,000 plots", *seconds)
+        jobs.append(partial(model.predict, new, observed=measured))
+    yield growth("FOCE prediction, 10,000 to 100,000 plots", *in_turns(*jobs))
 
 
 @in_float64

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 import simstudy
-from benchmarks.harness import PEERS, SHARED_DATA, Figure, growth, run_peer, timed
+from benchmarks.harness import PEERS, SHARED_DATA, Figure, growth, in_turns, run_peer
 from benchmarks.turns import take_turns
 
 EPIL = SHARED_DATA / "epil.csv"
@@ -31,21 +31,20 @@ def figures() -> Iterator[Figure]:
         files = [_write(Path(folder) / f"{rows}.csv", rows) for rows in SIZES]
         yield from _check()
         peer = run_peer("read_csv.R", files[-1])
-        small, large = (timed(partial(simstudy.read_table, file), repeats=1) for file in files)
-    yield growth("`read_table`, 100,000 to a million rows", small.seconds, large.seconds)
+        small, large = in_turns(*(partial(simstudy.read_table, file) for file in files))
+        tables = [simstudy.read_table(file) for file in files]
+    yield growth("`read_table`, 100,000 to a million rows", small, large)
     yield Figure(
         "`read_table`, a million rows, speed beside read.csv",
-        peer / large.seconds,
+        peer / large,
         "times",
         detail=f"read.csv {peer:.2f} s",
     )
     for family, formula in MODELS.items():
-        fits = [
-            timed(partial(simstudy.fit, formula, table.result, family)) for table in (small, large)
-        ]
-        if any(fit.result.status != "ok" for fit in fits):
+        fits = [partial(simstudy.fit, formula, table, family) for table in tables]
+        if any(fit().status != "ok" for fit in fits):
             raise RuntimeError(f"The {family} fit failed.")
-        yield growth(f"`fit`, {family}, 100,000 to a million rows", *(fit.seconds for fit in fits))
+        yield growth(f"`fit`, {family}, 100,000 to a million rows", *in_turns(*fits))
 
 
 def _check() -> Iterator[Figure]:

@@ -61,6 +61,7 @@ def in_turns(small: Callable[[], Any], large: Callable[[], Any], rounds: int = 4
     They alternate in turns of equal length, so that a drift in the machine's speed cancels.
     """
     small()
+    large()
     times = [
         (timeit(small, gc.enable, number=10) / 10, timeit(large, gc.enable, number=1))
         for _ in range(rounds)
@@ -90,12 +91,19 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 """
 
 
-def run_python(arguments: Sequence[object], *, cores: int = 1) -> Usage:
-    """Wall time and the peak memory of the largest process of a fresh `python <arguments>`."""
+def metered_python(arguments: Sequence[object], *, cores: int = 1) -> list[str]:
+    """A command for a fresh `python <arguments>`, whose output `read_meter` takes."""
     chosen = ",".join(map(str, json.loads(os.environ["BENCHMARK_CORES"])[:cores]))
     command = ["taskset", "-c", chosen, sys.executable, *map(str, arguments)]
-    metered = [sys.executable, "-S", "-c", _METER, *command]
-    printed = subprocess.run(metered, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return [sys.executable, "-S", "-c", _METER, *command]
+
+
+def run_python(arguments: Sequence[object]) -> Usage:
+    return read_meter(subprocess.check_output(metered_python(arguments), text=True))
+
+
+def read_meter(printed: str) -> Usage:
+    """Wall time, and the peak memory of the largest process."""
     output, _, reading = printed.rstrip().rpartition("\n")
     seconds, kilobytes = map(float, reading.split())
     return Usage(seconds, kilobytes * 1024 / 1e9, output)

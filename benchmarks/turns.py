@@ -35,13 +35,13 @@ class _Program:
     def finished(self) -> bool:
         return self._process is not None and self._process.returncode is not None
 
-    def take_turn(self) -> None:
+    def take_turn(self, seconds: float) -> None:
         begin = time.time()
         if self._process is None:
             self._process = subprocess.Popen(self._command, stdout=self._output, process_group=0)
         self.signal(signal.SIGCONT)
         try:
-            if status := self._process.wait(_TURN_SECONDS):
+            if status := self._process.wait(seconds):
                 raise subprocess.CalledProcessError(status, self._command)
         except subprocess.TimeoutExpired:
             self.signal(signal.SIGSTOP)
@@ -58,8 +58,8 @@ class _Program:
         return Turns(self._spans, self._output.read().rstrip().rpartition("\n")[2])
 
 
-def take_turns(*commands: Sequence[object]) -> list[Turns]:
-    """They should need about as long as each other, since the last to end runs on alone."""
+def take_turns(*commands: Sequence[object], lengths: Sequence[float] = (1, 1)) -> list[Turns]:
+    """Give turns `lengths` in the ratio of the times expected: the last to end runs on alone."""
     with ExitStack() as stack:
         programs = [
             _Program(command, stack.enter_context(tempfile.TemporaryFile("w+")))
@@ -67,7 +67,8 @@ def take_turns(*commands: Sequence[object]) -> list[Turns]:
         ]
         for program in programs:
             stack.callback(program.signal, signal.SIGKILL)
-        while waiting := [program for program in programs if not program.finished]:
-            for program in waiting:
-                program.take_turn()
+        while not all(program.finished for program in programs):
+            for program, length in zip(programs, lengths, strict=True):
+                if not program.finished:
+                    program.take_turn(length * _TURN_SECONDS)
         return [program.result() for program in programs]
