@@ -24,10 +24,11 @@ def map_ahead(work: Callable[[Item], Value], items: Iterable[Item], cores: int) 
         yield from map(work, items)
         return
     waiting: deque[Future[Value]] = deque()
-    with ThreadPoolExecutor(cores) as threads:
+    count = cores + 1  # or a core would idle while one thread waits for the disk
+    with ThreadPoolExecutor(count) as threads:
         for item in items:
             waiting.append(threads.submit(work, item))
-            if len(waiting) > cores:
+            if len(waiting) > count:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
