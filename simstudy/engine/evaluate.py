@@ -179,54 +179,42 @@ class Evaluation:
     def _run_plain(self, step: Step, replicates: range) -> list[Outcome]:
         # Inputs first: their warnings and their time are not this step's.
         calls = self._prepare(step, replicates)
-        shared = {name: self._outcomes(source, replicates) for name, source in step.inputs.items()}
+        inputs = self._inputs(step, replicates)
         heartbeat, place = self._watch.heartbeat, self._places[step]
-        inputs = [self._inputs(shared, replicates, index, place) for index in replicates]
-        results: list[tuple[Any, str, bool]] = []
+        outcomes = []
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            for replicate, call, (value, message, failed) in zip(
-                replicates, calls, inputs, strict=True
-            ):
-                if not failed:
-                    heartbeat[0], heartbeat[1] = place, replicate
-                    try:
-                        value = call.run(value)
-                    except Exception as error:
-                        where = locate(error) if step.role == "simulator" else ""
-                        value, message, failed = None, describe(error) + where, True
-                    finally:
-                        heartbeat[0], heartbeat[1] = IDLE
-                    if caught:
-                        message = message if failed else describe(caught[0].message)
-                        caught.clear()
-                results.append((value, message, failed))
-                if failed:
-                    self._stop_if_hopeless(step, replicate, message, results)
-        if not all(failed for _, _, failed in results):
+            for replicate, call, given in zip(replicates, calls, inputs, strict=True):
+                heartbeat[0], heartbeat[1] = place, replicate
+                try:
+                    outcomes.append(given if given.failed else call.attempt(given, caught))
+                finally:
+                    heartbeat[0], heartbeat[1] = IDLE
+                if outcomes[-1].failed:
+                    self._stop_if_hopeless(step, replicate, outcomes)
+        if not all(outcome.failed for outcome in outcomes):
             self._on_trial.discard(step)
-        return [*map(Outcome._make, results)]
+        return outcomes
 
-    def _inputs(
-        self, shared: dict[str, list[Outcome]], replicates: range, replicate: int, place: int
-    ) -> tuple[Any, str, bool]:
-        """A call's shared values, with their first warning; or why it cannot be made."""
-        values, message = {}, ""
-        for name, outcomes in shared.items():
-            if (outcome := outcomes[replicate - replicates.start]).failed:
-                return outcome
-            values[name], message = outcome.value, message or outcome.message
-        if fault := self._watch.faults.get((place, replicate)):
-            return None, fault, True
-        return values, message, False
+    def _inputs(self, step: Step, replicates: range) -> list[Outcome]:
+        """Each call's shared values, with their first warning; or why it cannot be made."""
+        inputs = [Outcome({})] * len(replicates)
+        for name, source in step.inputs.items():
+            pairs = zip(inputs, self._outcomes(source, replicates), strict=True)
+            inputs = [plain.with_input(given, name, outcome) for given, outcome in pairs]
+        for (place, replicate), fault in self._watch.faults.items():
+            if place == self._places[step] and replicate in replicates:
+                inputs[replicate - replicates.start] = Outcome(None, fault, failed=True)
+        return inputs
 
-    def _stop_if_hopeless(self, step: Step, replicate: int, message: str, so_far: list) -> None:
+    def _stop_if_hopeless(self, step: Step, replicate: int, so_far: list[Outcome]) -> None:
+        message = so_far[-1].message
         if step is self._pipeline.simulator:
             raise SimstudyError(
                 f"The simulator failed on replicate {replicate} of {self._where()}: {message}"
             )
         last_chance = step in self._on_trial and replicate + 1 == _HOPELESS_AFTER
-        if last_chance and all(failed for _, _, failed in so_far):
+        if last_chance and all(outcome.failed for outcome in so_far):
             raise SimstudyError(
                 f"Stopped: {step} failed on each of the first {_HOPELESS_AFTER} replicates of "
                 f"{self._where()}, last with {message}\n"

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simstudy.engine import keys
-from simstudy.engine.records import numeric_answers, split_simulated
+from simstudy.engine.records import Outcome, numeric_answers, split_simulated
+from simstudy.engine.references import describe, locate
 from simstudy.engine.steps import Step
 from simstudy.study import Settings
 
@@ -40,6 +41,16 @@ class Call(NamedTuple):
         result = step.function(_copy(data), **copies, **named)
         return numeric_answers(result, truth) if step.role == "method" else result
 
+    def attempt(self, inputs: Outcome, caught: list[Any]) -> Outcome:
+        """`run`, with its exception or the first warning that it adds to `caught`."""
+        caught.clear()
+        try:
+            value = self.run(inputs.value)
+        except Exception as error:
+            where = locate(error) if self.step.role == "simulator" else ""
+            return Outcome(None, describe(error) + where, failed=True)
+        return Outcome(value, describe(caught[0].message) if caught else inputs.message)
+
 
 def prepare(
     step: Step, settings: Settings, words: np.ndarray, replicates: range, simulations: list | None
@@ -56,6 +67,12 @@ def prepare(
         Call(step, arguments, None, seed, simulation)
         for arguments, seed, simulation in zip(named, seeds, simulations, strict=True)
     ]
+
+
+def with_input(inputs: Outcome, name: str, added: Outcome) -> Outcome:
+    if inputs.failed or added.failed:
+        return inputs if inputs.failed else added
+    return Outcome({**inputs.value, name: added.value}, inputs.message or added.message)
 
 
 def _copy(data: Any) -> Any:
