@@ -38,8 +38,8 @@ ONE_THREAD = dict.fromkeys(
 # A young process's glibc hands freed arrays back at once, and faults them in again: up to twice the
 # time of a NumPy method. These are the limits that it would grow to.
 _KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
-# Work handed to another thread would wait for a core behind some other worker.
-_NO_HANDING_OVER = {"JAX_CPU_ENABLE_ASYNC_DISPATCH": "0"}
+# Each hand-over between threads may wait for a core behind some other worker.
+_FEWER_HANDOVERS = {"JAX_CPU_ENABLE_ASYNC_DISPATCH": "0"}
 _POLL_SECONDS = 0.1
 _MOST_UNEXPLAINED_DEATHS = 4
 
@@ -132,7 +132,7 @@ class _Worker:
                 1,
                 initializer=_start_worker,
                 initargs=(os.getpid(), self._file),
-                env=ONE_THREAD | _KEEP_FREED_MEMORY | _NO_HANDING_OVER,
+                env=ONE_THREAD | _KEEP_FREED_MEMORY | _FEWER_HANDOVERS,
             )
         self._watched: tuple[Call, float] = (IDLE, 0.0)
         self.timed_out = False

@@ -26,7 +26,7 @@ LIGHT_OPTIONS = ELEMENTWISE_OPTIONS | {
 }
 # XLA splits a sum of over 32 terms into two kernels. Short sums do not repay that.
 UNSPLIT_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
-# One operation after another, on the caller's thread: small ones do not repay a second thread.
+# One operation after another: small ones do not repay being handed between threads.
 IN_ORDER = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 # A third of the time to compile, and several times as long to run.
 UNOPTIMISED_OPTIONS = ELEMENTWISE_OPTIONS | {
