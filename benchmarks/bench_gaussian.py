@@ -1,6 +1,5 @@
 """Batched REML fits beside lmer and gls, and the growth of one fit with the number of subjects."""
 
-import json
 import re
 import sys
 import tempfile
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import simstudy
-from benchmarks.harness import Figure, Timing, growth, run_peer, run_python, timed
+from benchmarks.harness import Figure, Timing, growth, in_turns, run_peer, run_python, timed
 from simstudy.numerics.precision import in_float64
 from simstudy.studies.lmm.study import nested
 from simstudy.studies.mmrm.study import trial
@@ -98,26 +97,29 @@ def _beside(
 
 
 def _growth(formula: str) -> Iterator[Figure]:
-    small, large = (
-        json.loads(run_python(["-m", __name__, formula, subjects]).output) for subjects in _SIZES
-    )
     name = "`fit` of `" + formula.replace("|", r"\|") + "`, 10,000 to 100,000 subjects"
-    for what, unit in [("time", "s"), ("memory", "GB")]:
-        yield growth(f"{name}: {what}", small[what], large[what], unit)
+    fits = [partial(simstudy.fit, formula, _subjects(count)) for count in _SIZES]
+    yield growth(f"{name}: time", *in_turns(*fits, rounds=8))
+    small, large = (float(run_python(["-m", __name__, formula, n]).output) for n in _SIZES)
+    yield growth(f"{name}: memory", small, large, "GB")
 
 
-def _one_fit(formula: str, subjects: int) -> dict[str, float]:
-    """Memory is the process's peak above what it held before the first fit."""
+def _subjects(count: int) -> pd.DataFrame:
     rng = np.random.default_rng(1)
-    subject, visit = np.nonzero(np.arange(4) < rng.integers(2, 7, (subjects, 1)))
-    x, effects = rng.normal(size=len(visit)), rng.normal(size=(2, subjects))[:, subject]
+    subject, visit = np.nonzero(np.arange(4) < rng.integers(2, 7, (count, 1)))
+    x, effects = rng.normal(size=len(visit)), rng.normal(size=(2, count))[:, subject]
     y = effects[0] + (1 + effects[1]) * x + rng.normal(size=len(x))
-    data = pd.DataFrame({"y": y, "x": x, "id": subject, "visit": visit})
+    return pd.DataFrame({"y": y, "x": x, "id": subject, "visit": visit})
+
+
+def _memory_of_a_fit(formula: str, subjects: int) -> float:
+    """The process's peak above what it held before."""
+    data = _subjects(subjects)
     jax.numpy.zeros(1)
     before = _peak_gb()
-    seconds, _, fit = timed(lambda: simstudy.fit(formula, data))
+    fit = simstudy.fit(formula, data)
     assert fit.status == "ok", fit.message
-    return {"time": seconds, "memory": _peak_gb() - before}
+    return _peak_gb() - before
 
 
 def _peak_gb() -> float:
@@ -126,4 +128,4 @@ def _peak_gb() -> float:
 
 
 if __name__ == "__main__":
-    print(json.dumps(_one_fit(sys.argv[1], int(sys.argv[2]))))
+    print(_memory_of_a_fit(sys.argv[1], int(sys.argv[2])))
