@@ -113,11 +113,11 @@ def _subjects(count: int) -> pd.DataFrame:
 
 
 def _memory_of_a_fit(formula: str, subjects: int) -> float:
-    """The process's peak above what it held before."""
+    """The process's peak over repeated fits, above what it held before the first."""
     data = _subjects(subjects)
     jax.numpy.zeros(1)
     before = _peak_gb()
-    fit = simstudy.fit(formula, data)
+    fit = timed(lambda: simstudy.fit(formula, data)).result
     assert fit.status == "ok", fit.message
     return _peak_gb() - before
 
