@@ -112,10 +112,7 @@ class Rows:
         self, first: int, truths: Sequence[Truth], outcomes: Sequence[Outcome]
     ) -> None:
         """Answers one replicate at a time. Neighbours of one layout are stacked, for speed."""
-        answers = [
-            _with_message(truth, outcome) if outcome.message else outcome.value
-            for truth, outcome in zip(truths, outcomes, strict=True)
-        ]
+        answers = [_with_message(*pair) for pair in zip(truths, outcomes, strict=True)]
         layouts = [_layout(*pair) for pair in zip(truths, answers, strict=True)]
         start = 0
         for stop in range(1, len(answers) + 1):
@@ -216,6 +213,8 @@ def _with_message(truth: Truth, outcome: Outcome) -> Answers:
     if outcome.failed:
         failure = Interval(np.nan, status=Status.ERROR, reasons={outcome.message: True})
         return dict.fromkeys(truth, failure)
+    if not outcome.message:
+        return outcome.value
     return {
         target: answer._replace(reasons={**(answer.reasons or {}), outcome.message: True})
         for target, answer in outcome.value.items()
