@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks import glmm_cells
+from benchmarks import glmm_cells, second_core
 from benchmarks.glmm_cells import CELLS, PEER_SETS, Peer
 from benchmarks.harness import Figure, Timing, metered_python, read_meter, run_python, timed
 from benchmarks.turns import Turns, take_turns
@@ -131,5 +131,6 @@ def _whole_runs(peers: dict[str, Peer]) -> Iterator[Figure]:
         detail=f"3 million replicates: {shared:.1f} s and {alone:.1f} s; "
         f"by round, {' and '.join(f'{one / two:.2f}' for one, two in seconds)}",
     )
+    yield second_core.gain()
     yield Figure("Peak memory, 3 million replicates", peak_gb, "GB", at_most=1.5)
     yield Figure("That over the peak for 100,000", peak_gb / short.peak_gb, at_most=1.2)
