@@ -91,9 +91,14 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 """
 
 
+def first_cores(count: int) -> list[int]:
+    """Of those that this process had before it was pinned to one."""
+    return json.loads(os.environ["BENCHMARK_CORES"])[:count]
+
+
 def metered_python(arguments: Sequence[object], *, cores: int = 1) -> list[str]:
     """A command for a fresh `python <arguments>`, whose output `read_meter` takes."""
-    chosen = ",".join(map(str, json.loads(os.environ["BENCHMARK_CORES"])[:cores]))
+    chosen = ",".join(map(str, first_cores(cores)))
     command = ["taskset", "-c", chosen, sys.executable, *map(str, arguments)]
     return [sys.executable, "-S", "-c", _METER, *command]
 

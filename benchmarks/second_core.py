@@ -1,10 +1,8 @@
 """What this machine's second core adds to work that shares nothing: no memory, disk or start-up."""
 
-import json
-import os
 import sys
 
-from benchmarks.harness import Figure
+from benchmarks.harness import Figure, first_cores
 from benchmarks.turns import take_turns
 
 _LOOP_ON_EACH_CORE = """
@@ -19,7 +17,7 @@ sys.exit(any([os.wait()[1] for _ in sys.argv[1:]]))
 
 
 def gain() -> Figure:
-    cores = json.loads(os.environ["BENCHMARK_CORES"])[:2]
+    cores = first_cores(2)
     loops = [sys.executable, "-S", "-c", _LOOP_ON_EACH_CORE]
     turns = take_turns([*loops, cores[0]], [*loops, *cores], lengths=(2, 2))
     one, two = (program.seconds() for program in turns)
