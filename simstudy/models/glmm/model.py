@@ -13,7 +13,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
@@ -130,9 +129,7 @@ def build_model(
 ) -> Model:
     """Pool observations, given in any order. `cluster` takes every value from 0 to m - 1."""
     offset = np.zeros(len(x)) if offset is None else offset
-    columns = pd.DataFrame(np.column_stack([cluster, offset, x]))
-    row = columns.groupby(list(columns), sort=True).ngroup().to_numpy()
-    _, first = np.unique(row, return_index=True)
+    row, first = _distinct_rows(np.column_stack([cluster, offset, x]))
     size = np.bincount(row, weights=trials).astype(float)
     m = int(cluster.max()) + 1
     rows = np.column_stack([size, offset[first], x[first]])
@@ -148,6 +145,19 @@ def build_model(
         alike=alike,
         rows_each=int(each[0]) if (each == each[0]).all() else 0,
     )
+
+
+def _distinct_rows(table: NDArray) -> tuple[NDArray, NDArray]:
+    """Each row's rank among the distinct ones, and where each of those first stands.
+
+    `np.unique` by axis is slower, and pandas would lengthen every worker's start.
+    """
+    order = np.lexsort(table.T[::-1])
+    ordered = table[order]
+    new = np.append(True, (ordered[1:] != ordered[:-1]).any(axis=1))
+    rank = np.empty_like(order)
+    rank[order] = new.cumsum() - 1
+    return rank, order[new]
 
 
 class Targets(NamedTuple):
