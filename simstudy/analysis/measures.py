@@ -7,10 +7,9 @@ totals. docs/measures.md gives each formula.
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from simstudy.analysis.moments import Centre, Estimate, Moments
 from simstudy.analysis.records import Records
@@ -20,48 +19,6 @@ Row = tuple[str, float, float, int, int]
 """measure, estimate, mcse, n_replicates, n_failed"""
 
 _UNDEFINED = Estimate(math.nan, math.nan)
-_RECORDS_KEPT = 1 << 20  # up to this many are held for the second pass, and not read again
-_SECOND_PASS = ("replicate", "target", "status", "truth", "lower", "upper")
-
-
-def score_blocks(
-    read: Callable[[Sequence[str]], Iterable[tuple[str, Records]]], level: float
-) -> dict[str, list[Row]]:
-    """Each target's measures. Bias-eliminated coverage needs the bias, hence a second pass.
-
-    `read(only)` yields the records of one method in one cell; if `only` names columns, no others
-    are used. `n_replicates` counts every replicate run, and `n_failed` those with a failed record.
-    """
-    scorers: dict[str, _Scorer] = defaultdict(lambda: _Scorer(level))
-    kept: list[tuple[str, Records]] = []
-    seen = 0
-    with np.errstate(all="ignore"):
-        for target, records in read(()):
-            scorers[target].add(records)
-            seen += len(records.replicate)
-            kept.append((target, records))
-            if seen > _RECORDS_KEPT:
-                kept.clear()
-        if any(scorer.needs_second_pass for scorer in scorers.values()):
-            for target, records in kept or read(_SECOND_PASS):
-                scorers[target].add_again(records)
-        return {target: scorer.rows() for target, scorer in scorers.items()}
-
-
-def tidy(rows: Mapping[str, list[Row]]) -> pd.DataFrame:
-    flat = [(target, *row) for target, measures in rows.items() for row in measures]
-    target, measure, estimate, mcse, n_replicates, n_failed = (
-        zip(*flat, strict=True) if flat else [()] * 6
-    )
-    columns = {
-        "target": np.array(target, object),
-        "measure": np.array(measure, object),
-        "estimate": np.array(estimate, float),
-        "mcse": np.array(mcse, float),
-        "n_replicates": np.array(n_replicates, np.int64),
-        "n_failed": np.array(n_failed, np.int64),
-    }
-    return pd.DataFrame(columns, copy=False)
 
 
 def limits(records: Records) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -130,7 +87,18 @@ def products(a: np.ndarray, b: np.ndarray) -> dict[str, np.ndarray]:
     return {"a": a, "b": b, "a^2": a * a, "b^2": b * b, "ab": a * b}
 
 
-class _Scorer:
+def shifted_coverage(records: Records, bias: float) -> Moments:
+    """Whether the intervals cover the truth plus the bias."""
+    records = records.scored()
+    lower, upper, missing = limits(records)
+    shifted = records.truth + bias
+    covered = (lower <= shifted) & (shifted <= upper)
+    moments = Moments()
+    moments.add(records.replicate, {"covered": covered}, missing | np.isnan(shifted))
+    return moments
+
+
+class Measures:
     """All measures of one target."""
 
     def __init__(self, level: float) -> None:
@@ -150,16 +118,16 @@ class _Scorer:
         self.errors.add(scored)
         self.diagnostics.add(scored)
 
-    @property
-    def needs_second_pass(self) -> bool:
-        return bool(self.intervals.moments.replicates and self.errors.moments.replicates)
+    def merge(self, other: "Measures") -> None:
+        self.outcomes.merge(other.outcomes)
+        self.n_failed += other.n_failed
+        self.intervals.moments.merge(other.intervals.moments)
+        self.errors.merge(other.errors)
+        self.diagnostics.merge(other.diagnostics)
 
-    def add_again(self, records: Records) -> None:
-        if self.needs_second_pass:
-            self.intervals.add_without_bias(records.scored(), self.errors.bias)
-
-    def rows(self) -> list[Row]:
-        found = dict([*self.intervals.measures(), *self.errors.measures()])
+    def rows(self, unbiased: Moments) -> list[Row]:
+        """`unbiased` is the records' `shifted_coverage`."""
+        found = dict([*self.intervals.measures(unbiased), *self.errors.measures()])
         if self.outcomes["failed"] == 1:
             found = dict.fromkeys(HEADLINE, _UNDEFINED)
         if "coverage" in found:
@@ -175,7 +143,6 @@ class _Intervals:
     def __init__(self, level: float) -> None:
         self.level = level
         self.moments = Moments()
-        self.unbiased = Moments()
 
     def add(self, records: Records) -> np.ndarray:
         """Returns which records cover the truth."""
@@ -188,13 +155,7 @@ class _Intervals:
         self.moments.add(records.replicate, quantities, missing)
         return quantities["coverage"] & ~missing
 
-    def add_without_bias(self, records: Records, bias: float) -> None:
-        lower, upper, missing = limits(records)
-        shifted = records.truth + bias
-        covered = (lower <= shifted) & (shifted <= upper)
-        self.unbiased.add(records.replicate, {"covered": covered}, missing | np.isnan(shifted))
-
-    def measures(self) -> Iterator[tuple[str, Estimate]]:
+    def measures(self, unbiased: Moments) -> Iterator[tuple[str, Estimate]]:
         moments = self.moments
         if not moments.replicates:
             return
@@ -203,8 +164,8 @@ class _Intervals:
         yield "interval_score", moments.mean("interval_score")
         yield "miss_below", moments.proportion("miss_below")
         yield "miss_above", moments.proportion("miss_above")
-        if self.unbiased.replicates:
-            yield "bias_eliminated_coverage", self.unbiased.proportion("covered")
+        if unbiased.replicates:
+            yield "bias_eliminated_coverage", unbiased.proportion("covered")
         yield "power", moments.proportion("power")
         if moments["unbounded_rate"]:
             yield "unbounded_rate", moments.proportion("unbounded_rate")
@@ -230,6 +191,13 @@ class _Errors:
         if not missing.all():
             self.with_se.add(records.replicate, {**errors, "se^2": records.se**2}, missing)
 
+    def merge(self, other: "_Errors") -> None:
+        step = self.centre.join(other.centre)
+        self.moments.merge(other.moments.shifted("error", step))
+        self.with_se.merge(other.with_se.shifted("error", step))
+        self.lowest_truth = min(self.lowest_truth, other.lowest_truth)
+        self.highest_truth = max(self.highest_truth, other.highest_truth)
+
     @property
     def offset(self) -> float:
         return 0.0 if math.isnan(self.centre.offset) else self.centre.offset
@@ -244,7 +212,9 @@ class _Errors:
             return
         bias, truth = self.bias, moments["truth"]
         yield "bias", Estimate(bias, moments.mcse({"error": 1.0}))
-        mse = moments["error^2"] + offset * (2 * moments["error"] + offset)
+        mse = moments["error^2"]
+        if math.isfinite(mse):
+            mse += offset * (2 * moments["error"] + offset)
         yield "mse", Estimate(mse, moments.mcse({"error^2": 1.0, "error": 2 * offset}))
         yield "mean_estimate", Estimate(truth + bias, moments.mcse({"error": 1.0, "truth": 1.0}))
         if self.lowest_truth < self.highest_truth:
@@ -293,6 +263,12 @@ class _Diagnostics:
                 self.error_terms.add(records.replicate, products(a, b), np.isnan(a + b))
             else:
                 self.means[name].add(records.replicate, {name: values}, np.isnan(values))
+
+    def merge(self, other: "_Diagnostics") -> None:
+        for name, moments in other.means.items():
+            self.means[name].merge(moments)
+        a, b = map(Centre.join, self.centres, other.centres)
+        self.error_terms.merge(other.error_terms.shifted("a", a, "b").shifted("b", b, "a"))
 
     def measures(self) -> Iterator[tuple[str, Estimate]]:
         if self.error_terms.replicates:

@@ -47,15 +47,48 @@ class Moments:
         sums -= (total / count)[:, None]
         # As two products, since BLAS is slow at the symmetric one when it is this narrow.
         scatter = np.vstack([sums @ sums[0], sums[1:] @ sums.T])
+        self._absorb({name: row for row, name in enumerate(quantities)}, count, total, scatter)
+
+    def merge(self, other: "Moments") -> None:
+        """Add other replicates of the same quantities. `other` stays as it is."""
+        if other.replicates:
+            self._absorb(other._rows, other.replicates, other._total, other._scatter)
+
+    def _absorb(
+        self, rows: dict[str, int], count: int, total: np.ndarray, scatter: np.ndarray
+    ) -> None:
         if self.replicates:
             step = total / count - self._total / self.replicates
             weight = count * self.replicates / (count + self.replicates)
-            scatter += self._scatter + weight * step * step[:, None]
-            total += self._total
-        else:
-            self._rows = {name: row for row, name in enumerate(quantities)}
-        self._total, self._scatter = total, scatter
+            scatter = scatter + (self._scatter + weight * step * step[:, None])
+            total = total + self._total
+        self._rows, self._total, self._scatter = rows, total, scatter
         self.replicates += count
+
+    def shifted(self, name: str, step: float, times: str = "") -> "Moments":
+        """As if `name` had been larger by `step`. Its square `name^2` follows.
+
+        So does its product with the quantity `times`, which has both names in alphabetical order.
+        """
+        if not step or not self.replicates:
+            return self
+        total, scatter = self._total.copy(), self._scatter.copy()
+
+        def add_multiple(to: str, factor: float, of: str | None = None) -> None:
+            row, source = self._rows[to] + 1, 0 if of is None else self._rows[of] + 1
+            if np.isfinite(total[row]):  # an infinite square must not become inf - inf
+                total[row] += factor * total[source]
+                scatter[row] += factor * scatter[source]
+                scatter[:, row] += factor * scatter[:, source]
+
+        if times:
+            add_multiple("".join(sorted([name, times])), step, times)
+        add_multiple(f"{name}^2", 2 * step, name)
+        add_multiple(f"{name}^2", step**2)
+        add_multiple(name, step)
+        moved = Moments()
+        moved._absorb(self._rows, self.replicates, total, scatter)
+        return moved
 
     @property
     def records(self) -> float:
@@ -104,6 +137,12 @@ class Centre:
             # A constant must centre to exactly zero, which a plain mean does not ensure.
             self.offset = finite[0] + (finite - finite[0]).sum() / len(finite)
         return values - self.offset
+
+    def join(self, other: "Centre") -> float:
+        """What to add to values centred by `other`, so that they are centred by this one."""
+        if math.isnan(self.offset):
+            self.offset = other.offset
+        return 0.0 if math.isnan(other.offset) else other.offset - self.offset
 
 
 def _replicate_sums(replicate: np.ndarray, quantities: Mapping[str, np.ndarray]) -> np.ndarray:

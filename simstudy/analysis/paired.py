@@ -1,7 +1,7 @@
 """Differences between two methods on the same data, whose MCSEs gain from the pairing."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,6 @@ from simstudy.analysis.measures import (
     interval_quantities,
     limits,
     products,
-    tidy,
     variance,
 )
 from simstudy.analysis.moments import Centre, Estimate, Moments
@@ -38,6 +37,22 @@ def paired_differences(
             if target in second:
                 comparisons[target].add(records, second[target])
     return tidy({target: comparison.rows() for target, comparison in comparisons.items()})
+
+
+def tidy(rows: Mapping[str, list[Row]]) -> pd.DataFrame:
+    flat = [(target, *row) for target, measures in rows.items() for row in measures]
+    target, measure, estimate, mcse, n_replicates, n_failed = (
+        zip(*flat, strict=True) if flat else [()] * 6
+    )
+    columns = {
+        "target": np.array(target, object),
+        "measure": np.array(measure, object),
+        "estimate": np.array(estimate, float),
+        "mcse": np.array(mcse, float),
+        "n_replicates": np.array(n_replicates, np.int64),
+        "n_failed": np.array(n_failed, np.int64),
+    }
+    return pd.DataFrame(columns, copy=False)
 
 
 class Comparison:

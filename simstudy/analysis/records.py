@@ -1,6 +1,7 @@
 """The store's tables as plain arrays, a target at a time."""
 
 from collections.abc import Iterator, Mapping
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import pyarrow as pa
 
 SCORED_STATUSES = ("ok", "boundary")
 _COLUMNS = ("replicate", "unit", "truth", "estimate", "se", "lower", "upper")
-_BLOCK = 1 << 15  # records scored at once, so that temporaries stay in the cache
+_BLOCK = 1 << 17  # records split and scored at once, so that temporaries stay in the cache
 
 
 class Records(NamedTuple):
@@ -34,27 +35,26 @@ class Records(NamedTuple):
         return self.take(np.flatnonzero(~self.failed)) if self.failed.any() else self
 
 
-def blocks(table: pa.Table) -> Iterator[tuple[str, Records]]:
+def blocks(*tables: pa.Table) -> Iterator[tuple[str, Records]]:
     """Each target's records, in pieces of whole replicates that fit the cache."""
-    for target, records in by_target(table).items():
-        replicate = records.replicate
+    for table in tables:
+        replicate = numbers(table["replicate"])
         cuts = np.searchsorted(replicate, replicate[::_BLOCK]).tolist()
-        for start, stop in zip(cuts, [*cuts[1:], len(replicate)], strict=True):
-            if start < stop:
-                yield target, records.take(slice(start, stop))
+        for start, stop in pairwise([*cuts, len(replicate)]):
+            yield from by_target(table.slice(start, stop - start)).items()
 
 
 def by_target(table: pa.Table) -> dict[str, Records]:
     """Split a table that is sorted by replicate; targets keep the order of the dictionary."""
     if not table.num_rows:
         return {}
-    statuses, status = _categories(table["status"])
+    statuses, status = categories(table["status"])
     columns = {
-        field.name: table[field.name].to_numpy()
+        field.name: numbers(table[field.name])
         for field in table.schema
         if pa.types.is_floating(field.type) or field.name in ("replicate", "unit")
     }
-    targets, target = _categories(table["target"])
+    targets, target = categories(table["target"])
     if len(targets) == 1:
         return {targets[0]: _records(columns, statuses, status)}
     rows = {name: np.flatnonzero(target == code) for code, name in enumerate(targets)}
@@ -76,8 +76,19 @@ def _records(columns: dict[str, np.ndarray], statuses: list[str], status: np.nda
     )
 
 
-def _categories(column: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:
+def numbers(column: pa.ChunkedArray) -> np.ndarray:
+    if column.null_count:  # a diagnostic that some of a merged part's sources lacked
+        return column.to_numpy()
+    # Through DLPack, since `to_numpy` imports pandas.
+    return np.from_dlpack(_whole(column))
+
+
+def _whole(column: pa.ChunkedArray) -> pa.Array:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def categories(column: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:
     if not pa.types.is_dictionary(column.type):
         column = column.dictionary_encode()
-    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    return array.dictionary.to_pylist(), array.indices.to_numpy()
+    array = _whole(column)
+    return array.dictionary.to_pylist(), np.from_dlpack(array.indices)

@@ -10,9 +10,10 @@ import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from simstudy.analysis.cells import cell_numbers
-from simstudy.analysis.measures import Row, score_blocks
+from simstudy.analysis.measures import Row
 from simstudy.analysis.paired import Comparison
 from simstudy.analysis.records import SCORED_STATUSES, Records
+from simstudy.analysis.tally import Tally
 from simstudy.data.columns import as_table, locate
 from simstudy.errors import SimstudyError, raise_problems, unknown
 
@@ -179,7 +180,9 @@ def _group_records(records: Records, rows: np.ndarray, numbered: bool) -> Record
 
 
 def _score(records: Records, level: float) -> list[Row]:
-    return score_blocks(lambda _: [("", records)], level)[""]
+    blocks = [("", records)]
+    tally = Tally(level, blocks)
+    return tally.rows([tally.second_pass(blocks)])[""]
 
 
 def _partners(keys: pd.DataFrame, reference: Hashable) -> Iterator[tuple[int, int]]:

@@ -10,6 +10,7 @@ from simstudy.engine.plan import Task
 from simstudy.engine.progress import progress_bar
 from simstudy.engine.request import Request
 from simstudy.engine.scores import Scorer
+from simstudy.engine.tallies import Written
 from simstudy.engine.workers import Pool
 
 # Each worker imports JAX and compiles for itself, which a short run does not repay.
@@ -21,15 +22,21 @@ def execute(
     scorer: Scorer,
     tasks: Sequence[Task],
     stopping: threading.Event | None = None,
+    *,
+    tallying: bool = False,
 ) -> int:
-    """Returns the replicates computed, summed over methods. `stopping` ends it after a chunk."""
+    """Returns the replicates computed, summed over methods. `stopping` ends it after a chunk.
+
+    `tallying` is for a `scorer` that will summarise these tasks: their writers do most of its work.
+    """
     stopping = stopping or threading.Event()
     computed, planned = 0, 0.0
-    with closing(Pool(request, stopping)) as pool, progress_bar() as progress:
+    with closing(Pool(request, stopping, tallying=tallying)) as pool, progress_bar() as progress:
         bar = progress.add_task(request.description["name"], total=None)
 
-        def done(task: Task) -> None:
+        def done(task: Task, written: Written) -> None:
             nonlocal computed
+            scorer.remember(written)
             computed += task.replicates * len(task.methods)
             progress.advance(bar, plan.cost(request, task))
 

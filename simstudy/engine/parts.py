@@ -32,6 +32,10 @@ class Part(NamedTuple):
     retry: bool  # holds a call that killed its process or hung; the next run tries it again
 
 
+Piece = tuple[Part, Span]
+Stamp = tuple[str, str, Span, int, int]
+
+
 class DamagedPartError(SimstudyError):
     """A part that cannot be read."""
 
@@ -64,7 +68,17 @@ def is_whole(part: Part) -> bool:
         return False
 
 
-def cover(parts: Sequence[Part], span: Span) -> tuple[list[tuple[Part, Span]], list[Span]]:
+def stamp(part: Part, span: Span) -> Stamp:
+    """Names some records of a part, and changes when the file does."""
+    place = part.path.parent.name, part.path.name, span
+    try:
+        stat = part.path.stat()
+    except FileNotFoundError:
+        return *place, 0, 0
+    return *place, stat.st_size, stat.st_mtime_ns
+
+
+def cover(parts: Sequence[Part], span: Span) -> tuple[list[Piece], list[Span]]:
     """Which part gives which replicates of the span, and the gaps.
 
     Runs with different chunks may overlap; each replicate is taken from one part only.
@@ -90,7 +104,7 @@ def cover(parts: Sequence[Part], span: Span) -> tuple[list[tuple[Part, Span]], l
 
 def write_part(
     folder: Path, series: Series, span: Span, table: pa.Table, versions: Any, *, retry: bool
-) -> None:
+) -> Part:
     labels = {"cell": series.cell.id, "method": series.method, "version": series.version}
     labels = {**series.cell.parameters, **labels}
     for name, value in labels.items():
@@ -99,12 +113,13 @@ def write_part(
     # A column that can hold no null is a third quicker to write and to read.
     fields = [field.with_nullable(field.name not in _NEVER_NULL) for field in table.schema]
     schema = pa.schema(fields, {_METADATA: json.dumps(about)})
-    write_labelled(folder, series.stem, span, pa.table(table.columns, schema=schema), retry=retry)
+    labelled = pa.table(table.columns, schema=schema)
+    return write_labelled(folder, series.stem, span, labelled, retry=retry)
 
 
 def write_labelled(
     folder: Path, stem: str, span: Span, table: pa.Table, *, retry: bool = False
-) -> None:
+) -> Part:
     labels = json.loads(table.schema.metadata[_METADATA])["labels"]
     name = f"{stem}.{span[0]:010d}-{span[1]:010d}{'.retry' * retry}.parquet"
     with replacing(folder / name) as scratch, open(scratch, "wb") as file:
@@ -120,6 +135,7 @@ def write_labelled(
             write_statistics=False,
             write_page_checksum=True,
         )
+    return Part(folder / name, *span, retry)
 
 
 def _constant(value: Any, rows: int) -> pa.ChunkedArray:

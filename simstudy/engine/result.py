@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from simstudy.engine import parts
 from simstudy.engine.keys import canonical
@@ -113,7 +114,7 @@ class Result:
             for table in self._store.read(series, (start, min(stop, replicates or stop))):
                 if target is not None:
                     targets |= dict.fromkeys(table["target"].unique().to_pylist())
-                    table = table.filter(pa.compute.equal(table["target"], target))
+                    table = table.filter(pc.equal(table["target"], target))
                 tables.append(_with_plain_text(table))
                 lengths[-1] += table.num_rows
         if targets and target not in targets:

@@ -47,7 +47,7 @@ def run_request(request: Request) -> Finished:
     computed, repaired = 0, set()
     while True:
         try:
-            computed += execute(request, scorer, tasks)
+            computed += execute(request, scorer, tasks, tallying=True)
             finish(scorer)
             result = Result(scorer, [stored], request)
             break

@@ -2,29 +2,30 @@
 
 import hashlib
 import math
-from collections import Counter
-from collections.abc import Iterator, Sequence
 from functools import cache
-from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from simstudy.analysis import measures
-from simstudy.analysis.records import Records, blocks
-from simstudy.engine import files, parts
+from simstudy.analysis.moments import Moments
+from simstudy.analysis.records import blocks
+from simstudy.analysis.tally import SECOND_PASS_COLUMNS, Tally
+from simstudy.engine import files, parts, tallies
 from simstudy.engine.cores import map_ahead, usable_cores
 from simstudy.engine.keys import identity
+from simstudy.engine.parts import Piece, stamp
 from simstudy.engine.series import Goal, Series, Span
 from simstudy.engine.store import Store
+from simstudy.engine.tallies import Messages, PartTally, Written, tally_part
 
 MEASURE_COLUMNS = ["target", "measure", "estimate", "mcse", "n_replicates", "n_failed"]
 MESSAGE_COLUMNS = ["status", "message", "count", "replicate"]
-_MOST_MESSAGES = 1000
 _FIRST_ROUND = 256
 _MOST_READERS = 4
+_KILOBYTES_OF_TALLIES = 200_000
+_RECORDS_KEPT = 1 << 20  # up to this many are held for the second pass, and not read again
 
 
 class Scores(NamedTuple):
@@ -34,7 +35,8 @@ class Scores(NamedTuple):
 
 @cache
 def _analysis_version() -> str:
-    sources = [Path(__file__), *sorted(Path(measures.__file__).parent.glob("*.py"))]
+    analysis = sorted(Path(measures.__file__).parent.glob("*.py"))
+    sources = [Path(__file__), Path(tallies.__file__), *analysis]
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
 
 
@@ -44,38 +46,59 @@ class Scorer:
         self._file = store.path / ".scores.json"
         self._saved: dict[str, Any] | None = None
         self._used: dict[str, Scores] = {}
+        self._tallies: Written = {}
+        self._kilobytes = 0
 
     def scores(self, series: Series, span: Span) -> Scores:
         pieces = parts.cover(self.store.parts(series), span)[0]
         if not pieces:
             return Scores([], [])
-        key = identity(_analysis_version(), series.id, [_signature(*piece) for piece in pieces])
+        key = identity(_analysis_version(), series.id, [stamp(*piece) for piece in pieces])
         if self._saved is None:
             self._saved = files.read_json(self._file) or {}
         if key in self._saved:
             self._used[key] = Scores(*self._saved[key])
         elif key not in self._used:
-            self._used[key] = self._compute(series, [piece for _, piece in pieces])
+            self._used[key] = self._compute(series, pieces)
         return self._used[key]
 
-    def _compute(self, series: Series, spans: list[Span]) -> Scores:
+    def remember(self, written: Written) -> None:
+        """Tallies of parts just written, which spare a reading of those parts."""
+        self._kilobytes += sum(tally.kilobytes for tally in written.values())
+        if self._kilobytes <= _KILOBYTES_OF_TALLIES:
+            self._tallies.update(written)
+
+    def _compute(self, series: Series, pieces: list[Piece]) -> Scores:
         """Parts are streamed, so that memory stays flat. Reading them costs more than scoring."""
-        cores = 1 if len(spans) == 1 else min(self._cores or usable_cores(), _MOST_READERS)
-        messages = _Messages()
+        cores = 1 if len(pieces) == 1 else min(self._cores or usable_cores(), _MOST_READERS)
+        level = series.options["level"]
+        total, messages = Tally(level), Messages()
+        kept: dict[Piece, list[pa.Table]] = {}
 
-        def one_pass(only: Sequence[str]) -> Iterator[tuple[str, Records]]:
-            def read(span: Span) -> list[tuple[pa.Table, list[tuple[str, Records]]]]:
-                tables = self.store.read(series, span, only)
-                return [(table, list(blocks(table))) for table in tables]
+        def first_pass(piece: Piece) -> tuple[PartTally, list[pa.Table]]:
+            if known := self._tallies.get(stamp(*piece)):
+                return known, []
+            tables = list(self.store.read(series, piece[1]))
+            return tally_part(tables, level), [t.select(SECOND_PASS_COLUMNS) for t in tables]
 
-            for table, found in chain.from_iterable(map_ahead(read, spans, cores)):
-                if not only:
-                    messages.add(table)
-                yield from found
+        def second_pass(piece: Piece) -> dict[str, Moments]:
+            tables = kept.get(piece) or self.store.read(series, piece[1], SECOND_PASS_COLUMNS)
+            return total.second_pass(blocks(*tables))
 
-        table = measures.tidy(measures.score_blocks(one_pass, series.options["level"]))
-        columns = [table[name].tolist() for name in MEASURE_COLUMNS]
-        return Scores([*map(list, zip(*columns, strict=True))], messages.rows())
+        seen = 0
+        for piece, (part, tables) in zip(pieces, map_ahead(first_pass, pieces, cores), strict=True):
+            total.merge(part.measures)
+            messages.merge(part.messages)
+            seen += sum(map(len, tables))
+            if seen <= _RECORDS_KEPT:
+                kept[piece] = tables
+        again = map_ahead(second_pass, pieces if total.needs_second_pass else [], cores)
+        rows = [
+            [target, measure, float(estimate), float(mcse), int(replicates), int(failed)]
+            for target, found_rows in total.rows(again).items()
+            for measure, estimate, mcse, replicates, failed in found_rows
+        ]
+        return Scores(rows, messages.rows())
 
     def save(self) -> None:
         files.write_json(self._file, self._used)
@@ -112,39 +135,3 @@ class Scorer:
 
     def is_stored(self, goal: Goal, size: int) -> bool:
         return not any(self.store.gaps(series, (0, size)) for series in goal.series)
-
-
-def _signature(part: parts.Part, span: Span) -> Any:
-    try:
-        stat = part.path.stat()
-    except FileNotFoundError:
-        return part.path.name, span
-    return part.path.name, span, stat.st_size, stat.st_mtime_ns
-
-
-class _Messages:
-    """For each status and message, the replicates that have it, and the first of them."""
-
-    def __init__(self) -> None:
-        self._counts: Counter[tuple[str, str]] = Counter()
-        self._firsts: dict[tuple[str, str], int] = {}
-
-    def add(self, table: pa.Table) -> None:
-        """Tables come in order of replicate."""
-        chunks = table["message"].chunks
-        if all(chunk.dictionary.to_pylist() == [""] for chunk in chunks):
-            return
-        some = [pc.not_equal(chunk.dictionary, "").take(chunk.indices) for chunk in chunks]
-        noted = table.select(["replicate", "status", "message"]).filter(pa.chunked_array(some))
-        groups = noted.unify_dictionaries().group_by(["status", "message"], use_threads=False)
-        found = groups.aggregate([("replicate", "count_distinct"), ("replicate", "min")])
-        for row in found.to_pylist():
-            key = (row["status"], row["message"])
-            # Messages that quote a number can be as many as the replicates.
-            if key not in self._counts and len(self._counts) >= _MOST_MESSAGES:
-                key = (row["status"], "(other messages)")
-            self._counts[key] += row["replicate_count_distinct"]
-            self._firsts.setdefault(key, row["replicate_min"])
-
-    def rows(self) -> list[list[Any]]:
-        return [[*key, count, self._firsts[key]] for key, count in self._counts.most_common()]

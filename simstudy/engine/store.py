@@ -178,13 +178,14 @@ class Store:
                 return
             yield table if piece == (part.start, part.stop) else parts.within(table, piece)
 
-    def write(self, series: Series, span: Span, table: pa.Table, *, retry: bool) -> None:
+    def write(self, series: Series, span: Span, table: pa.Table, *, retry: bool) -> Part:
         folder = self.folder(series.cell)
-        parts.write_part(folder, series, span, table, package_versions(), retry=retry)
+        part = parts.write_part(folder, series, span, table, package_versions(), retry=retry)
         # One small file for each set of versions tells what made the parts, without opening them.
         record = self.path / "versions" / f"{identity(package_versions())}.json"
         if not record.exists():
             files.write_json(record, package_versions())
+        return part
 
     def versions(self) -> dict[str, list[str]]:
         """For each package, the versions that have written parts here."""

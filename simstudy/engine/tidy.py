@@ -10,14 +10,12 @@ from itertools import groupby, pairwise
 import pyarrow as pa
 
 from simstudy.engine import files, parts
-from simstudy.engine.parts import Part
+from simstudy.engine.parts import Piece
 from simstudy.engine.series import Goal, Series, Span
 from simstudy.engine.store import EVERYTHING, Store
 
 FEW_PARTS = 4
 _MERGED_BYTES = 8 * 2**20
-
-Piece = tuple[Part, Span]
 
 
 def tidy(store: Store, goals: Sequence[Goal]) -> None:

@@ -10,7 +10,7 @@ import signal
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -23,12 +23,13 @@ from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor, proces
 
 from simstudy.engine import files
 from simstudy.engine.cores import usable_cores
-from simstudy.engine.evaluate import IDLE, Evaluation, Watch
+from simstudy.engine.evaluate import IDLE, Watch
+from simstudy.engine.perform import Order, perform
 from simstudy.engine.plan import Task, split_by_cost
-from simstudy.engine.request import Job, Request
+from simstudy.engine.request import Request
 from simstudy.engine.series import label
 from simstudy.engine.steps import Pipeline, pickled
-from simstudy.engine.store import Store
+from simstudy.engine.tallies import Written
 from simstudy.errors import SimstudyError
 
 # XLA ignores its own thread flags, but obeys PJRT_NPROC.
@@ -44,27 +45,6 @@ _POLL_SECONDS = 0.1
 _MOST_UNEXPLAINED_DEATHS = 4
 
 Call = tuple[int, int]
-
-
-def perform(
-    pipeline: Pipeline,
-    job: Job,
-    task: Task,
-    out: Path,
-    on_trial: Collection[str],
-    watch: Watch | None = None,
-    cores: int = 1,
-) -> None:
-    store = Store(out)
-    series = {series.method: series for series in job.goal.series}
-    steps = pipeline.steps(pipeline.methods)
-    spoiled = {steps[place] for place, _ in watch.faults} if watch else set()
-    evaluation = Evaluation(pipeline, job, task.span, watch)
-    if cores > 1:
-        evaluation.compile_in_threads(task.methods, cores)
-    for method, span, table in evaluation.tables(task.methods, on_trial):
-        retry = not spoiled.isdisjoint(pipeline.methods[method].with_inputs())
-        store.write(series[method], span, table, retry=retry)
 
 
 _in_worker: dict[str, Any] = {}
@@ -96,13 +76,11 @@ def _load(pickle: bytes) -> Pipeline:
     return pipeline
 
 
-def _perform_in_worker(
-    pipeline: bytes, job: Job, task: Task, out: Path, on_trial: set[str], faults: dict[Call, str]
-) -> None:
+def _perform_in_worker(pipeline: bytes, order: Order, faults: dict[Call, str]) -> Written:
     if "pipeline" not in _in_worker:
         _in_worker["pipeline"] = _load(pipeline)
     watch = Watch(_in_worker["heartbeat"].data, faults)
-    perform(_in_worker["pipeline"], job, task, out, on_trial, watch)
+    return perform(_in_worker["pipeline"], order, watch)
 
 
 @contextmanager
@@ -142,13 +120,13 @@ class _Worker:
         place, replicate = self._heartbeat[:2].tolist()
         return IDLE if place < 0 or replicate < 0 else (place, replicate)  # caught between writes
 
-    def submit(self, *arguments: Any) -> Future[None]:
+    def submit(self, *arguments: Any) -> Future[Written]:
         self._watched = (IDLE, 0.0)
         try:
             with _holding_interrupts():
                 return self._executor.submit(_perform_in_worker, *arguments)
         except BrokenProcessPool as error:  # it died between two tasks
-            failed: Future[None] = Future()
+            failed: Future[Written] = Future()
             failed.set_exception(error)
             return failed
 
@@ -171,8 +149,8 @@ class _Worker:
 class Pool:
     """Workers that last over several rounds of tasks. With none, tasks run in this process."""
 
-    def __init__(self, request: Request, stopping: threading.Event) -> None:
-        self._request, self._stopping = request, stopping
+    def __init__(self, request: Request, stopping: threading.Event, *, tallying: bool) -> None:
+        self._request, self._stopping, self._tallying = request, stopping, tallying
         self._workers: dict[int, _Worker] = {}
         self._faults: dict[Task, dict[Call, str]] = {}
         self._deaths: Counter[tuple[Task, Call]] = Counter()
@@ -187,7 +165,9 @@ class Pool:
             while self._workers:
                 self._workers.popitem()[1].close()
 
-    def run(self, tasks: Sequence[Task], workers: int, done: Callable[[Task], None]) -> None:
+    def run(
+        self, tasks: Sequence[Task], workers: int, done: Callable[[Task, Written], None]
+    ) -> None:
         request = self._request
         # Plain Python can crash or hang, so it never runs in the parent.
         if workers > 1 or request.pipeline.has_plain_steps:
@@ -196,26 +176,27 @@ class Pool:
         cores = request.workers or usable_cores()
         for task in tasks:
             if not self._stopping.is_set():
-                job = request.jobs[task.job]
-                perform(request.pipeline, job, task, request.out, (), cores=cores)
-                done(task)
+                done(task, perform(request.pipeline, self._order(task), cores=cores))
+
+    def _order(self, task: Task) -> Order:
+        job, out = self._request.jobs[task.job], self._request.out.absolute()
+        on_trial = {name for name in task.methods if self._first_jobs[name] == task.job}
+        return Order(job, task, out, on_trial, self._tallying)
 
     def _run_in_workers(
-        self, tasks: Sequence[Task], count: int, done: Callable[[Task], None]
+        self, tasks: Sequence[Task], count: int, done: Callable[[Task, Written], None]
     ) -> None:
         request, pipeline = self._request, pickled(self._request.pipeline)
         queues = [deque(group) for group in split_by_cost(request, tasks, count)]
-        running: dict[int, tuple[Task, Future[None]]] = {}
+        running: dict[int, tuple[Task, Future[Written]]] = {}
         while running or (any(queues) and not self._stopping.is_set()):
             for slot in set(range(count)) - set(running):
                 if any(queues) and not self._stopping.is_set():
                     task = queues[slot].popleft() if queues[slot] else max(queues, key=len).pop()
                     if slot not in self._workers:
                         self._workers[slot] = _Worker(request.out.absolute())
-                    on_trial = {name for name in task.methods if self._first_jobs[name] == task.job}
-                    arguments = (request.jobs[task.job], task, request.out.absolute(), on_trial)
-                    faults = self._faults.get(task, {})
-                    running[slot] = task, self._workers[slot].submit(pipeline, *arguments, faults)
+                    order, faults = self._order(task), self._faults.get(task, {})
+                    running[slot] = task, self._workers[slot].submit(pipeline, order, faults)
             wait([future for _, future in running.values()], _POLL_SECONDS, FIRST_COMPLETED)
             for slot, (task, future) in list(running.items()):
                 if not future.done():
@@ -227,10 +208,9 @@ class Pool:
                     self._note_death(self._workers.pop(slot), task, future)
                     queues[slot].appendleft(task)
                 else:
-                    future.result()
-                    done(task)
+                    done(task, future.result())
 
-    def _note_death(self, worker: _Worker, task: Task, future: Future[None]) -> None:
+    def _note_death(self, worker: _Worker, task: Task, future: Future[Written]) -> None:
         """One death may come from outside. A call that is there at two is skipped and recorded."""
         call = worker.call
         worker.close()

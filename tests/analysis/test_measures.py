@@ -4,20 +4,21 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from simstudy.analysis.measures import score_blocks, tidy
-from simstudy.analysis.paired import paired_differences
+from simstudy.analysis.paired import paired_differences, tidy
 from simstudy.analysis.records import blocks
+from simstudy.analysis.tally import SECOND_PASS_COLUMNS, Tally
 from tests.analysis.records import table, wald
 
 
 def scored(*tables, level=0.95):
-    def read(only):
-        return (
-            block for table in tables for block in blocks(table.select(only or table.schema.names))
-        )
-
-    return tidy(score_blocks(read, level)).set_index("measure")
+    total = Tally(level)
+    for part in tables:
+        total.merge(Tally(level, blocks(part)))
+    again = (total.second_pass(blocks(part.select(SECOND_PASS_COLUMNS))) for part in tables)
+    return tidy(total.rows(again)).set_index("measure")
 
 
 def draw(rng, replicates, units):
@@ -87,6 +88,34 @@ def test_any_split_into_tables_gives_the_same_result():
     pieces = [records[:3], records[3:3], records[3:3000], records[3000:]]
     pd.testing.assert_frame_equal(scored(records), scored(*pieces), rtol=1e-10)
     pd.testing.assert_frame_equal(scored(records), scored(pa.concat_tables(pieces)), rtol=1e-10)
+
+
+@given(sizes=st.lists(st.integers(1, 9), min_size=2, max_size=5), units=st.integers(1, 3))
+def test_tallies_merge_whatever_each_part_was_centred_on(sizes, units):
+    rng = np.random.default_rng(sizes)
+    parts = []
+    for size, first in zip(sizes, np.cumsum([0, *sizes]), strict=False):
+        truth, estimate, ideal = rng.normal(rng.normal(0, 5, (3, 1, 1)), size=(3, size, units))
+        status = "error" if size == 4 else "ok"  # a part with nothing to centre on
+        parts.append(wald(truth, estimate, 3, ideal=ideal, status=status, first=first))
+    whole = scored(pa.concat_tables(parts))
+    pd.testing.assert_frame_equal(scored(*parts), whole, rtol=1e-7, atol=1e-6)
+
+
+def test_a_tally_can_be_merged_twice():
+    parts = [Tally(0.95, blocks(wald(0, np.arange(3.0) * k, 1, first=3 * k))) for k in (1, 2)]
+    totals = [Tally(0.95), Tally(0.95)]
+    for total in totals:
+        for part in parts:
+            total.merge(part)
+    pd.testing.assert_frame_equal(*(tidy(total.rows([])) for total in totals), check_exact=True)
+
+
+@pytest.mark.parametrize("others", [-5, 5])
+def test_an_infinite_estimate_has_an_infinite_mse(others):
+    parts = table(0, [others, 0]), table(0, [-others, np.inf], first=2)
+    for ours in scored(*parts), scored(pa.concat_tables(parts)):
+        assert ours.loc[["bias", "mse"], "estimate"].tolist() == [np.inf, np.inf]
 
 
 def test_targets_are_scored_apart_whatever_their_layout():

@@ -162,5 +162,5 @@ def test_labels_fill_a_part_that_is_longer_than_their_repeated_piece(run, monkey
 def test_records_too_many_to_keep_are_read_again_to_the_same_summary(run, monkeypatch):
     expected = run("kept").summary()
     assert "bias_eliminated_coverage" in set(expected["measure"])
-    monkeypatch.setattr("simstudy.analysis.measures._RECORDS_KEPT", 0)
+    monkeypatch.setattr("simstudy.engine.scores._RECORDS_KEPT", 0)
     pd.testing.assert_frame_equal(run(chunk=16).summary(), expected, atol=1e-12)
