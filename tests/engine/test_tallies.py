@@ -4,6 +4,7 @@ import sys
 import jax
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import simstudy
@@ -79,6 +80,24 @@ def test_a_part_that_changed_since_its_tally_is_read(tmp_path, monkeypatch):
     exact = table.set_column(table.schema.get_field_index("estimate"), "estimate", table["truth"])
     scorer.store.write(series, (0, 10), exact, retry=False)
     assert {row[1]: row[2] for row in scorer.scores(series, (0, 10)).measures}["mse"] == 0
+
+
+def test_scoring_holds_few_parts_at_a_time(tmp_path, monkeypatch):
+    request = build_request(WIDE, {"replicates": 2000, "chunk": 50, "workers": 1, "out": tmp_path})
+    scorer, _ = begin(request)
+    execute(request, scorer, everything(request))
+    held, read_part = [], parts.read_part
+
+    def noting(part, **options):
+        held.append(pa.total_allocated_bytes())
+        return read_part(part, **options)
+
+    monkeypatch.setattr(parts, "read_part", noting)
+    monkeypatch.setattr("simstudy.engine.scores._RECORDS_KEPT", 10_000)
+    scorer.scores(request.goals[0].series[0], (0, 2000))
+    assert len(held) == 40 + 38  # two parts are kept for the second pass
+    one_part = held[1] - held[0]
+    assert max(held) - held[0] <= 4 * one_part  # those two, and the last that each pass read
 
 
 def test_messages_beyond_the_limit_are_counted_together(monkeypatch):
