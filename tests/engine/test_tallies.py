@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import weakref
 
 import jax
 import numpy as np
@@ -86,18 +87,20 @@ def test_scoring_holds_few_parts_at_a_time(tmp_path, monkeypatch):
     request = build_request(WIDE, {"replicates": 2000, "chunk": 50, "workers": 1, "out": tmp_path})
     scorer, _ = begin(request)
     execute(request, scorer, everything(request))
-    held, read_part = [], parts.read_part
+    held, alive, read_part = [], weakref.WeakValueDictionary(), parts.read_part
 
     def noting(part, **options):
-        held.append(pa.total_allocated_bytes())
-        return read_part(part, **options)
+        """Arrow's own count of bytes varies: its threads free their buffers when they get to."""
+        held.append(len(alive))
+        table = read_part(part, **options)
+        alive[len(held)] = truth = table["truth"].to_numpy().copy()
+        return table.set_column(table.schema.get_field_index("truth"), "truth", pa.array(truth))
 
     monkeypatch.setattr(parts, "read_part", noting)
     monkeypatch.setattr("simstudy.engine.scores._RECORDS_KEPT", 10_000)
     scorer.scores(request.goals[0].series[0], (0, 2000))
     assert len(held) == 40 + 38  # two parts are kept for the second pass
-    one_part = held[1] - held[0]
-    assert max(held) - held[0] <= 4 * one_part  # those two, and the last that each pass read
+    assert max(held) == 3  # those two, and the last that the first pass read
 
 
 def test_messages_beyond_the_limit_are_counted_together(monkeypatch):
