@@ -5,7 +5,7 @@ a group for each level, and costs time and memory in proportion to its levels. A
 form one more stratum with a single dense group, and the columns [X y] come last. With R the
 products of a group's Z with all later columns, eliminating it subtracts
 
-    R' Lambda (I + Lambda' Z'Z Lambda)^-1 Lambda' R
+    R' W R,    W = Lambda (I + Lambda' Z'Z Lambda)^-1 Lambda',
 
 from the products among those columns, and adds log|I + Lambda' Z'Z Lambda| to log|V|.
 """
@@ -19,6 +19,8 @@ from jaxtyping import Array, Float, Int
 
 from simstudy.models.lmm.model import Model, Term, Theta
 from simstudy.numerics.sweep import inverse_and_logdet
+
+Square = Float[Array, "groups width width"]
 
 
 class Stratum(NamedTuple):
@@ -53,13 +55,21 @@ class Stratum(NamedTuple):
             for part, size in zip(parts, sizes, strict=True)
         ]
 
-    def scale(self, factors: list[Array], columns: Float[Array, "groups width *rest"]) -> Array:
-        """Lambda' columns."""
-        scaled = [
-            jnp.einsum("ab,gca...->gcb...", factor, part).reshape(len(part), -1, *part.shape[3:])
-            for factor, part in zip(factors, self.split(columns), strict=True)
-        ]
-        return jnp.concatenate(scaled, axis=1)
+    def sandwich(self, factors: list[Array], symmetric: Square) -> Square:
+        """Lambda' symmetric Lambda."""
+        if self.nested:  # one product for all groups, with nothing to transpose
+            (factor,) = factors
+            flat = symmetric.reshape(len(symmetric), -1) @ jnp.kron(factor, factor)
+            return flat.reshape(symmetric.shape)
+
+        def scale(columns: Square) -> Square:
+            scaled = [
+                jnp.einsum("ab,gcaw->gcbw", factor, part).reshape(len(part), -1, self.width)
+                for factor, part in zip(factors, self.split(columns), strict=True)
+            ]
+            return jnp.concatenate(scaled, axis=1)
+
+        return scale(scale(symmetric).mT)
 
 
 def by_stratum(items: list | tuple, n_nested: int) -> list[list]:
@@ -95,8 +105,8 @@ def _cross(first: Stratum, second: Stratum) -> Float[Array, "groups width other_
 class Eliminated(NamedTuple):
     products: Float[Array, "p+1 p+1"]
     logdet: Float[Array, ""]
-    inverses: list[Float[Array, "groups width width"]]  # (I + Lambda' Z'Z Lambda)^-1, by stratum
-    solutions: list[Float[Array, "groups width later"]]  # that, times Lambda' R
+    weights: list[Square]  # W, by stratum
+    solutions: list[Float[Array, "groups width later"]]  # W R
 
 
 class Products:
@@ -116,15 +126,16 @@ class Products:
         return jnp.zeros(inner.n_groups, int).at[inner.group].max(outer.group)
 
     def eliminate(self, theta: Theta) -> Eliminated:
-        blocks, logdet, inverses, solutions = list(self.blocks), jnp.zeros(()), [], []
+        blocks, logdet, weights, solutions = list(self.blocks), jnp.zeros(()), [], []
         for index, factors in enumerate(by_stratum(self.model.factors(theta), self.model.n_nested)):
             stratum = self.strata[index]
-            own, rest = jnp.split(stratum.scale(factors, blocks[index]), [stratum.width], axis=2)
-            penalised = jnp.eye(stratum.width) + stratum.scale(factors, own.mT)
+            own, rest = jnp.split(blocks[index], [stratum.width], axis=2)
+            penalised = jnp.eye(stratum.width) + stratum.sandwich(factors, own)
             inverse, logdets = inverse_and_logdet(penalised)
-            solution = inverse @ rest
+            weight = stratum.sandwich([factor.T for factor in factors], inverse)
+            solution = weight @ rest
             logdet += logdets.sum()
-            inverses.append(inverse)
+            weights.append(weight)
             solutions.append(solution)
             for place, later in enumerate(self.strata[index + 1 :], index + 1):
                 left = rest[..., : later.width]
@@ -134,4 +145,4 @@ class Products:
                 else:
                     blocks[place] -= jnp.tensordot(left, solution, ((0, 1), (0, 1)))
                 rest, solution = rest[..., later.width :], solution[..., later.width :]
-        return Eliminated(blocks[-1][0], logdet, inverses, solutions)
+        return Eliminated(blocks[-1][0], logdet, weights, solutions)

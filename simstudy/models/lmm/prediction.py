@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from simstudy.models import gaussian
-from simstudy.models.lmm.elimination import Products, Stratum, by_stratum, stratify
+from simstudy.models.lmm.elimination import Products, Stratum, stratify
 from simstudy.models.lmm.fit import Fit
 from simstudy.models.lmm.model import Model, Rows, Theta
 
@@ -27,7 +27,6 @@ def effects(model: Model, fit: Fit) -> list[Float[Array, "levels q"]]:
     """The EBLUPs of each term, (18) of Jiang and Zhang (2002), by back substitution."""
     products = Products(model)
     solutions = products.eliminate(fit.theta).solutions
-    factors = by_stratum([factor.T for factor in model.factors(fit.theta)], model.n_nested)
     solved = [jnp.append(fit.coef, -1.0)[None]]
     by_term: list[Array] = []
     for index in reversed(range(len(solutions))):
@@ -36,8 +35,7 @@ def effects(model: Model, fit: Fit) -> list[Float[Array, "levels q"]]:
             values[products.parents(stratum, other)]
             for other, values in zip(later, solved, strict=True)
         ]
-        spherical = -(solutions[index] * jnp.concatenate(known, axis=1)[:, None]).sum(-1)
-        solved.insert(0, stratum.scale(factors[index], spherical))
+        solved.insert(0, -(solutions[index] * jnp.concatenate(known, axis=1)[:, None]).sum(-1))
         by_term[:0] = [part.reshape(-1, part.shape[-1]) for part in stratum.split(solved[0])]
     return by_term
 
@@ -62,10 +60,9 @@ def _at(products: Products, new: Rows, theta: Theta) -> tuple[ByRow, ByRow, Floa
     variance = jnp.zeros(len(row))
     for term, factor in zip(new.terms, factors, strict=True):
         variance += (term.codes < 0) * ((term.z @ factor) ** 2).sum(-1)
-    for index, own_factors in enumerate(by_stratum(factors, products.model.n_nested)):
-        stratum = strata[index]
-        own = stratum.scale(own_factors, row[:, : stratum.width])
-        both = jnp.concatenate([eliminated.inverses[index], eliminated.solutions[index]], axis=2)
+    for index, stratum in enumerate(strata):
+        own = row[:, : stratum.width]
+        both = jnp.concatenate([eliminated.weights[index], eliminated.solutions[index]], axis=2)
         image = (own[..., None] * both[stratum.group]).sum(1) if stratum.nested else own @ both[0]
         variance += (own * image[:, : stratum.width]).sum(-1)
         row = (row - image)[:, stratum.width :]
