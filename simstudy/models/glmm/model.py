@@ -8,6 +8,7 @@ The axis "sets" runs over data sets (replicates or bootstrap draws) of one desig
 """
 
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,8 @@ from numpy.typing import NDArray
 
 from simstudy.models.glmm.families import Family
 from simstudy.numerics.lanes import sum_runs
+
+_SORTED_AT_ONCE = 4096
 
 
 class Counts(NamedTuple):
@@ -132,11 +135,10 @@ def build_model(
     row, first = _distinct_rows(np.column_stack([cluster, offset, x]))
     size = np.bincount(row, weights=trials).astype(float)
     m = int(cluster.max()) + 1
-    rows = np.column_stack([size, offset[first], x[first]])
-    arrays: dict = {"x": x[first].astype(float), "offset": offset[first].astype(float)}
-    arrays |= {"size": size, "cluster": cluster[first], "row": row}
-    alike = len(size) == m and bool((rows == rows[0]).all())
-    each = np.bincount(cluster[first])
+    x, offset = x[first].astype(float, copy=False), offset[first].astype(float, copy=False)
+    arrays: dict = {"x": x, "offset": offset, "size": size, "cluster": cluster[first], "row": row}
+    alike = len(size) == m and all((part == part[0]).all() for part in (size, offset, x))
+    each = np.bincount(arrays["cluster"])
     return Model(
         **arrays,
         family=family,
@@ -150,11 +152,17 @@ def build_model(
 def _distinct_rows(table: NDArray) -> tuple[NDArray, NDArray]:
     """Each row's rank among the distinct ones, and where each of those first stands.
 
-    `np.unique` by axis is slower, and pandas would lengthen every worker's start.
+    `np.unique` by axis is slower, and pandas would lengthen every worker's start. Sorting a few
+    values of the first column at a time stays in the cache, and takes linear time.
     """
-    order = np.lexsort(table.T[::-1])
-    ordered = table[order]
-    new = np.append(True, (ordered[1:] != ordered[:-1]).any(axis=1))
+    order = np.argsort(table[:, 0], kind="stable")
+    leading, new = table[order, 0], np.ones(len(table), bool)
+    edges = np.unique(np.searchsorted(leading, leading[::_SORTED_AT_ONCE]))
+    for start, stop in pairwise([*edges, len(table)]):
+        rows = table[order[start:stop]]
+        within = np.lexsort(rows.T[::-1])
+        order[start:stop], rows = order[start:stop][within], rows[within]
+        new[start + 1 : stop] = (rows[1:] != rows[:-1]).any(axis=1)
     rank = np.empty_like(order)
     rank[order] = new.cumsum() - 1
     return rank, order[new]
