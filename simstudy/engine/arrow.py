@@ -1,4 +1,4 @@
-"""Arrow columns from buffers: `pa.array` imports pandas, which is half of a worker's start."""
+"""Arrow columns from buffers: `pa.array` imports pandas, which would slow a worker's start."""
 
 from collections.abc import Iterable
 
