@@ -87,17 +87,6 @@ def products(a: np.ndarray, b: np.ndarray) -> dict[str, np.ndarray]:
     return {"a": a, "b": b, "a^2": a * a, "b^2": b * b, "ab": a * b}
 
 
-def shifted_coverage(records: Records, bias: float) -> Moments:
-    """Whether the intervals cover the truth plus the bias."""
-    records = records.scored()
-    lower, upper, missing = limits(records)
-    shifted = records.truth + bias
-    covered = (lower <= shifted) & (shifted <= upper)
-    moments = Moments()
-    moments.add(records.replicate, {"covered": covered}, missing | np.isnan(shifted))
-    return moments
-
-
 class Measures:
     """All measures of one target."""
 

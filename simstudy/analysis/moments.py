@@ -1,7 +1,7 @@
 """Streaming means over records, with Monte Carlo errors that treat replicates as the sample."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -39,15 +39,18 @@ class Moments:
             present = np.flatnonzero(~missing)
             replicate = replicate[present]
             quantities = {name: values[present] for name, values in quantities.items()}
-        if not len(replicate):
+        if len(replicate):
+            self.add_sums(quantities, replicate_sums(replicate, quantities))
+
+    def add_sums(self, names: Iterable[str], sums: np.ndarray) -> None:
+        """Add the `replicate_sums` of the named quantities, overwriting them."""
+        if not (count := sums.shape[1]):
             return
-        sums = _replicate_sums(replicate, quantities)
-        count = sums.shape[1]
         total = sums.sum(axis=1)
         sums -= (total / count)[:, None]
         # As two products, since BLAS is slow at the symmetric one when it is this narrow.
         scatter = np.vstack([sums @ sums[0], sums[1:] @ sums.T])
-        self._absorb({name: row for row, name in enumerate(quantities)}, count, total, scatter)
+        self._absorb({name: row for row, name in enumerate(names)}, count, total, scatter)
 
     def merge(self, other: "Moments") -> None:
         """Add other replicates of the same quantities. `other` stays as it is."""
@@ -145,7 +148,7 @@ class Centre:
         return 0.0 if math.isnan(other.offset) else other.offset - self.offset
 
 
-def _replicate_sums(replicate: np.ndarray, quantities: Mapping[str, np.ndarray]) -> np.ndarray:
+def replicate_sums(replicate: np.ndarray, quantities: Mapping[str, np.ndarray]) -> np.ndarray:
     """A column for each replicate: its count of records, then each quantity's total."""
     first = np.empty(len(replicate), bool)
     first[0] = True

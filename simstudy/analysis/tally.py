@@ -5,9 +5,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from simstudy.analysis.measures import Measures, Row, shifted_coverage
+from simstudy.analysis.measures import Measures, Row
 from simstudy.analysis.moments import Moments
 from simstudy.analysis.records import Records
+from simstudy.analysis.shifted import shifted_coverage
 
 SECOND_PASS_COLUMNS = ("replicate", "target", "status", "truth", "lower", "upper")
 
@@ -24,9 +25,8 @@ class Tally:
     def __init__(self, level: float, blocks: Blocks = ()) -> None:
         self._level = level
         self._targets: dict[str, Measures] = {}
-        with np.errstate(all="ignore"):
-            for target, records in blocks:
-                self._of(target).add(records)
+        for target, records in blocks:
+            self.add(target, records)
 
     def __len__(self) -> int:
         return len(self._targets)
@@ -36,26 +36,27 @@ class Tally:
             self._targets[target] = Measures(self._level)
         return self._targets[target]
 
+    def add(self, target: str, records: Records) -> None:
+        with np.errstate(all="ignore"):
+            self._of(target).add(records)
+
     def merge(self, other: "Tally") -> None:
         """Add other replicates. `other` stays as it is."""
         with np.errstate(all="ignore"):
             for target, measures in other._targets.items():
                 self._of(target).merge(measures)
 
-    def _biases(self) -> dict[str, float]:
+    def biases(self) -> dict[str, float]:
+        """Of the targets that need a second pass."""
         return {
             target: measures.errors.bias
             for target, measures in self._targets.items()
             if measures.intervals.moments.replicates and measures.errors.moments.replicates
         }
 
-    @property
-    def needs_second_pass(self) -> bool:
-        return bool(self._biases())
-
     def second_pass(self, blocks: Blocks) -> dict[str, Moments]:
         """It uses only the SECOND_PASS_COLUMNS, and changes nothing, so threads may share it."""
-        biases = self._biases()
+        biases = self.biases()
         found: dict[str, Moments] = defaultdict(Moments)
         with np.errstate(all="ignore"):
             for target, records in blocks:

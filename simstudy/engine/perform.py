@@ -39,5 +39,6 @@ def perform(
         retry = not spoiled.isdisjoint(pipeline.methods[method].with_inputs())
         part = store.write(series[method], span, table, retry=retry)
         if order.tallying and table.num_rows >= _RECORDS_WORTH_A_TALLY:
-            written[stamp(part, span)] = tally_part([table], series[method].options["level"])
+            level = series[method].options["level"]
+            written[stamp(part, span)] = tally_part([table], level, shifting=True)
     return written

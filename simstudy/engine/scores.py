@@ -25,6 +25,7 @@ MESSAGE_COLUMNS = ["status", "message", "count", "replicate"]
 _FIRST_ROUND = 256
 _MOST_READERS = 4
 _KILOBYTES_OF_TALLIES = 200_000
+_BYTES_OF_SHIFTED = 50_000_000
 _RECORDS_KEPT = 1 << 20  # up to this many are held for the second pass, and not read again
 
 
@@ -47,7 +48,7 @@ class Scorer:
         self._saved: dict[str, Any] | None = None
         self._used: dict[str, Scores] = {}
         self._tallies: Written = {}
-        self._kilobytes = 0
+        self._kilobytes = self._shifted_bytes = 0
 
     def scores(self, series: Series, span: Span) -> Scores:
         pieces = parts.cover(self.store.parts(series), span)[0]
@@ -64,9 +65,12 @@ class Scorer:
 
     def remember(self, written: Written) -> None:
         """Tallies of parts just written, which spare a reading of those parts."""
-        self._kilobytes += sum(tally.kilobytes for tally in written.values())
-        if self._kilobytes <= _KILOBYTES_OF_TALLIES:
-            self._tallies.update(written)
+        for part, tally in written.items():
+            self._kilobytes += tally.kilobytes
+            self._shifted_bytes += tally.shifted.bytes if tally.shifted else 0
+            if self._kilobytes <= _KILOBYTES_OF_TALLIES:
+                fits = self._shifted_bytes <= _BYTES_OF_SHIFTED
+                self._tallies[part] = tally if fits else tally._replace(shifted=None)
 
     def _compute(self, series: Series, pieces: list[Piece]) -> Scores:
         """Parts are streamed, so that memory stays flat. Reading them costs more than scoring."""
@@ -82,6 +86,9 @@ class Scorer:
             return tally_part(tables, level), [t.select(SECOND_PASS_COLUMNS) for t in tables]
 
         def second_pass(piece: Piece) -> dict[str, Moments]:
+            known = self._tallies.get(stamp(*piece))
+            if known and known.shifted and (found := known.shifted.at(biases)) is not None:
+                return found
             tables = kept.get(piece) or self.store.read(series, piece[1], SECOND_PASS_COLUMNS)
             return total.second_pass(blocks(*tables))
 
@@ -92,7 +99,8 @@ class Scorer:
             seen += sum(map(len, tables))
             if seen <= _RECORDS_KEPT:
                 kept[piece] = tables
-        again = map_ahead(second_pass, pieces if total.needs_second_pass else [], cores)
+        biases = total.biases()
+        again = map_ahead(second_pass, pieces if biases else [], cores)
         rows = [
             [target, measure, float(estimate), float(mcse), int(replicates), int(failed)]
             for target, found_rows in total.rows(again).items()

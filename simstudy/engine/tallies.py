@@ -8,10 +8,12 @@ import numpy as np
 import pyarrow as pa
 
 from simstudy.analysis.records import blocks, categories, numbers
+from simstudy.analysis.shifted import ShiftedCoverages
 from simstudy.analysis.tally import Tally
 from simstudy.engine.parts import Stamp
 
 MOST_MESSAGES = 1000
+_MOST_BYTES_A_RECORD = 2  # of ShiftedCoverages; beyond that, reading the part again is no worse
 
 
 class Messages:
@@ -57,18 +59,26 @@ class Messages:
 class PartTally(NamedTuple):
     measures: Tally
     messages: Messages
+    shifted: ShiftedCoverages | None  # spares the second pass a reading of the part
 
     @property
     def kilobytes(self) -> int:
-        """Roughly, in memory."""
+        """Roughly, in memory, apart from `shifted`."""
         return 6 * len(self.measures) + len(self.messages)
 
 
 Written = dict[Stamp, PartTally]
 
 
-def tally_part(tables: Sequence[pa.Table], level: float) -> PartTally:
-    messages = Messages()
+def tally_part(tables: Sequence[pa.Table], level: float, *, shifting: bool = False) -> PartTally:
+    measures, messages = Tally(level), Messages()
+    shifted = ShiftedCoverages() if shifting else None
+    room = _MOST_BYTES_A_RECORD * sum(map(len, tables))
     for table in tables:
         messages.add(table)
-    return PartTally(Tally(level, blocks(*tables)), messages)
+    for target, records in blocks(*tables):
+        measures.add(target, records)
+        if shifted:
+            shifted.add(target, records)
+            shifted = shifted if shifted.bytes <= room else None
+    return PartTally(measures, messages, shifted)

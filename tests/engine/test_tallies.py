@@ -35,13 +35,12 @@ LARGE_PARTS = {"study": WIDE, "replicates": 6000, "chunk": 2048}
 
 
 @pytest.fixture
-def whole_reads(monkeypatch):
-    """The first replicate of each part that is read in full."""
-    starts, read_part = [], parts.read_part
+def reads(monkeypatch):
+    """The first replicate of each part that is read: whole, or again for the second pass."""
+    starts, read_part = {"whole": [], "again": []}, parts.read_part
 
     def noting(part, **options):
-        if not options.get("only"):
-            starts.append(part.start)
+        starts["again" if options.get("only") else "whole"].append(part.start)
         return read_part(part, **options)
 
     monkeypatch.setattr(parts, "read_part", noting)
@@ -49,14 +48,14 @@ def whole_reads(monkeypatch):
 
 
 @pytest.mark.parametrize("count", [1, 2])
-def test_large_parts_are_tallied_by_their_writers_to_the_same_summary(run, whole_reads, count):
+def test_large_parts_are_tallied_by_their_writers_to_the_same_summary(run, reads, count):
     result = run(**LARGE_PARTS, workers=count)
     summary, messages = result.summary(), result.messages()
-    assert whole_reads == [4096]  # the last part is small
+    assert reads == {"whole": [4096], "again": []}  # the last part is small
     (result.path / ".scores.json").unlink()
     read = simstudy.load(result.path)
     pd.testing.assert_frame_equal(summary, read.summary(), rtol=1e-12)
-    assert set(whole_reads) == {0, 2048, 4096}
+    assert set(reads["whole"]) == {0, 2048, 4096}
 
     noted = read.records().query("message != ''").groupby(["status", "message"])["replicate"]
     expected = noted.agg(count="nunique", replicate="min")
@@ -65,10 +64,28 @@ def test_large_parts_are_tallied_by_their_writers_to_the_same_summary(run, whole
     pd.testing.assert_frame_equal(found, expected)
 
 
-def test_parts_whose_tallies_find_no_room_are_read(run, whole_reads, monkeypatch):
+def test_parts_whose_tallies_find_no_room_are_read(run, reads, monkeypatch):
     monkeypatch.setattr("simstudy.engine.scores._KILOBYTES_OF_TALLIES", 10)
     run(**LARGE_PARTS)
-    assert whole_reads == [2048, 4096]
+    assert reads["whole"] == [2048, 4096]
+
+
+@pytest.mark.parametrize(
+    ("limit", "value"),
+    [
+        ("analysis.shifted._REACH", 0),
+        ("engine.tallies._MOST_BYTES_A_RECORD", 0),
+        ("engine.scores._BYTES_OF_SHIFTED", 0),
+    ],
+)
+def test_parts_without_their_close_calls_are_read_again_to_the_same_summary(
+    run, reads, monkeypatch, limit, value
+):
+    expected = run("kept", **LARGE_PARTS, workers=1).summary()
+    assert "bias_eliminated_coverage" in set(expected["measure"])
+    monkeypatch.setattr(f"simstudy.{limit}", value)
+    pd.testing.assert_frame_equal(run(**LARGE_PARTS, workers=1).summary(), expected, rtol=1e-12)
+    assert reads["again"] == [0, 2048]
 
 
 def test_a_part_that_changed_since_its_tally_is_read(tmp_path, monkeypatch):
