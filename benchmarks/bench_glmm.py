@@ -22,7 +22,9 @@ from simstudy.studies.glmm.study import any_family
 _STEP = any_family.shared["quadrature_fit"]
 _BLOCKS = 8
 _SHORT, _LONG = 100_000, 3_000_000
-_ROUNDS = 2
+# A virtual core that was idle can take seconds to reach its speed, which a long run pays only once.
+# So these turns are long, 17 s and 10 s, and more rounds make up for the drift between them.
+_TURNS, _ROUNDS = (68, 40), 4
 
 
 def figures() -> Iterator[Figure]:
@@ -97,7 +99,7 @@ def _run(replicates: int, workers: int = 1) -> Iterator[list[str]]:
 
 def _one_worker_and_two() -> list[Turns]:
     with _run(_LONG, 1) as one, _run(_LONG, 2) as two:
-        return take_turns(metered_python(one), metered_python(two, cores=2), lengths=(3.4, 2))
+        return take_turns(metered_python(one), metered_python(two, cores=2), lengths=_TURNS)
 
 
 def _whole_runs(peers: dict[str, Peer]) -> Iterator[Figure]:
@@ -129,8 +131,8 @@ def _whole_runs(peers: dict[str, Peer]) -> Iterator[Figure]:
         "times",
         at_least=1.7,
         detail=f"3 million replicates: {shared:.1f} s and {alone:.1f} s; "
-        f"by round, {' and '.join(f'{one / two:.2f}' for one, two in seconds)}",
+        f"by round, {', '.join(f'{one / two:.2f}' for one, two in seconds)}",
     )
-    yield second_core.gain()
+    yield from second_core.gains()
     yield Figure("Peak memory, 3 million replicates", peak_gb, "GB", at_most=1.5)
     yield Figure("That over the peak for 100,000", peak_gb / short.peak_gb, at_most=1.2)
