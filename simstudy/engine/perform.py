@@ -39,6 +39,5 @@ def perform(
         retry = not spoiled.isdisjoint(pipeline.methods[method].with_inputs())
         part = store.write(series[method], span, table, retry=retry)
         if order.tallying and table.num_rows >= _RECORDS_WORTH_A_TALLY:
-            level = series[method].options["level"]
-            written[stamp(part, span)] = tally_part([table], level, shifting=True)
+            written[stamp(part, span)] = tally_part([table], series[method].options["level"])
     return written

@@ -11,6 +11,7 @@ import pyarrow as pa
 from simstudy.analysis import measures
 from simstudy.analysis.moments import Moments
 from simstudy.analysis.records import blocks
+from simstudy.analysis.shifted import ShiftedCoverages
 from simstudy.analysis.tally import SECOND_PASS_COLUMNS, Tally
 from simstudy.engine import files, parts, tallies
 from simstudy.engine.cores import map_ahead, usable_cores
@@ -78,6 +79,7 @@ class Scorer:
         level = series.options["level"]
         total, messages = Tally(level), Messages()
         kept: dict[Piece, list[pa.Table]] = {}
+        shifted: dict[Piece, ShiftedCoverages] = {}
 
         def first_pass(piece: Piece) -> tuple[PartTally, list[pa.Table]]:
             if known := self._tallies.get(stamp(*piece)):
@@ -86,18 +88,19 @@ class Scorer:
             return tally_part(tables, level), [t.select(SECOND_PASS_COLUMNS) for t in tables]
 
         def second_pass(piece: Piece) -> dict[str, Moments]:
-            known = self._tallies.get(stamp(*piece))
-            if known and known.shifted and (found := known.shifted.at(biases)) is not None:
+            if piece in shifted and (found := shifted[piece].at(biases)) is not None:
                 return found
             tables = kept.get(piece) or self.store.read(series, piece[1], SECOND_PASS_COLUMNS)
             return total.second_pass(blocks(*tables))
 
-        seen = 0
+        seen = shifted_bytes = 0
         for piece, (part, tables) in zip(pieces, map_ahead(first_pass, pieces, cores), strict=True):
             total.merge(part.measures)
             messages.merge(part.messages)
-            seen += sum(map(len, tables))
-            if seen <= _RECORDS_KEPT:
+            if part.shifted and shifted_bytes + part.shifted.bytes <= _BYTES_OF_SHIFTED:
+                shifted[piece] = part.shifted
+                shifted_bytes += part.shifted.bytes
+            elif (seen := seen + sum(map(len, tables))) <= _RECORDS_KEPT:
                 kept[piece] = tables
         biases = total.biases()
         again = map_ahead(second_pass, pieces if biases else [], cores)

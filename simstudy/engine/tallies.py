@@ -13,7 +13,8 @@ from simstudy.analysis.tally import Tally
 from simstudy.engine.parts import Stamp
 
 MOST_MESSAGES = 1000
-_MOST_BYTES_A_RECORD = 2  # of ShiftedCoverages; beyond that, reading the part again is no worse
+# ShiftedCoverages repay their cost where they are far smaller than the part, which must be large.
+_FEWEST_RECORDS_SHIFTED, _MOST_BYTES_A_RECORD = 100_000, 2
 
 
 class Messages:
@@ -70,15 +71,15 @@ class PartTally(NamedTuple):
 Written = dict[Stamp, PartTally]
 
 
-def tally_part(tables: Sequence[pa.Table], level: float, *, shifting: bool = False) -> PartTally:
+def tally_part(tables: Sequence[pa.Table], level: float) -> PartTally:
     measures, messages = Tally(level), Messages()
-    shifted = ShiftedCoverages() if shifting else None
-    room = _MOST_BYTES_A_RECORD * sum(map(len, tables))
+    count = sum(map(len, tables))
+    shifted = ShiftedCoverages() if count >= _FEWEST_RECORDS_SHIFTED else None
     for table in tables:
         messages.add(table)
     for target, records in blocks(*tables):
         measures.add(target, records)
         if shifted:
             shifted.add(target, records)
-            shifted = shifted if shifted.bytes <= room else None
+            shifted = shifted if shifted.bytes <= _MOST_BYTES_A_RECORD * count else None
     return PartTally(measures, messages, shifted)

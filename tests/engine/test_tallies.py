@@ -55,7 +55,7 @@ def test_large_parts_are_tallied_by_their_writers_to_the_same_summary(run, reads
     (result.path / ".scores.json").unlink()
     read = simstudy.load(result.path)
     pd.testing.assert_frame_equal(summary, read.summary(), rtol=1e-12)
-    assert set(reads["whole"]) == {0, 2048, 4096}
+    assert (set(reads["whole"]), reads["again"]) == ({0, 2048, 4096}, [])
 
     noted = read.records().query("message != ''").groupby(["status", "message"])["replicate"]
     expected = noted.agg(count="nunique", replicate="min")
@@ -84,8 +84,9 @@ def test_parts_without_their_close_calls_are_read_again_to_the_same_summary(
     expected = run("kept", **LARGE_PARTS, workers=1).summary()
     assert "bias_eliminated_coverage" in set(expected["measure"])
     monkeypatch.setattr(f"simstudy.{limit}", value)
+    monkeypatch.setattr("simstudy.engine.scores._RECORDS_KEPT", 0)
     pd.testing.assert_frame_equal(run(**LARGE_PARTS, workers=1).summary(), expected, rtol=1e-12)
-    assert reads["again"] == [0, 2048]
+    assert reads["again"] == [0, 2048, 4096]
 
 
 def test_a_part_that_changed_since_its_tally_is_read(tmp_path, monkeypatch):
