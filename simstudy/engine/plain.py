@@ -12,44 +12,65 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simstudy.engine import keys
-from simstudy.engine.records import Outcome, numeric_answers, split_simulated
+from simstudy.engine.records import (
+    Outcome,
+    Truth,
+    numeric_answers,
+    one_float,
+    split_simulated,
+    three_floats,
+)
 from simstudy.engine.references import describe, locate
 from simstudy.engine.steps import Step
 from simstudy.study import Settings
 
+# Copying ahead holds a second block of data in memory, so it is for small arrays only.
+_BYTES_COPIED_AHEAD = 1 << 16
+
 
 class Call(NamedTuple):
-    """A step's arguments for one replicate. The simulator has no `simulation` to take."""
+    """A step's arguments for one replicate, good for one call.
+
+    Data are copied, since a method that sorts in place must not change what the next one sees.
+    """
 
     step: Step
     named: dict[str, Any]
-    rng: np.random.Generator | None
     global_seed: int
-    simulation: Any
+    first: Any  # the simulator's generator, or another step's data
+    truth: Truth | None = None
+    must_copy: bool = False
+    takes_three_floats: bool = False
 
     def run(self, shared: Mapping[str, Any]) -> Any:
-        step, named, rng, global_seed, simulation = self
-        # Code that ignores `rng` and draws from NumPy's global state is repeatable too.
-        np.random.seed(global_seed)
-        if simulation is None:
-            return split_simulated(step.function(rng, **named))
-        data, truth = simulation
-        # Copies, since a method that sorts in place must not change what the next one sees.
-        copies = deepcopy(shared) if shared else {}
-        if step.truth:
-            copies = {**copies, step.truth: deepcopy(truth)}
-        result = step.function(_copy(data), **copies, **named)
-        return numeric_answers(result, truth) if step.role == "method" else result
+        return self._checked(self._call(shared))
 
     def attempt(self, inputs: Outcome, caught: list[Any]) -> Outcome:
         """`run`, with its exception or the first warning that it adds to `caught`."""
         caught.clear()
         try:
-            value = self.run(inputs.value)
+            value = self._call(inputs.value)
+            if not (self.takes_three_floats and three_floats(value)):
+                value = self._checked(value)
         except Exception as error:
             where = locate(error) if self.step.role == "simulator" else ""
             return Outcome(None, describe(error) + where, failed=True)
         return Outcome(value, describe(caught[0].message) if caught else inputs.message)
+
+    def _call(self, shared: Mapping[str, Any]) -> Any:
+        step, named, global_seed, first, truth, must_copy, _ = self
+        # Code that ignores `rng` and draws from NumPy's global state is repeatable too.
+        np.random.seed(global_seed)
+        if shared:
+            named = {**named, **deepcopy(shared)}
+        if step.truth and truth is not None:
+            named = {**named, step.truth: deepcopy(truth)}
+        return step.function(deepcopy(first) if must_copy else first, **named)
+
+    def _checked(self, returned: Any) -> Any:
+        if self.truth is None:
+            return split_simulated(returned)
+        return numeric_answers(returned, self.truth) if self.step.role == "method" else returned
 
 
 def prepare(
@@ -58,15 +79,17 @@ def prepare(
     fixed = {name: settings[wanted] for name, wanted in step.settings.items()}
     seeds = keys.global_seeds(words, replicates)
     if simulations is None:
-        pairs = zip(keys.generators(words, replicates), seeds, strict=True)
-        return [Call(step, fixed, rng, seed, None) for rng, seed in pairs]
+        pairs = zip(seeds, keys.generators(words, replicates), strict=True)
+        return [Call(step, fixed, seed, rng) for seed, rng in pairs]
     named = [fixed] * len(replicates)
     if step.random:
         named = [{**fixed, step.random: rng} for rng in keys.generators(words, replicates)]
-    return [
-        Call(step, arguments, None, seed, simulation)
-        for arguments, seed, simulation in zip(named, seeds, simulations, strict=True)
-    ]
+    calls, is_method = [], step.role == "method"
+    for arguments, seed, (data, truth) in zip(named, seeds, simulations, strict=True):
+        small = _is_small_array(data)
+        first, scalar = data.copy("K") if small else data, is_method and one_float(truth)
+        calls.append(Call(step, arguments, seed, first, truth, not small, scalar))
+    return calls
 
 
 def with_input(inputs: Outcome, name: str, added: Outcome) -> Outcome:
@@ -75,9 +98,9 @@ def with_input(inputs: Outcome, name: str, added: Outcome) -> Outcome:
     return Outcome({**inputs.value, name: added.value}, inputs.message or added.message)
 
 
-def _copy(data: Any) -> Any:
+def _is_small_array(data: Any) -> bool:
     plain_array = type(data) is np.ndarray and not data.dtype.hasobject
-    return data.copy("K") if plain_array else deepcopy(data)
+    return plain_array and data.nbytes <= _BYTES_COPIED_AHEAD
 
 
 @contextmanager

@@ -29,11 +29,25 @@ Answers = dict[str, Interval]
 
 
 class Outcome(NamedTuple):
-    """What a plain step gave for one replicate: a value, or none and why. Or a warning."""
+    """What a plain step gave for one replicate: a value, or none and why. Or a warning.
+
+    A method's value is its Answers, or `three_floats` for a truth that is `one_float`.
+    """
 
     value: Any
     message: str = ""
     failed: bool = False
+
+
+def one_float(truth: Truth) -> bool:
+    return len(truth) == 1 and _FLOATS.issuperset(map(type, truth.values()))
+
+
+def three_floats(returned: Any) -> bool:
+    """The commonest answer, which needs no check and no copy."""
+    return (
+        type(returned) is tuple and len(returned) == 3 and _FLOATS.issuperset(map(type, returned))
+    )
 
 
 def split_simulated(returned: Any) -> tuple[Any, Truth]:
@@ -41,6 +55,8 @@ def split_simulated(returned: Any) -> tuple[Any, Truth]:
     if type(returned) is not tuple or len(returned) != 2:
         raise SimstudyError("A simulator returns a pair: the data, and the truth.")
     data, truth = returned
+    if type(truth) in _FLOATS:  # spares the slow test for a Mapping
+        return data, OrderedDict(theta=truth)
     # Ordered, since JAX sorts the keys of a plain dict.
     return data, OrderedDict(truth if isinstance(truth, Mapping) else {"theta": truth})
 
@@ -95,9 +111,13 @@ class Rows:
         self._blocks: list[dict[str, np.ndarray]] = []
         self._targets: dict[str, int] = {}
         self._messages: dict[str, int] = {"": 0}
+        # Truths and `three_floats` of one target, which wait to be stacked together.
+        self._waiting: list[tuple[float, ...]] = []
+        self._waiting_from = (0, "")
 
     def add_stacked(self, first: int, truth: Truth, answers: Answers) -> None:
         """Answers whose arrays all start with an axis of replicates."""
+        self._stack_waiting()
         count = len(next(iter(truth.values())))
         pieces = [
             self._piece(target, np.asarray(truth[target]), answer)
@@ -112,6 +132,15 @@ class Rows:
         self, first: int, truths: Sequence[Truth], outcomes: Sequence[Outcome]
     ) -> None:
         """Answers one replicate at a time. Neighbours of one layout are stacked, for speed."""
+        target, *others = {name for truth in truths for name in truth} or {""}
+        if not others and all(type(each.value) is tuple and not each.message for each in outcomes):
+            if not self._waiting or self._waiting_from[1] != target:
+                self._stack_waiting()
+                self._waiting_from = first, target
+            pairs = zip(truths, outcomes, strict=True)
+            self._waiting += [(truth[target], *outcome.value) for truth, outcome in pairs]
+            self.count += len(outcomes)
+            return
         answers = [_with_message(*pair) for pair in zip(truths, outcomes, strict=True)]
         layouts = [_layout(*pair) for pair in zip(truths, answers, strict=True)]
         start = 0
@@ -122,6 +151,12 @@ class Rows:
                 )
                 self.add_stacked(first + start, truth, _stack(answers[start:stop]))
                 start = stop
+
+    def _stack_waiting(self) -> None:
+        if self._waiting:
+            (first, target), (truth, *answer) = self._waiting_from, np.array(self._waiting).T
+            self._waiting, self.count = [], self.count - len(truth)
+            self.add_stacked(first, {target: truth}, {target: Interval(*answer)})
 
     def _piece(self, target: str, truth: np.ndarray, answer: Interval) -> dict[str, np.ndarray]:
         shape = (len(truth), truth[0].size)
@@ -161,6 +196,7 @@ class Rows:
         }
 
     def table(self) -> pa.Table:
+        self._stack_waiting()
         labels = {"target": self._targets, "status": STATUSES, "message": self._messages}
         columns = {
             name: arrow.coded(np.concatenate(arrays), labels[name])
@@ -182,11 +218,6 @@ def _by_column(pieces: list[dict[str, np.ndarray]]) -> dict[str, list[np.ndarray
 
 def numeric_answers(returned: Any, truth: Truth) -> Answers:
     """A plain method's answers, with every fault raised here, where it is one replicate's."""
-    if type(returned) is tuple and len(returned) == 3 and len(truth) == 1:
-        # The commonest answer, which needs none of the checks below.
-        ((target, value),) = truth.items()
-        if _FLOATS.issuperset(map(type, (value, *returned))):
-            return {target: Interval(*returned)}
     answers = as_answers(returned, truth)
     for target, answer in answers.items():
         shape = () if isinstance(truth[target], float) else np.shape(truth[target])
@@ -213,11 +244,14 @@ def _with_message(truth: Truth, outcome: Outcome) -> Answers:
     if outcome.failed:
         failure = Interval(np.nan, status=Status.ERROR, reasons={outcome.message: True})
         return dict.fromkeys(truth, failure)
+    answers = outcome.value
+    if type(answers) is tuple:
+        answers = dict.fromkeys(truth, Interval(*answers))
     if not outcome.message:
-        return outcome.value
+        return answers
     return {
         target: answer._replace(reasons={**(answer.reasons or {}), outcome.message: True})
-        for target, answer in outcome.value.items()
+        for target, answer in answers.items()
     }
 
 

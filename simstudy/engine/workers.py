@@ -189,6 +189,7 @@ class Pool:
         request, pipeline = self._request, pickled(self._request.pipeline)
         queues = [deque(group) for group in split_by_cost(request, tasks, count)]
         running: dict[int, tuple[Task, Future[Written]]] = {}
+        poll = _POLL_SECONDS if request.timeout else 1  # each look takes a core from a worker
         while running or (any(queues) and not self._stopping.is_set()):
             for slot in set(range(count)) - set(running):
                 if any(queues) and not self._stopping.is_set():
@@ -197,7 +198,7 @@ class Pool:
                         self._workers[slot] = _Worker(request.out.absolute())
                     order, faults = self._order(task), self._faults.get(task, {})
                     running[slot] = task, self._workers[slot].submit(pipeline, order, faults)
-            wait([future for _, future in running.values()], _POLL_SECONDS, FIRST_COMPLETED)
+            wait([future for _, future in running.values()], poll, FIRST_COMPLETED)
             for slot, (task, future) in list(running.items()):
                 if not future.done():
                     if request.timeout:

@@ -1,8 +1,14 @@
+from itertools import pairwise
+
 import numpy as np
+import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import simstudy
 from simstudy.engine.fingerprint import fingerprint
+from simstudy.engine.records import Outcome, Rows
 from simstudy.engine.request import build_request
 from simstudy.engine.run import run_request
 from tests.engine.toys import PLAIN_FILE, assert_same_records
@@ -142,6 +148,38 @@ def test_a_method_may_fill_the_same_array_for_each_replicate(run):
     records = run(study=simstudy.Study(simulate, [reusing])).records()
     assert records.estimate.is_unique
     assert records.estimate.equals(records.truth)
+
+
+@pytest.mark.parametrize("size", [3, 10_000])
+def test_a_method_may_overwrite_its_data(run, size):
+    def spoil(y):
+        y[:] = 0
+        return 0.0, -1.0, 1.0
+
+    def first(y):
+        return y[0], -1.0, 1.0
+
+    study = simstudy.Study(lambda rng: (np.ones(size), 0.0), [spoil, first])
+    records = run(study=study, replicates=5).records()
+    assert records.query("method == 'first'")["estimate"].tolist() == [1] * 5
+
+
+@given(st.lists(st.sampled_from(["a", "a", "a", "b", "warned", "failed"]), min_size=1), st.data())
+def test_three_floats_give_the_rows_of_an_interval_in_any_blocks(kinds, data):
+    cuts = data.draw(st.sets(st.integers(0, len(kinds))))
+    truths = [{"b" if kind == "b" else "a": float(i)} for i, kind in enumerate(kinds)]
+    bare, full = [], []
+    for i, (kind, truth) in enumerate(zip(kinds, truths, strict=True)):
+        answer, message = (i + 0.5, i - 1.0, 3.0), kind * (len(kind) > 1)
+        bare.append(Outcome(None if kind == "failed" else answer, message, kind == "failed"))
+        full.append(bare[-1]._replace(value=dict.fromkeys(truth, simstudy.Interval(*answer))))
+    found, expected = Rows(), Rows()
+    expected.add_outcomes(7, truths, full)
+    for start, stop in pairwise(sorted({0, *cuts, len(kinds)})):
+        found.add_outcomes(7 + start, truths[start:stop], bare[start:stop])
+        assert found.count == stop
+    frames = (rows.table().to_pandas() for rows in (found, expected))
+    pd.testing.assert_frame_equal(*frames, check_categorical=False)
 
 
 def test_a_method_that_always_fails_stops_the_run_early(run, tmp_path):
