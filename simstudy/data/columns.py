@@ -33,6 +33,8 @@ class Factor:
         """These rows, with only the levels that they use."""
         codes = self.codes[rows]
         used = np.bincount(codes[codes >= 0], minlength=len(self.levels)) > 0
+        if used.all():
+            return Factor(self.name, self.levels, codes, len(self.levels))
         levels = tuple(np.array(self.levels, dtype=object)[used])
         recoded = np.append(np.cumsum(used) - 1, -1)[codes]
         return Factor(self.name, levels, recoded, len(levels))
@@ -104,6 +106,8 @@ def locate(data: pd.DataFrame, position: int, column: object = None) -> str:
 
 def _label(value: Any) -> str:
     """The same text for a value however it is stored: 1, 1.0 and "1" are one label."""
+    if type(value) is str:  # first, since there can be a million
+        return unicodedata.normalize("NFC", value.strip())
     if isinstance(value, bool | np.bool_):
         return str(bool(value)).upper()
     if isinstance(value, float | np.floating):
@@ -118,7 +122,10 @@ def _sorted_levels(labels: Iterable[str]) -> list[str]:
     levels = list(labels)
     if all(re.fullmatch(NUMBER, level) for level in levels):
         return sorted(levels, key=lambda level: (float(level), level))
-    return sorted(levels, key=lambda level: (level.casefold(), level.swapcase()))
+    folded = [*map(str.casefold, levels)]
+    if folded == levels:  # no ties to break, and no keys to hold
+        return sorted(levels)
+    return sorted(sorted(levels, key=str.swapcase), key=str.casefold)
 
 
 def _in_natural_order(levels: list[str]) -> list[str]:
@@ -139,13 +146,15 @@ def factor_of(values: pd.Series, name: str, *, natural: bool = False) -> Factor:
     else:
         codes, distinct = pd.factorize(values, sort=holds_numbers(values))
     labels = tuple(map(_label, distinct.tolist()))
-    present = [label for label in dict.fromkeys(labels) if label]
+    place = dict.fromkeys(labels, -1)
+    present = [*filter(None, place)]
     if not categorical and not holds_numbers(values):
         present = _in_natural_order(_sorted_levels(present)) if natural else _sorted_levels(present)
     levels = tuple(present)
-    place = {level: code for code, level in enumerate(levels)}
-    recoded = np.array([*(place.get(label, -1) for label in labels), -1])[codes]
-    return Factor(name, levels, recoded, len(levels)).take(np.arange(len(values)))
+    place.update(zip(levels, range(len(levels)), strict=True))
+    recoded = np.array([*map(place.get, labels), -1])[codes]
+    found = Factor(name, levels, recoded, len(levels))
+    return found.take(np.arange(len(values))) if categorical else found  # less unused categories
 
 
 def factor(data: pd.DataFrame, name: str, *, natural: bool = False) -> Factor:
@@ -162,6 +171,8 @@ def factor(data: pd.DataFrame, name: str, *, natural: bool = False) -> Factor:
 
 def misspelling(data: pd.DataFrame, labels: Factor, shortest: int = 0) -> str | None:
     """Where a label differs from a commoner one only in case, spacing or a final full stop."""
+    if re.fullmatch(r"[a-z0-9_-]*|[A-Z0-9_-]*", "".join(labels.levels)):
+        return None  # as with most identifiers, of which there can be a million
     first: dict[str, int] = {}
     for code, level in enumerate(labels.levels):
         plain = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
