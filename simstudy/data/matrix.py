@@ -75,6 +75,15 @@ def _levels_in_use(
     return choices
 
 
+def qr_triangle(matrix: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray:
+    """R of `matrix / scale`, from blocks of rows that fit the cache."""
+    triangle = np.empty((0, matrix.shape[1]))
+    for start in range(0, len(matrix), _BLOCK):
+        stacked = np.vstack([triangle, matrix[start : start + _BLOCK] / scale])
+        triangle = np.asarray(np.linalg.qr(stacked, "r"))
+    return triangle
+
+
 def require_full_rank(matrix: np.ndarray, names: Sequence[str], kind: str) -> None:
     """Name the first column that the earlier ones determine, and those it depends on."""
     n, p = matrix.shape
@@ -86,10 +95,7 @@ def require_full_rank(matrix: np.ndarray, names: Sequence[str], kind: str) -> No
             f"The column '{names[index]}' of the {kind} is zero in every row in use, "
             "so its effect cannot be estimated."
         )
-    triangle = np.empty((0, p))
-    for start in range(0, n, _BLOCK):
-        stacked = np.vstack([triangle, matrix[start : start + _BLOCK] / largest])
-        triangle = np.asarray(np.linalg.qr(stacked, "r"))
+    triangle = qr_triangle(matrix, largest)
     triangle /= np.linalg.norm(triangle, axis=0)
     for index in np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR)[:1]:
         weights = np.linalg.solve(triangle[:index, :index], triangle[:index, index])

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from simstudy.data.design import Design
+from simstudy.data.matrix import qr_triangle
 from simstudy.errors import SimstudyError
 from simstudy.study import Interval
 
@@ -14,7 +15,7 @@ _EXACT_FIT = 1e-13  # residuals this small beside the response are rounding
 
 def whitener(matrix: np.ndarray) -> np.ndarray:
     """W such that the columns of `matrix @ W` are orthogonal, with mean square one."""
-    triangle = np.linalg.qr(matrix, mode="r") / np.sqrt(len(matrix))
+    triangle = qr_triangle(matrix) / np.sqrt(len(matrix))
     triangle *= np.sign(np.diag(triangle))[:, None]
     return solve_triangular(triangle, np.eye(len(triangle)))
 

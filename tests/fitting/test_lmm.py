@@ -201,6 +201,16 @@ def test_a_balanced_layout_gives_the_analysis_of_variance():
     assert_allclose(limits, stats.t.interval(0.95, df, means.mean(), parts.sum() ** 0.5), rtol=1e-5)
 
 
+def test_a_layout_large_enough_for_slabs_gives_the_analysis_of_variance():
+    rng, groups, size = np.random.default_rng(5), 700, 100
+    y = rng.normal(size=(groups, 1)) + rng.normal(size=(groups, size))
+    data = pd.DataFrame({"y": y.ravel(), "g": np.arange(y.size) // size})
+    fit = simstudy.fit("y ~ 1 + (1|g)", data.sample(frac=1, random_state=rng))
+    within = y.var(axis=1, ddof=1).mean()
+    expected = [y.mean(axis=1).var(ddof=1) - within / size, within]
+    assert fit.variance_components["sd"].to_numpy() ** 2 == pytest.approx(expected, rel=1e-6)
+
+
 def test_at_a_variance_of_zero_the_model_is_a_regression():
     from statsmodels.regression.linear_model import OLS
 

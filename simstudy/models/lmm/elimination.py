@@ -21,6 +21,7 @@ from simstudy.models.lmm.model import Model, Term, Theta
 from simstudy.numerics.sweep import inverse_and_logdet
 
 Square = Float[Array, "groups width width"]
+_ROWS_IN_CACHE = 1 << 13
 
 
 class Stratum(NamedTuple):
@@ -83,6 +84,20 @@ def stratify(terms: tuple[Term, ...], n_nested: int) -> list[Stratum]:
     return [Stratum(tuple(terms), index < n_nested) for index, terms in enumerate(gathered)]
 
 
+def _outer_sums(a: Array, b: Array, cell: Int[Array, " rows"], n_cells: int) -> Array:
+    """For each cell, the sum of its rows' outer products. Many rows go a slab at a time."""
+
+    def add(sums: Array, rows: list[Array]) -> tuple[Array, None]:
+        a, b, cell = rows
+        return sums.at[cell].add(a[:, :, None] * b[:, None], wrap_negative_indices=False), None
+
+    zeros = jnp.zeros((n_cells, a.shape[1], b.shape[1]))
+    if len(cell) < 8 * _ROWS_IN_CACHE or len(cell) % _ROWS_IN_CACHE:  # `fit` pads to a multiple
+        return add(zeros, [a, b, cell])[0]
+    slabs = [x.reshape(-1, _ROWS_IN_CACHE, *x.shape[1:]) for x in (a, b, cell)]
+    return jax.lax.scan(add, zeros, slabs)[0]
+
+
 def _cross(first: Stratum, second: Stratum) -> Float[Array, "groups width other_width"]:
     """Within each group of `first`, the products of its columns with those of a later stratum."""
 
@@ -90,7 +105,7 @@ def _cross(first: Stratum, second: Stratum) -> Float[Array, "groups width other_
         if a.n_levels == b.n_levels == 1:
             return (a.z.T @ b.z)[None]
         cell = a.codes * b_copies + (0 if second.nested else b.codes)
-        sums = jax.ops.segment_sum(a.z[:, :, None] * b.z[:, None], cell, a.n_levels * b_copies)
+        sums = _outer_sums(a.z, b.z, cell, a.n_levels * b_copies)
         sums = sums.reshape(a.n_levels, b_copies, a.width, b.width).swapaxes(1, 2)
         return sums.reshape(first.n_groups, a_copies * a.width, b_copies * b.width)
 
