@@ -35,9 +35,8 @@ def figures() -> Iterator[Figure]:
 
 
 def _overhead() -> Iterator[Figure]:
-    draws = plain_runs.draws_for(seconds=1e-3)
-
     def one_round() -> list[float]:
+        draws = plain_runs.draws_for(seconds=1e-3)  # anew, since the machine's speed drifts
         command = [sys.executable, "-m", plain_runs.__name__]
         sides = take_turns(*([*command, way, LOOP_REPLICATES, draws] for way in ("engine", "loop")))
         return [side.seconds(*map(float, side.last_line.split())) for side in sides]
