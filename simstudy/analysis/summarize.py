@@ -14,7 +14,8 @@ from simstudy.analysis.measures import Row
 from simstudy.analysis.paired import Comparison
 from simstudy.analysis.records import SCORED_STATUSES, Records
 from simstudy.analysis.tally import Tally
-from simstudy.data.columns import as_table, locate
+from simstudy.data.columns import locate
+from simstudy.data.read import as_table
 from simstudy.errors import SimstudyError, raise_problems, unknown
 
 _OUTPUT = ("measure", "estimate", "mcse", "n_replicates", "n_failed")

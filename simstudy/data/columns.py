@@ -1,11 +1,10 @@
 """A table's columns as numbers or as factors, with messages that name the cell at fault."""
 
 import json
-import os
 import re
 import unicodedata
 from bisect import bisect_right
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,8 +32,6 @@ class Factor:
         """These rows, with only the levels that they use."""
         codes = self.codes[rows]
         used = np.bincount(codes[codes >= 0], minlength=len(self.levels)) > 0
-        if used.all():
-            return Factor(self.name, self.levels, codes, len(self.levels))
         levels = tuple(np.array(self.levels, dtype=object)[used])
         recoded = np.append(np.cumsum(used) - 1, -1)[codes]
         return Factor(self.name, levels, recoded, len(levels))
@@ -45,23 +42,6 @@ class Factor:
         place = {level: code for code, level in enumerate(levels)}
         recoded = np.array([*(place[level] for level in self.levels), -1])[self.codes]
         return Factor(self.name, levels, recoded, len(known))
-
-
-def as_table(data: Any) -> pd.DataFrame:
-    """A DataFrame, given one, a file's path or a mapping of columns."""
-    if isinstance(data, pd.DataFrame):
-        return data
-    if isinstance(data, str | os.PathLike):
-        from simstudy.data.read import read_table
-
-        return read_table(data)
-    if isinstance(data, Mapping):
-        try:
-            one_row = data and all(map(pd.api.types.is_scalar, data.values()))
-            return pd.DataFrame([dict(data)] if one_row else dict(data))
-        except ValueError as error:
-            raise SimstudyError(f"The columns do not make a table: {error}.") from None
-    raise SimstudyError(f"Data must be a DataFrame or a file's path, not {type(data).__name__}.")
 
 
 def matching_columns(data: pd.DataFrame, name: str) -> list[Any]:
@@ -106,8 +86,6 @@ def locate(data: pd.DataFrame, position: int, column: object = None) -> str:
 
 def _label(value: Any) -> str:
     """The same text for a value however it is stored: 1, 1.0 and "1" are one label."""
-    if type(value) is str:  # first, since there can be a million
-        return unicodedata.normalize("NFC", value.strip())
     if isinstance(value, bool | np.bool_):
         return str(bool(value)).upper()
     if isinstance(value, float | np.floating):
@@ -122,9 +100,6 @@ def _sorted_levels(labels: Iterable[str]) -> list[str]:
     levels = list(labels)
     if all(re.fullmatch(NUMBER, level) for level in levels):
         return sorted(levels, key=lambda level: (float(level), level))
-    folded = [*map(str.casefold, levels)]
-    if folded == levels:  # no ties to break, and no keys to hold
-        return sorted(levels)
     return sorted(sorted(levels, key=str.swapcase), key=str.casefold)
 
 
@@ -145,16 +120,13 @@ def factor_of(values: pd.Series, name: str, *, natural: bool = False) -> Factor:
         codes, distinct = values.cat.codes.to_numpy(), values.cat.categories
     else:
         codes, distinct = pd.factorize(values, sort=holds_numbers(values))
-    labels = tuple(map(_label, distinct.tolist()))
-    place = dict.fromkeys(labels, -1)
-    present = [*filter(None, place)]
+    labels = [_label(value) for value in distinct.tolist()]
+    levels = [label for label in dict.fromkeys(labels) if label]
     if not categorical and not holds_numbers(values):
-        present = _in_natural_order(_sorted_levels(present)) if natural else _sorted_levels(present)
-    levels = tuple(present)
-    place.update(zip(levels, range(len(levels)), strict=True))
-    recoded = np.array([*map(place.get, labels), -1])[codes]
-    found = Factor(name, levels, recoded, len(levels))
-    return found.take(np.arange(len(values))) if categorical else found  # less unused categories
+        levels = _in_natural_order(_sorted_levels(levels)) if natural else _sorted_levels(levels)
+    place = {level: code for code, level in enumerate(levels)}
+    recoded = np.array([*(place.get(label, -1) for label in labels), -1])[codes]
+    return Factor(name, tuple(levels), recoded, len(levels)).take(np.arange(len(values)))
 
 
 def factor(data: pd.DataFrame, name: str, *, natural: bool = False) -> Factor:
@@ -171,8 +143,6 @@ def factor(data: pd.DataFrame, name: str, *, natural: bool = False) -> Factor:
 
 def misspelling(data: pd.DataFrame, labels: Factor, shortest: int = 0) -> str | None:
     """Where a label differs from a commoner one only in case, spacing or a final full stop."""
-    if re.fullmatch(r"[a-z0-9_-]*|[A-Z0-9_-]*", "".join(labels.levels)):
-        return None  # as with most identifiers, of which there can be a million
     first: dict[str, int] = {}
     for code, level in enumerate(labels.levels):
         plain = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())

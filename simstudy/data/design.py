@@ -12,6 +12,7 @@ from simstudy.data.columns import Factor, locate
 from simstudy.data.expression import Node, variables
 from simstudy.data.formula import Formula, Term, parse_formula
 from simstudy.data.matrix import model_matrix, require_full_rank
+from simstudy.data.read import as_table
 from simstudy.data.response import family_named, read_response
 from simstudy.data.variables import Coding, Variables
 from simstudy.errors import SimstudyError, raise_problems
@@ -74,7 +75,7 @@ class Design:
 
     def for_new(self, new: Any) -> "Design":
         """The design of other rows. `y` is NaN where it is not given; new groups get new codes."""
-        table = Variables(columns.as_table(new), self.coding, new=True)
+        table = Variables(as_table(new), self.coding, new=True)
         return _build(self.formula, table, self.family)
 
     def new_groups(self) -> dict[str, tuple[str, ...]]:
@@ -127,7 +128,7 @@ def make_design(formula: str, data: Any, family: str = "gaussian") -> Design:
     """Drop the rows with a missing value, and refuse what no fitter could estimate."""
     family = family_named(family)
     parsed = parse_formula(formula)
-    design = _build(parsed, Variables(columns.as_table(data), Coding(), new=False), family)
+    design = _build(parsed, Variables(as_table(data), Coding(), new=False), family)
     if not design.names:
         raise SimstudyError("The model needs an intercept or another fixed effect.")
     require_full_rank(design.X, design.names, "fixed effects")

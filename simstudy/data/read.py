@@ -10,7 +10,7 @@ import os
 import re
 import zipfile
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -69,6 +69,21 @@ def read_table(
         # Each format's library has its own exceptions for a damaged file.
         cause = " ".join(f"{type(error).__name__}: {error}".split())[:150]
         raise SimstudyError(f"{path}: the file is damaged or cannot be read ({cause}).") from error
+
+
+def as_table(data: Any) -> pd.DataFrame:
+    """A DataFrame, given one, a file's path or a mapping of columns."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return read_table(data)
+    if isinstance(data, Mapping):
+        try:
+            one_row = data and all(map(pd.api.types.is_scalar, data.values()))
+            return pd.DataFrame([dict(data)] if one_row else dict(data))
+        except ValueError as error:
+            raise SimstudyError(f"The columns do not make a table: {error}.") from None
+    raise SimstudyError(f"Data must be a DataFrame or a file's path, not {type(data).__name__}.")
 
 
 def _require_options(path: object, decimal: object, encoding: str | None) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from simstudy.data import columns
 from simstudy.data.expression import variables
+from simstudy.data.read import as_table
 from simstudy.errors import raise_problems
 from simstudy.fitting.nonlinear import fitters
 from simstudy.fitting.nonlinear.model import NonlinearModel
@@ -40,7 +41,7 @@ class NonlinearFit(NonlinearModel):
         specification = specification._replace(random=tuple(sorted(specification.random)))
         raise_problems(_option_problems(specification, seed, draws))
         curve, group = specification.curve, specification.group
-        self.data, self.group = columns.as_table(data).copy(), group
+        self.data, self.group = as_table(data).copy(), group
         if group is not None:
             columns.find_column(self.data, group)
         groups = self._groups(self.data)

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from simstudy.data import columns
+from simstudy.data.read import as_table
 from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.fitting.base import Fit
 from simstudy.fitting.nonlinear import goodness
@@ -110,10 +111,10 @@ class NonlinearModel(Fit):
             )
         target, method = self._choose(target, method, level)
         raise_problems(_option_problems(curve, adjust, seed))
-        observed = None if observed is None else columns.as_table(observed)
+        observed = None if observed is None else as_table(observed)
         if new is None and (new := self.data if observed is None else observed) is None:
             raise SimstudyError("Give the rows to predict, or measurements as observed.")
-        new = columns.as_table(new)
+        new = as_table(new)
         rows = self._matched(new, observed, pooled=curve != "group")
         if (curve == "combined" or adjust is not False) and not len(rows.past.y):
             which = "adjust" if adjust is not False else "curve='combined'"
@@ -182,7 +183,7 @@ class NonlinearModel(Fit):
     def _measurements(self, data: Any) -> pd.DataFrame:
         if data is None and self.data is None:
             raise SimstudyError("A model from published parameters has no data: give some.")
-        return columns.as_table(self.data if data is None else data)
+        return as_table(self.data if data is None else data)
 
     def _responses(self, table: pd.DataFrame) -> np.ndarray:
         return response_of(self._specification.curve, table)
