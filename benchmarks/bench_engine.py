@@ -14,13 +14,13 @@ import simstudy
 from benchmarks import plain_runs
 from benchmarks.harness import Figure, growth, in_turns, run_python
 from benchmarks.turns import take_turns
-from simstudy.engine import plan
-from simstudy.engine.execute import execute
-from simstudy.engine.request import build_request
-from simstudy.engine.run import begin
+from simstudy.engine.execution import plan
+from simstudy.engine.execution.rounds import compute_missing
+from simstudy.engine.local import begin
+from simstudy.engine.request.build import build_request
 from simstudy.engine.status import store_status
-from simstudy.engine.store import Store
-from simstudy.engine.tidy import FEW_PARTS
+from simstudy.engine.store.compaction import FEW_PARTS
+from simstudy.engine.store.folder import Store
 
 LOOP_REPLICATES, ROUNDS = 20_000, 6
 UNITS = 20
@@ -70,7 +70,7 @@ def _study(block: int) -> simstudy.Study:
 def _store(study: simstudy.Study, out: Path, replicates: int, **values) -> None:
     """Records with no summary yet."""
     request = build_request(study, {"replicates": replicates, "out": out, "workers": 1} | values)
-    execute(request, begin(request)[0], plan.everything(request))
+    compute_missing(request, begin(request)[0], plan.everything(request))
 
 
 def _summarising(out: Path) -> Iterator[Figure]:

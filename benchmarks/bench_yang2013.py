@@ -10,7 +10,7 @@ import simstudy
 from benchmarks import glmm_cells
 from benchmarks.glmm_cells import CELLS
 from benchmarks.harness import Figure, run_python, timed
-from simstudy.engine.request import build_request
+from simstudy.engine.request.build import build_request
 from simstudy.numerics.precision import in_float64
 
 _REPLICATES = 32

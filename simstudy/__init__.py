@@ -14,7 +14,7 @@ _HOMES = {
     "check": "simstudy.checking.check",
     "fit": "simstudy.fitting.fit",
     "fit_nonlinear": "simstudy.fitting.nonlinear",
-    "load": "simstudy.engine.result",
+    "load": "simstudy.engine.results.result",
     "nonlinear_model": "simstudy.fitting.nonlinear",
     "read_table": "simstudy.data.read",
     "run": "simstudy.engine.run",

@@ -15,7 +15,7 @@ from simstudy.analysis.cells import (
     varying,
 )
 from simstudy.analysis.measures import HEADLINE
-from simstudy.analysis.troubles import commonest
+from simstudy.analysis.messages import commonest
 
 RATES = {"failure_rate": "failed", "boundary_rate": "boundary"}
 TROUBLES_SHOWN = 5

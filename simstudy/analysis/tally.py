@@ -5,10 +5,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from simstudy.analysis.bias_eliminated import shifted_coverage
 from simstudy.analysis.measures import Measures, Row
 from simstudy.analysis.moments import Moments
 from simstudy.analysis.records import Records
-from simstudy.analysis.shifted import shifted_coverage
 
 SECOND_PASS_COLUMNS = ("replicate", "target", "status", "truth", "lower", "upper")
 

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from simstudy.analysis.display import with_error
 from simstudy.analysis.verdict import FAILS, FALSE_ALARM, HOLDS, NEARLY, UNDECIDED, Verdict, judge
 from simstudy.checking.held_out import HeldOut
-from simstudy.engine.request import first_line, study_methods
+from simstudy.engine.request.build import first_line, study_methods
 from simstudy.fitting.base import Fit
 from simstudy.fitting.printing import aligned, cautions
 from simstudy.studies.plan import Plan

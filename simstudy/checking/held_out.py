@@ -10,7 +10,7 @@ import pandas as pd
 
 from simstudy.analysis.summarize import summarize
 from simstudy.data import columns
-from simstudy.engine.progress import progress_bar
+from simstudy.engine.execution.progress import progress_bar
 from simstudy.errors import SimstudyError
 from simstudy.fitting.base import FormulaFit
 

@@ -9,14 +9,15 @@ from typing import Any
 import cloudpickle
 import hydra
 
-from simstudy.engine import plan
-from simstudy.engine.execute import execute
-from simstudy.engine.request import Request
-from simstudy.engine.result import Result
-from simstudy.engine.run import Finished, begin, finish
-from simstudy.engine.scores import Scorer
-from simstudy.engine.steps import pickled
-from simstudy.engine.store import Store
+from simstudy.engine.execution import plan
+from simstudy.engine.execution.rounds import compute_missing
+from simstudy.engine.local import Finished, begin
+from simstudy.engine.request.build import Request
+from simstudy.engine.request.steps import pickled
+from simstudy.engine.results.result import Result
+from simstudy.engine.results.summary_file import finish
+from simstudy.engine.store.folder import Store
+from simstudy.engine.store.scores import Scorer
 from simstudy.errors import SimstudyError
 from simstudy.resources import CONF
 
@@ -36,7 +37,7 @@ def launch(request: Request, settings: list[str]) -> Finished:
     def run_cell(config: Any) -> None:
         sys.path += [folder for folder in import_path if folder not in sys.path]
         own = cloudpickle.loads(sendable)
-        execute(own, Scorer(Store.open(out)), [plan.everything(own)[config.cell]])
+        compute_missing(own, Scorer(Store.open(out)), [plan.everything(own)[config.cell]])
 
     if cells:
         arguments = sys.argv

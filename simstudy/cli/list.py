@@ -12,7 +12,7 @@ def main(arguments: list[str]) -> int:
     parser.add_argument("scenario", nargs="?", help="a scenario's name, or a study's file")
     scenario = parser.parse_args(arguments).scenario
     if scenario is None:
-        from simstudy.engine.scenario import descriptions
+        from simstudy.engine.request.scenario import descriptions
 
         _table(["Scenario", ""], descriptions().items())
         print("\nKeys and methods of one: simstudy list SCENARIO")
@@ -22,9 +22,9 @@ def main(arguments: list[str]) -> int:
 
 
 def _describe(name: str) -> None:
-    from simstudy.engine.request import first_line, study_methods
-    from simstudy.engine.scenario import find_scenario
-    from simstudy.engine.values import declare
+    from simstudy.engine.request.build import first_line, study_methods
+    from simstudy.engine.request.scenario import find_scenario
+    from simstudy.engine.request.values import declare
 
     _, _, study, config = find_scenario(name)
     keys = []

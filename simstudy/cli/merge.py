@@ -13,7 +13,7 @@ def main(arguments: list[str]) -> int:
     options = parser.parse_args(arguments)
 
     from simstudy.cli.results import show_result, show_where
-    from simstudy.engine.merge import merge
+    from simstudy.engine.results.merge import merge
 
     result = merge(options.sources, options.into)
     show_result(result)

@@ -16,7 +16,7 @@ def main(arguments: list[str]) -> int:
     parser.add_argument("--out", metavar="FILE", type=Path, help="default: DIR/report.html")
     options = parser.parse_args(arguments)
     from simstudy.analysis.report import report_html
-    from simstudy.engine.result import load
+    from simstudy.engine.results.result import load
 
     result = load(options.store)
     page = report_html(result, options.target)

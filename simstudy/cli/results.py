@@ -3,7 +3,7 @@
 import shlex
 
 from simstudy.analysis.display import result_text
-from simstudy.engine.result import Result
+from simstudy.engine.results.result import Result
 
 
 def show_result(result: Result) -> None:

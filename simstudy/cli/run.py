@@ -6,8 +6,8 @@ import time
 
 from simstudy.cli.overrides import parse_overrides
 from simstudy.cli.results import show_result, show_where
-from simstudy.engine.request import build_request
-from simstudy.engine.run import run_request
+from simstudy.engine.local import run_request
+from simstudy.engine.request.build import build_request
 
 
 def main(arguments: list[str]) -> int:

@@ -14,9 +14,9 @@ def main(arguments: list[str]) -> int:
     parser.add_argument("store", metavar="DIR", help="the `out` of a run")
     folder = parser.parse_args(arguments).store
 
-    from simstudy.engine.series import label
     from simstudy.engine.status import store_status
-    from simstudy.engine.store import Store
+    from simstudy.engine.store.folder import Store
+    from simstudy.engine.store.series import label
 
     status = store_status(Store.open(folder))
     unfinished = [cell for cell in status.cells if cell.lacking]

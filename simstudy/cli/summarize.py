@@ -48,7 +48,7 @@ def main(arguments: list[str]) -> int:
 
 def _of_store(options: argparse.Namespace) -> "pd.DataFrame":
     from simstudy.cli.results import show_result
-    from simstudy.engine.result import load
+    from simstudy.engine.results.result import load
 
     for name in (*_COLUMNS, *_NUMBERS_OR_COLUMNS, "by", "reference"):
         if getattr(options, name) is not None:

@@ -20,7 +20,7 @@ def main(arguments: list[str]) -> int:
     from simstudy.analysis.papers.comparison import regenerate
     from simstudy.analysis.papers.evidence import Evidence
     from simstudy.analysis.papers.layout import load_paper
-    from simstudy.engine.result import load
+    from simstudy.engine.results.result import load
 
     paper = load_paper(options.paper)
     if options.data and not Path(options.data).is_file():
@@ -92,8 +92,8 @@ def _default_folder(paper: "Paper", folders: list[Path]) -> Path:
 
 def _run(paper: "Paper", options: argparse.Namespace) -> list[Path]:
     from simstudy.cli.overrides import parse_overrides
-    from simstudy.engine.request import build_request
-    from simstudy.engine.run import run_request
+    from simstudy.engine.local import run_request
+    from simstudy.engine.request.build import build_request
 
     sizes = {"quick": [], "full": [], **paper.runs}
     if options.run not in sizes:

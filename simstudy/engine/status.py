@@ -4,9 +4,9 @@ from collections import Counter
 from typing import NamedTuple
 
 from simstudy.engine.cluster import queue
-from simstudy.engine.scores import Scorer
-from simstudy.engine.series import Cell, without
-from simstudy.engine.store import Store
+from simstudy.engine.store.folder import Store
+from simstudy.engine.store.scores import Scorer
+from simstudy.engine.store.series import Cell, without
 from simstudy.errors import SimstudyError
 
 

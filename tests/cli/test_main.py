@@ -8,8 +8,8 @@ import pytest
 
 import simstudy
 from simstudy.cli.main import main
-from simstudy.engine import kernels
-from simstudy.engine.scenario import descriptions
+from simstudy.engine.execution import kernels
+from simstudy.engine.request.scenario import descriptions
 
 STUDY = Path(__file__).parents[1] / "analysis" / "normal_mean.py"
 STORE = Path(__file__).parents[1] / "engine" / "stores" / "format-1" / "store"

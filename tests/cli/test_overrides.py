@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from simstudy import SimstudyError
 from simstudy.cli.overrides import parse_overrides
-from simstudy.engine.request import _override, build_request
+from simstudy.engine.request.build import _override, build_request
 
 ATOMS = st.one_of(
     st.integers(-(10**12), 10**12),

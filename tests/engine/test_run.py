@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import simstudy
-from simstudy.engine import evaluate
-from simstudy.engine.merge import merge
-from simstudy.engine.request import build_request
-from simstudy.engine.run import run_request
+from simstudy.engine.execution import blocks
+from simstudy.engine.local import run_request
+from simstudy.engine.request.build import build_request
+from simstudy.engine.results.merge import merge
 from tests.engine.toys import NORMAL, assert_same_records, assert_undisturbed, part_files
 
 
@@ -50,14 +50,14 @@ def test_records_depend_on_no_chunk_order_or_interruption(tmp_path_factory, chun
 
 
 def test_compiling_in_threads_gives_the_same_records_and_errors(run, monkeypatch):
-    monkeypatch.setattr("simstudy.engine.workers.usable_cores", lambda: 3)
+    monkeypatch.setattr("simstudy.engine.execution.workers.usable_cores", lambda: 3)
     assert_same_records(run("threads", n=7, workers=None, chunk=20), run(n=7))
     with pytest.raises(simstudy.SimstudyError, match=r"In method '<lambda>'.*AttributeError"):
         run(methods=["jittered", simstudy.batched(lambda y: y.nonsense)], workers=None)
 
 
 def test_kernels_that_compile_together_run_one_at_a_time(run, monkeypatch):
-    monkeypatch.setattr("simstudy.engine.workers.usable_cores", lambda: 3)
+    monkeypatch.setattr("simstudy.engine.execution.workers.usable_cores", lambda: 3)
     events = []
 
     def linger():
@@ -85,7 +85,7 @@ def test_workers_give_the_same_records_in_float64(run):
 
 def test_large_chunks_are_stored_in_pieces(run, monkeypatch):
     expected = run("whole")
-    monkeypatch.setattr(evaluate, "_ROWS_IN_MEMORY", 190)
+    monkeypatch.setattr(blocks, "_ROWS_IN_MEMORY", 190)
     result = run("pieces")
     assert len(part_files(result.path)) > len(part_files(expected.path))
     assert_same_records(result, expected)

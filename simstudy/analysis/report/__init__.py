@@ -6,8 +6,8 @@ import jinja2
 
 from simstudy.analysis.cells import varying
 from simstudy.analysis.display import TROUBLES_SHOWN
+from simstudy.analysis.messages import commonest
 from simstudy.analysis.report import tables
-from simstudy.analysis.troubles import commonest
 
 _NOTEBOOK_ROWS = 200
 _templates = jinja2.Environment(

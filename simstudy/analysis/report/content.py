@@ -5,9 +5,9 @@ from typing import Any
 import pandas as pd
 
 from simstudy.analysis.cells import count_cells, varying
+from simstudy.analysis.messages import commonest
 from simstudy.analysis.report import tables
 from simstudy.analysis.report.pictures import pictures
-from simstudy.analysis.troubles import commonest
 from simstudy.analysis.verdict import Verdict, judge
 from simstudy.errors import SimstudyError, unknown
 

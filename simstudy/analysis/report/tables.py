@@ -9,7 +9,7 @@ import pandas as pd
 from simstudy.analysis.cells import averaged, cell_numbers, settings, value_text, varying
 from simstudy.analysis.display import RATES, with_error
 from simstudy.analysis.measures import HEADLINE
-from simstudy.analysis.troubles import Trouble
+from simstudy.analysis.messages import Trouble
 from simstudy.analysis.verdict import FAILS, HOLDS, NEARLY, UNDECIDED, Verdict
 
 _MOST_ROWS = 3000

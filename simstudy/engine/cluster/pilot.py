@@ -4,11 +4,11 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from simstudy.engine import plan
-from simstudy.engine.evaluate import Evaluation
-from simstudy.engine.plain import keeping_global_random_state
-from simstudy.engine.plan import Task
-from simstudy.engine.request import Request
+from simstudy.engine.execution import plan
+from simstudy.engine.execution.blocks import BlockRunner
+from simstudy.engine.execution.plain import keeping_global_random_state
+from simstudy.engine.execution.plan import Task
+from simstudy.engine.request.build import Request
 
 _MOST_CELLS = 5
 _BUDGET_SECONDS = 45
@@ -41,8 +41,8 @@ def pilot(request: Request, tasks: Sequence[Task]) -> Estimate:
 
 def _seconds(request: Request, task: Task) -> float:
     began = time.process_time()
-    evaluation = Evaluation(request.pipeline, request.jobs[task.job], task.span)
+    runner = BlockRunner(request.pipeline, request.jobs[task.job], task.span)
     with keeping_global_random_state():
-        for _ in evaluation.tables(task.methods):
+        for _ in runner.tables(task.methods):
             pass
     return time.process_time() - began

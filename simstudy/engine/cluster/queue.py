@@ -6,11 +6,11 @@ from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
-from simstudy.engine import files
-from simstudy.engine.plan import Task
-from simstudy.engine.scores import Scorer
-from simstudy.engine.series import Goal, Series, Span
-from simstudy.engine.store import Store
+from simstudy.engine.execution.plan import Task
+from simstudy.engine.store import files
+from simstudy.engine.store.folder import Store
+from simstudy.engine.store.scores import Scorer
+from simstudy.engine.store.series import Goal, Series, Span
 from simstudy.errors import SimstudyError
 
 _DEFAULT_ARRAY_LIMIT = 1001

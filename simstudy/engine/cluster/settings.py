@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import yaml
 
-from simstudy.engine.scenario import read_yaml
-from simstudy.engine.values import checked
+from simstudy.engine.request.scenario import read_yaml
+from simstudy.engine.request.values import checked
 from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.resources import CONF
 from simstudy.study import Parameter

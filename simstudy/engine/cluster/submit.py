@@ -11,18 +11,20 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from simstudy.engine import files, plan
 from simstudy.engine.cluster import queue
 from simstudy.engine.cluster.pilot import pilot
 from simstudy.engine.cluster.settings import ClusterSettings, read_settings
-from simstudy.engine.plan import Task
-from simstudy.engine.request import Request
-from simstudy.engine.run import begin, finish
-from simstudy.engine.scores import Scorer
-from simstudy.engine.series import label
-from simstudy.engine.steps import pickled
-from simstudy.engine.store import Store
-from simstudy.engine.workers import ONE_THREAD
+from simstudy.engine.execution import plan
+from simstudy.engine.execution.plan import Task
+from simstudy.engine.execution.workers import ONE_THREAD
+from simstudy.engine.local import begin
+from simstudy.engine.request.build import Request
+from simstudy.engine.request.steps import pickled
+from simstudy.engine.results.summary_file import finish
+from simstudy.engine.store import files
+from simstudy.engine.store.folder import Store
+from simstudy.engine.store.scores import Scorer
+from simstudy.engine.store.series import label
 from simstudy.errors import SimstudyError
 
 _TASK_SECONDS = 600  # long enough to repay start-up and compilation

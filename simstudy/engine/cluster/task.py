@@ -10,13 +10,13 @@ from typing import Any
 import cloudpickle
 import submitit
 
-from simstudy.engine.execute import execute
-from simstudy.engine.plan import Task
-from simstudy.engine.result import Result
-from simstudy.engine.run import finish
-from simstudy.engine.scores import Scorer
-from simstudy.engine.store import Store
-from simstudy.engine.tidy import tidy
+from simstudy.engine.execution.plan import Task
+from simstudy.engine.execution.rounds import compute_missing
+from simstudy.engine.results.result import Result
+from simstudy.engine.results.summary_file import finish
+from simstudy.engine.store.compaction import compact
+from simstudy.engine.store.folder import Store
+from simstudy.engine.store.scores import Scorer
 from simstudy.errors import SimstudyError
 
 
@@ -50,10 +50,10 @@ class ClusterTask(submitit.helpers.Checkpointable):
         request = cloudpickle.loads(self.request_file.read_bytes())
         store = Store.open(request.out)
         scorer = Scorer(store)
-        execute(request, scorer, self.work, stopping)
+        compute_missing(request, scorer, self.work, stopping)
         if stopping.is_set():
             signal.alarm(0)
             requeue(signal.SIGUSR2)
-        tidy(store, [request.goals[job] for job in {task.job for task in self.work}])
+        compact(store, [request.goals[job] for job in {task.job for task in self.work}])
         if Result(scorer, store.current()).complete:
             finish(scorer)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import simstudy
-from simstudy.engine.request import build_request
+from simstudy.engine.request.build import build_request
 from simstudy.errors import SimstudyError
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from simstudy.engine.evaluate import Evaluation
-from simstudy.engine.request import build_request
+from simstudy.engine.execution.blocks import BlockRunner
+from simstudy.engine.request.build import build_request
 from tests.models.glmm import literal
 from tests.studies.glmm.test_study import sample_of
 
@@ -30,7 +30,7 @@ class Replicate:
         request = build_request(
             f"glmm_{family}", values | {"methods": [name + suffix for name in METHODS]}
         )
-        self._evaluation = Evaluation(request.pipeline, request.jobs[0], (0, 1))
+        self._evaluation = BlockRunner(request.pipeline, request.jobs[0], (0, 1))
         self._methods = {name: request.pipeline.methods[name + suffix] for name in METHODS}
         self.sample = sample_of(family, self._evaluation.simulation(0)[0])
         self.draws = self._evaluation.call(self._methods["bp"].inputs["draws"], 0)

@@ -1,0 +1,1 @@
+"""Computing the records that a store lacks, here or in worker processes."""

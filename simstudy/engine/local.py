@@ -1,0 +1,66 @@
+"""Run a request on this machine: open its store, compute what is missing, and summarise."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from simstudy.engine.execution import plan
+from simstudy.engine.execution.rounds import compute_missing
+from simstudy.engine.request.build import Request
+from simstudy.engine.results.result import Result
+from simstudy.engine.results.summary_file import finish, summary_file
+from simstudy.engine.store import files
+from simstudy.engine.store.folder import Store, StoredRequest, log
+from simstudy.engine.store.parts import DamagedPartError
+from simstudy.engine.store.scores import Scorer
+
+
+class Finished(NamedTuple):
+    result: Result
+    computed: int  # replicates, summed over methods
+
+
+def run_request(request: Request) -> Finished:
+    scorer, stored = begin(request)
+    tasks = plan.shard(request, *request.shard) if request.shard else plan.everything(request)
+    computed, repaired = 0, set()
+    while True:
+        try:
+            computed += compute_missing(request, scorer, tasks, tallying=True)
+            finish(scorer)
+            result = Result(scorer, [stored], request)
+            break
+        except DamagedPartError as error:
+            if error.path in repaired:
+                raise
+            repaired.add(error.path)
+            discard(scorer.store, [error.path])
+    for notice in scorer.store.notices():
+        log.warning(notice)
+    return Finished(result, computed)
+
+
+def begin(request: Request) -> tuple[Scorer, StoredRequest]:
+    """Open the store, make this request its latest, and report what was lost since."""
+    store = Store.open(request.out, may_be_new=True)
+    scorer = Scorer(store, request.workers)
+    stored = store.register(request.description, request.goals)
+    missing = [
+        goal for goal in request.goals if not scorer.is_stored(goal, scorer.next_size(goal, 0))
+    ]
+    if store.damaged:
+        discard(store, store.damaged)
+    elif missing and stored.content["finished"]:
+        log.warning("Parts were deleted from %s; computing them again.", store.path)
+    if missing:
+        with files.explaining_write_errors(store.path):
+            summary_file(store).unlink(missing_ok=True)  # it must not pass for this run's
+    return scorer, stored
+
+
+def discard(store: Store, damaged: Sequence[Path]) -> None:
+    for path in damaged:
+        log.warning("%s is damaged; computing it again.", path)
+        with files.explaining_write_errors(path.parent):
+            path.unlink(missing_ok=True)
+    store.refresh()

@@ -1,0 +1,278 @@
+"""A user's wishes, checked in full before anything is compiled or written."""
+
+import inspect
+import json
+import os
+import re
+import shlex
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from simstudy.engine.keys import identity
+from simstudy.engine.request import grid
+from simstudy.engine.request.fingerprint import fingerprint
+from simstudy.engine.request.references import is_reference, resolve
+from simstudy.engine.request.scenario import Scenario, find_scenario
+from simstudy.engine.request.steps import Pipeline, name_of
+from simstudy.engine.request.values import checked, declare
+from simstudy.engine.store.columns import RESERVED_NAMES
+from simstudy.engine.store.series import Cell, Goal, Series, label
+from simstudy.errors import SimstudyError, raise_problems, unknown
+from simstudy.study import Parameter, Settings, Study
+
+SWEPT_KEYS = {
+    "level": Parameter(0.95, kind=float, above=0, below=1),
+    "seed": Parameter(1, kind=int, at_least=0),
+}
+SIZE_KEYS = {
+    "replicates": Parameter(1000, kind=int, at_least=1, at_most=2**31 - 1),
+    "target_mcse": Parameter(None, kind=float, above=0, below=0.5),
+}
+# These say where and how to run. They change no record.
+RUN_KEYS = {
+    "out": Parameter(None, kind=str),
+    "workers": Parameter(None, kind=int, at_least=1, at_most=4096),
+    "chunk": Parameter(None, kind=int, at_least=1),
+    "shard": Parameter(None, kind=str),
+    "timeout": Parameter(None, kind=float, above=0),
+    "cluster": Parameter(None, kind=str),
+    "dry_run": Parameter(False, kind=bool),
+}
+# Text that Hydra reads as text without quotes.
+_BARE_WORD = re.compile(r"(?!(null|true|false|inf|nan)$|\.\d)[a-z_./][a-z0-9_./:-]*", re.IGNORECASE)
+_OTHER_NAMES = {"study", "scenario", "description", "grid", "methods", "key", "rng"}
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A goal, and all that its steps are given."""
+
+    goal: Goal
+    settings: Settings
+    largest_batch: int
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    pipeline: Pipeline
+    jobs: list[Job]
+    description: dict[str, Any]  # for the store: scenario, values, command, note
+    out: Path
+    workers: int | None
+    chunk: int | None
+    shard: tuple[int, int] | None
+    timeout: float | None
+    cluster: str | None
+    dry_run: bool
+
+    @cached_property
+    def goals(self) -> list[Goal]:
+        return [job.goal for job in self.jobs]
+
+
+def build_request(source: str | os.PathLike[str] | Study, given: Mapping[str, Any]) -> Request:
+    scenario = find_scenario(source)
+    study = scenario.study
+    declared = _declarations(study)
+    problems: list[str] = []
+
+    def attempt(action: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return action(*arguments)
+        except SimstudyError as error:
+            problems.extend(error.problems)
+
+    keys = [*declared, "methods", *SIZE_KEYS, *RUN_KEYS]
+    problems += [unknown("key", name, keys) for name in given if name not in keys]
+    values = {**scenario.config, **given}
+    how = {name: attempt(checked, name, key, values[name]) for name, key in RUN_KEYS.items()}
+    size = {name: attempt(checked, name, key, values[name]) for name, key in SIZE_KEYS.items()}
+    how["shard"] = how["shard"] and attempt(_shard, how["shard"])
+    points = attempt(grid.expand, declared, scenario.config, given) or []
+    chosen = given.get("methods")
+    for point in points:
+        point["methods"] = _first_set(chosen, point["methods"], scenario.config["methods"])
+    selections = {id(point["methods"]): point["methods"] for point in points} or {0: chosen}
+    methods = {key: attempt(_methods, study, wanted) for key, wanted in selections.items()}
+    if how["cluster"] and how["shard"]:
+        problems.append("cluster and shard both divide the work; give one of them.")
+    raise_problems(problems)
+
+    pipeline = Pipeline(study, {n: f for named in methods.values() for n, f in named.items()})
+    for point in points:
+        point.update(size, methods=tuple(methods[id(point["methods"])]))
+    jobs = list(_jobs(scenario, declared, pipeline, points, problems))
+    raise_problems(problems[:10])
+    how["out"] = Path(how["out"] or Path("runs", scenario.name)).expanduser()
+    return Request(pipeline, jobs, _description(scenario, declared, given), **how)
+
+
+def _first_set(*candidates: Any) -> Any:
+    return next((candidate for candidate in candidates if candidate is not None), None)
+
+
+def _declarations(study: Study) -> dict[str, Parameter]:
+    names = [*study.parameters, *study.options, *study.shared]
+    taken = {*SWEPT_KEYS, *SIZE_KEYS, *RUN_KEYS, *RESERVED_NAMES, *_OTHER_NAMES}
+    raise_problems(
+        f"The study uses the name '{name}', which is taken; choose another."
+        for name in names
+        if name in taken or names.count(name) > 1
+    )
+    own = {**study.parameters, **study.options}
+    return {name: declare(value) for name, value in own.items()} | SWEPT_KEYS
+
+
+def _shard(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d+)/(\d+)", text)
+    if not match or not 1 <= int(match[1]) <= int(match[2]):
+        raise SimstudyError(f"shard must be i/n with i from 1 to n, such as 1/4, not {text}.")
+    return int(match[1]), int(match[2])
+
+
+def _named(methods: Any) -> list[tuple[str | None, Any]]:
+    if isinstance(methods, Mapping):
+        return [(str(name), method) for name, method in methods.items()]
+    return [(None, item) for item in (methods if isinstance(methods, list | tuple) else [methods])]
+
+
+def study_methods(study: Study) -> dict[str, Callable[..., Any]]:
+    return _distinct([(name or name_of(method), method) for name, method in _named(study.methods)])
+
+
+def first_line(method: Any) -> str:
+    """What a method is, from its docstring."""
+    function = getattr(method, "function", method)
+    if isinstance(function, partial) and "__doc__" not in vars(function):
+        function = function.func
+    return (inspect.getdoc(function) or "").partition("\n")[0]
+
+
+def _distinct(methods: list[tuple[str, Any]]) -> dict[str, Callable[..., Any]]:
+    by_name = dict(methods)
+    raise_problems(
+        f"Two methods are named '{name}'. Rename one, or give methods as {{name: function}}."
+        for name, method in methods
+        if by_name[name] is not method
+    )
+    if not by_name:
+        raise SimstudyError("methods is empty; name at least one.")
+    return by_name
+
+
+def _methods(study: Study, wanted: Any) -> dict[str, Callable[..., Any]]:
+    """Each is the name of one of the study's, `file.py:function`, or a function."""
+    own = study_methods(study)
+    if wanted is None:
+        return own
+    methods, problems = [], []
+    for name, item in _named(wanted):
+        if isinstance(item, str) and item in own:
+            methods.append((name or item, own[item]))
+        elif callable(item):
+            methods.append((name or name_of(item), item))
+        elif isinstance(item, str) and is_reference(item):
+            methods.append((name or item.rpartition(":")[2], resolve(item)))
+        else:
+            problems.append(unknown("method", item, own))
+    raise_problems(problems)
+    return _distinct(methods)
+
+
+def _jobs(
+    scenario: Scenario,
+    declared: Mapping[str, Parameter],
+    pipeline: Pipeline,
+    points: list[grid.Point],
+    problems: list[str],
+) -> Iterator[Job]:
+    study, simulator = scenario.study, pipeline.simulator.version
+    study_name = study.name or scenario.name
+    asked = {
+        name: sorted(step.asks_for() & set(study.options) | {"level"})
+        for name, step in pipeline.methods.items()
+    }
+    memory = psutil.virtual_memory().total / 2
+
+    @cache
+    def loaded(load: Callable[[Any], Any], path: str | None) -> tuple[Any, str | None]:
+        content = load(path)
+        return content, None if content is None else f"#{fingerprint(content)[:12]}"
+
+    seen = set()
+    for point in points:
+        settings, stored = dict(point), dict(point)
+        for name, parameter in declared.items():
+            if parameter.load:
+                settings[name], stored[name] = loaded(parameter.load, point[name])
+        parameters = {name: stored[name] for name in study.parameters}
+        found = list(study.check(settings)) if study.check else []
+        if not found and study.memory and study.memory(settings) > memory:
+            found.append(
+                f"The design is too large: one replicate of {label(parameters)} needs about "
+                f"{study.memory(settings) / 1e9:,.0f} GB, and at most {memory / 1e9:,.0f} GB "
+                "(half of this machine's memory) is allowed. Make it smaller."
+            )
+        if found:
+            problems.extend(problem for problem in found if problem not in problems[:10])
+            continue
+        source = (study_name, parameters, point["seed"], simulator)
+        cell = Cell(identity(*source), *source)
+        series = []
+        for method in point["methods"]:
+            options = {name: stored[name] for name in asked[method]}
+            version = identity(method, pipeline.methods[method].version, options)
+            # A sweep over an option repeats the methods that do not ask for it.
+            if (cell.id, version) not in seen:
+                seen.add((cell.id, version))
+                series.append(Series(cell, method, options, version))
+        if series:
+            goal = Goal(tuple(series), point["replicates"], point["target_mcse"])
+            yield Job(goal, settings, pipeline.largest_batch(settings))
+
+
+def _description(
+    scenario: Scenario, declared: Mapping[str, Parameter], given: Mapping[str, Any]
+) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        if callable(value):
+            return name_of(value)
+        return value.tolist() if hasattr(value, "tolist") else list(value)
+
+    def stored(some: Mapping[str, Any]) -> dict[str, Any]:
+        kept = {name: value for name, value in some.items() if name not in RUN_KEYS}
+        return json.loads(json.dumps(kept, default=plain))
+
+    values = stored(given)
+    defaults = {name: parameter.default for name, parameter in declared.items()}
+    if scenario.reference is None:
+        arguments = "".join(f", {name}={value!r}" for name, value in values.items())
+        command = f"simstudy.run(study{arguments})"
+    else:
+        overrides = [f"{name}={_override(value)}" for name, value in values.items()]
+        command = shlex.join(["simstudy", f"+scenario={scenario.reference}", *overrides])
+    return {
+        "name": scenario.name,
+        "scenario": scenario.reference,
+        "values": values,
+        "config": stored(defaults | scenario.config) | values,
+        "command": command,
+        "note": scenario.study.note,
+    }
+
+
+def _override(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{','.join(map(_override, value))}]"
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{_override(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, str) and _BARE_WORD.fullmatch(value):
+        return value
+    return json.dumps(value, ensure_ascii=False)

@@ -1,0 +1,183 @@
+"""A study's functions, with their arguments resolved by name."""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import cloudpickle
+
+from simstudy.engine.keys import identity
+from simstudy.engine.request.fingerprint import fingerprint
+from simstudy.errors import SimstudyError, unknown
+from simstudy.study import Batched, Settings, Study
+
+_PLAIN_SIZE = 64
+_PLAIN_COST = 1e-3
+_BATCH_BYTES = 2**29
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    role: str  # simulator, shared step or method
+    name: str
+    function: Callable[..., Any]
+    hints: Batched | None  # None for plain Python
+    settings: Mapping[str, str]  # argument -> parameter, option or `level`
+    inputs: Mapping[str, "Step"]  # argument -> shared step
+    random: str | None  # the argument that takes its key or Generator
+    truth: str | None  # the argument that takes the truth
+    version: str
+
+    def __str__(self) -> str:
+        return f"{self.role} '{self.name}'" if self.name else f"the {self.role}"
+
+    @property
+    def stream_name(self) -> str:
+        return f"shared {self.name}" if self.role == "shared step" else self.name
+
+    def with_inputs(self) -> list["Step"]:
+        """This step and every shared step that it rests on."""
+        below = [step for direct in self.inputs.values() for step in direct.with_inputs()]
+        return list(dict.fromkeys([*below, self]))
+
+    def asks_for(self) -> set[str]:
+        return {name for step in self.with_inputs() for name in step.settings.values()}
+
+    def size(self, settings: Settings) -> int:
+        """Replicates a call: a power of two, so that a block lies within one of each input's."""
+        own = _hint(self.hints.size, settings) if self.hints else _PLAIN_SIZE
+        return min([power_of_two(own), *(step.size(settings) for step in self.inputs.values())])
+
+    def cost(self, settings: Settings) -> float:
+        return _hint(self.hints.cost, settings) if self.hints else _PLAIN_COST
+
+
+def _hint(hint: Any, settings: Settings) -> Any:
+    return hint(settings) if callable(hint) else hint
+
+
+def power_of_two(at_most: float) -> int:
+    return 1 << (max(int(at_most), 1).bit_length() - 1)
+
+
+def name_of(function: Any) -> str:
+    while isinstance(function, Batched | partial):
+        function = function.function if isinstance(function, Batched) else function.func
+    return getattr(function, "__name__", type(function).__name__)
+
+
+def pickled(study_part: Any) -> bytes:
+    try:
+        return cloudpickle.dumps(study_part)
+    except Exception as error:
+        raise SimstudyError(
+            f"The study cannot be sent to a worker process: {error}. "
+            "Make that object inside the function that uses it."
+        ) from error
+
+
+class Pipeline:
+    """The simulator and the chosen methods of one study."""
+
+    def __init__(self, study: Study, methods: Mapping[str, Callable[..., Any]]) -> None:
+        self._study = study
+        self._shared: dict[str, Step | None] = {}
+        self.simulator = self._resolve("simulator", "", study.simulate, study.parameters)
+        self._settings = [*study.parameters, *study.options, "level"]
+        self.methods = {
+            name: self._resolve("method", name, function, self._settings)
+            for name, function in methods.items()
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Workers need only the chosen steps, and the rest of a study may not pickle.
+        return {"simulator": self.simulator, "methods": self.methods}
+
+    def steps(self, methods: Collection[str]) -> list[Step]:
+        used = [step for name in methods for step in self.methods[name].with_inputs()]
+        return [self.simulator, *dict.fromkeys(used)]
+
+    @property
+    def has_plain_steps(self) -> bool:
+        return any(step.hints is None for step in self.steps(self.methods))
+
+    def largest_batch(self, settings: Settings) -> int:
+        memory = self._study.memory(settings) if self._study.memory else 1
+        return min(self.simulator.size(settings), power_of_two(_BATCH_BYTES / max(memory, 1)))
+
+    def _resolve(self, role: str, name: str, given: Any, settings: Collection[str]) -> Step:
+        label = f"The {role} '{name}'" if name else f"The {role}"
+        hints = given if isinstance(given, Batched) else None
+        function = hints.function if hints else given
+        if not callable(function):
+            raise SimstudyError(f"{label} is not a function: {given!r}.")
+        arguments = list(inspect.signature(function).parameters.values())
+        own_random, other_random = ("key", "rng") if hints else ("rng", "key")
+        if not arguments:
+            first = own_random if role == "simulator" else "data"
+            raise SimstudyError(f"{label} must take `{first}` as its first argument.")
+        if other_random in {argument.name for argument in arguments} - set(settings):
+            raise SimstudyError(
+                f"{label} asks for `{other_random}`. A JAX function, marked @simstudy.batched, "
+                "takes `key`; a plain one takes `rng`, a NumPy Generator."
+            )
+        offered = [*settings]
+        if role != "simulator":
+            offered += [own_random, "truth", *self._study.shared]
+        asked = _asked(label, function, arguments[1:], hints.needs if hints else {}, offered)
+        by_name = {wanted: argument for argument, wanted in asked.items()}
+        inputs = {
+            argument: self._shared_step(wanted)
+            for argument, wanted in asked.items()
+            if wanted in self._study.shared
+        }
+        for step in inputs.values():
+            if hints and not step.hints:
+                raise SimstudyError(f"{label} is batched, so its {step} must be batched too.")
+        return Step(
+            role,
+            name,
+            function,
+            hints,
+            settings={argument: wanted for argument, wanted in asked.items() if wanted in settings},
+            inputs=inputs,
+            random=by_name.get(own_random),
+            truth=by_name.get("truth"),
+            version=identity(fingerprint(given), [step.version for step in inputs.values()]),
+        )
+
+    def _shared_step(self, name: str) -> Step:
+        if name not in self._shared:
+            self._shared[name] = None
+            function = self._study.shared[name]
+            self._shared[name] = self._resolve("shared step", name, function, self._settings)
+        step = self._shared[name]
+        if step is None:
+            raise SimstudyError(f"The shared step '{name}' depends on itself.")
+        return step
+
+
+def _asked(
+    label: str,
+    function: Callable[..., Any],
+    arguments: list[inspect.Parameter],
+    needs: Mapping[str, str],
+    offered: list[str],
+) -> dict[str, str]:
+    """Argument -> the name that fills it."""
+    bound = function.keywords if isinstance(function, partial) else {}
+    asked = {}
+    for argument in arguments:
+        if argument.name in bound or argument.kind in (
+            argument.VAR_POSITIONAL,
+            argument.VAR_KEYWORD,
+        ):
+            continue
+        wanted = needs.get(argument.name, argument.name)
+        if wanted in offered:
+            asked[argument.name] = wanted
+        elif argument.default is argument.empty or argument.name in needs:
+            raise SimstudyError(f"{label}: {unknown('argument', wanted, offered)}")
+    return asked

@@ -1,0 +1,1 @@
+"""Reading a store: the Result, replay, the summary file and merging."""

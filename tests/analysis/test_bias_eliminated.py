@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from simstudy.analysis.bias_eliminated import ShiftedCoverages
+from simstudy.analysis.records import blocks
+from tests.analysis.records import table, wald
+
+
+def gathered(*tables):
+    shifted = ShiftedCoverages()
+    for block in blocks(*tables):
+        shifted.add(*block)
+    return shifted
+
+
+@given(st.integers(0, 2**32), st.integers(1, 6), st.integers(-2, 2))
+def test_it_equals_a_literal_count_with_ties_failures_and_open_ends(seed, units, eighths):
+    rng, shape = np.random.default_rng(seed), (60, units)
+    truth, error, below, above = rng.integers(-16, 17, (4, *shape)) / 8
+    columns = {"truth": truth, "estimate": truth + error, "lower": truth - 1 + below / 2}
+    columns["upper"] = truth + 1 + above / 2
+    for values in columns.values():
+        odd = rng.random(shape) < 0.1
+        values[odd] = rng.choice([np.nan, np.nan, np.inf, -np.inf], odd.sum())
+    columns["status"] = rng.choice(["ok", "boundary", "error"], shape, p=[0.8, 0.1, 0.1])
+    halves = [
+        table(**{name: x[first : first + 30] for name, x in columns.items()}, first=first)
+        for first in (0, 30)
+    ]
+    found = gathered(*halves).at({"x": eighths / 8})["x"]
+
+    lower, upper, shifted = columns["lower"], columns["upper"], truth + eighths / 8
+    counted = (columns["status"] != "error") & ~np.isnan(truth)
+    counted &= ~(np.isnan(lower) & np.isnan(upper))
+    covered = counted & ~(shifted < lower) & ~(shifted > upper)
+    hits, sizes = (x.sum(axis=1)[counted.any(axis=1)] for x in (covered, counted))
+    share = hits.sum() / sizes.sum()
+    mcse = np.sqrt(((hits - share * sizes) ** 2).sum()) / sizes.sum()
+    assert found.replicates == len(sizes)
+    assert found["covered"] == share
+    assert found.proportion("covered").mcse == pytest.approx(mcse, rel=1e-10)
+
+
+def test_it_keeps_few_records_and_declines_a_bias_out_of_their_reach():
+    estimate = np.random.default_rng(1).normal(0.3, 1, (5000, 20))
+    shifted = gathered(wald(0, estimate, 1))
+    assert 0 < shifted.bytes < estimate.nbytes / 10
+    assert shifted.at({"x": 0.3})["x"].records == estimate.size
+    for bias in (0.25, 0.35, np.inf, np.nan):
+        assert shifted.at({"x": bias}) is None
+
+
+def test_records_that_show_no_bias_decline_every_one_but_need_none():
+    shifted = gathered(table(0, np.full(10, np.nan), lower=-1, upper=1))
+    assert shifted.at({"x": 0.0}) is None
+    assert shifted.at({}) == {}
