@@ -102,7 +102,8 @@ def batched(function: Callable[..., Any] | None = None, /, **hints: Any) -> Any:
     vectorized: the function handles the leading replicate axis itself, on the data, `key`,
         `truth`, shared results and all it returns. Replicates must not affect each other.
     needs: {argument: name}, where an argument is not called as what it asks for.
-    revision: raise it when a built-in step's results change, so that stores recompute it.
+    revision: when a built-in step's results change, raise it above every revision in its study,
+        so that stores recompute it and all that rests on it.
     compiler_options: passed to `jax.jit`.
     """
     return partial(Batched, **hints) if function is None else Batched(function, **hints)

@@ -18,7 +18,13 @@ from simstudy.engine.request import grid
 from simstudy.engine.request.fingerprint import fingerprint
 from simstudy.engine.request.references import is_reference, resolve
 from simstudy.engine.request.scenario import Scenario, find_scenario
-from simstudy.engine.request.steps import Pipeline, name_of
+from simstudy.engine.request.steps import (
+    Pipeline,
+    distinct_methods,
+    name_of,
+    named_methods,
+    study_methods,
+)
 from simstudy.engine.request.values import checked, declare
 from simstudy.engine.store.columns import RESERVED_NAMES
 from simstudy.engine.store.series import Cell, Goal, Series, label
@@ -135,16 +141,6 @@ def _shard(text: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
-def _named(methods: Any) -> list[tuple[str | None, Any]]:
-    if isinstance(methods, Mapping):
-        return [(str(name), method) for name, method in methods.items()]
-    return [(None, item) for item in (methods if isinstance(methods, list | tuple) else [methods])]
-
-
-def study_methods(study: Study) -> dict[str, Callable[..., Any]]:
-    return _distinct([(name or name_of(method), method) for name, method in _named(study.methods)])
-
-
 def first_line(method: Any) -> str:
     """What a method is, from its docstring."""
     function = getattr(method, "function", method)
@@ -153,25 +149,13 @@ def first_line(method: Any) -> str:
     return (inspect.getdoc(function) or "").partition("\n")[0]
 
 
-def _distinct(methods: list[tuple[str, Any]]) -> dict[str, Callable[..., Any]]:
-    by_name = dict(methods)
-    raise_problems(
-        f"Two methods are named '{name}'. Rename one, or give methods as {{name: function}}."
-        for name, method in methods
-        if by_name[name] is not method
-    )
-    if not by_name:
-        raise SimstudyError("methods is empty; name at least one.")
-    return by_name
-
-
 def _methods(study: Study, wanted: Any) -> dict[str, Callable[..., Any]]:
     """Each is the name of one of the study's, `file.py:function`, or a function."""
     own = study_methods(study)
     if wanted is None:
         return own
     methods, problems = [], []
-    for name, item in _named(wanted):
+    for name, item in named_methods(wanted):
         if isinstance(item, str) and item in own:
             methods.append((name or item, own[item]))
         elif callable(item):
@@ -181,7 +165,7 @@ def _methods(study: Study, wanted: Any) -> dict[str, Callable[..., Any]]:
         else:
             problems.append(unknown("method", item, own))
     raise_problems(problems)
-    return _distinct(methods)
+    return distinct_methods(methods)
 
 
 def _jobs(

@@ -9,8 +9,9 @@ from typing import Any
 import cloudpickle
 
 from simstudy.engine.keys import identity
+from simstudy.engine.request.built_in import built_in_study, built_in_version, own_name
 from simstudy.engine.request.fingerprint import fingerprint
-from simstudy.errors import SimstudyError, unknown
+from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.study import Batched, Settings, Study
 
 _PLAIN_SIZE = 64
@@ -29,6 +30,7 @@ class Step:
     random: str | None  # the argument that takes its key or Generator
     truth: str | None  # the argument that takes the truth
     version: str
+    built_in: bool  # it and all that it rests on belong to a built-in scenario
 
     def __str__(self) -> str:
         return f"{self.role} '{self.name}'" if self.name else f"the {self.role}"
@@ -68,6 +70,30 @@ def name_of(function: Any) -> str:
     return getattr(function, "__name__", type(function).__name__)
 
 
+def named_methods(methods: Any) -> list[tuple[str | None, Any]]:
+    if isinstance(methods, Mapping):
+        return [(str(name), method) for name, method in methods.items()]
+    return [(None, item) for item in (methods if isinstance(methods, list | tuple) else [methods])]
+
+
+def study_methods(study: Study) -> dict[str, Callable[..., Any]]:
+    return distinct_methods(
+        [(name or name_of(method), method) for name, method in named_methods(study.methods)]
+    )
+
+
+def distinct_methods(methods: list[tuple[str, Any]]) -> dict[str, Callable[..., Any]]:
+    by_name = dict(methods)
+    raise_problems(
+        f"Two methods are named '{name}'. Rename one, or give methods as {{name: function}}."
+        for name, method in methods
+        if by_name[name] is not method
+    )
+    if not by_name:
+        raise SimstudyError("methods is empty; name at least one.")
+    return by_name
+
+
 def pickled(study_part: Any) -> bytes:
     try:
         return cloudpickle.dumps(study_part)
@@ -83,6 +109,7 @@ class Pipeline:
 
     def __init__(self, study: Study, methods: Mapping[str, Callable[..., Any]]) -> None:
         self._study = study
+        self._built_in = built_in_study(study)
         self._shared: dict[str, Step | None] = {}
         self.simulator = self._resolve("simulator", "", study.simulate, study.parameters)
         self._settings = [*study.parameters, *study.options, "level"]
@@ -136,6 +163,7 @@ class Pipeline:
         for step in inputs.values():
             if hints and not step.hints:
                 raise SimstudyError(f"{label} is batched, so its {step} must be batched too.")
+        version = self._built_in_version(role, name, given, inputs.values())
         return Step(
             role,
             name,
@@ -145,8 +173,25 @@ class Pipeline:
             inputs=inputs,
             random=by_name.get(own_random),
             truth=by_name.get("truth"),
-            version=identity(fingerprint(given), [step.version for step in inputs.values()]),
+            version=version or identity(fingerprint(given), [s.version for s in inputs.values()]),
+            built_in=version is not None,
         )
+
+    def _built_in_version(
+        self, role: str, name: str, given: Any, inputs: Collection[Step]
+    ) -> str | None:
+        study = self._built_in
+        if study is None or not all(step.built_in for step in inputs):
+            return None
+        steps = {"simulator": {"": study.simulate}, "shared step": study.shared}
+        own = own_name(steps[role] if role in steps else study_methods(study), name, given)
+        if own is None:
+            return None
+        below = [step.hints for direct in inputs for step in direct.with_inputs()]
+        revision = max(
+            each.revision if isinstance(each, Batched) else 1 for each in [given, *below]
+        )
+        return built_in_version(str(study.name), role, own, revision)
 
     def _shared_step(self, name: str) -> Step:
         if name not in self._shared:

@@ -1,0 +1,108 @@
+"""Stores of the first release are extended, whatever has become of the built-in steps' code."""
+
+import json
+import shutil
+import sys
+from dataclasses import replace
+
+import pandas as pd
+import pytest
+
+import simstudy
+from simstudy.engine.local import run_request
+from simstudy.engine.request.build import build_request
+from simstudy.engine.request.scenario import find_scenario
+from tests.engine import toys
+from tests.release import describe
+
+RELEASED = json.loads((describe.HERE / "scenarios.json").read_text())
+STORES = describe.HERE.parent / "engine" / "stores"
+
+
+@pytest.mark.parametrize("scenario", RELEASED)
+def test_a_scenario_keeps_its_cells_keys_options_and_versions(scenario, tmp_path):
+    then = RELEASED[scenario]
+    now = describe.identities(scenario, tmp_path, list(then["versions"]))
+    assert now["cells"] == then["cells"]
+    assert now["options"] == then["options"]
+    assert now["versions"] == then["versions"]
+    assert set(now["default methods"]) >= set(then["default methods"])
+    assert {name: now["defaults"].get(name, "gone") for name in then["defaults"]} == then[
+        "defaults"
+    ]
+
+
+def test_a_users_method_on_a_built_in_step_and_a_renamed_method_keep_their_versions(tmp_path):
+    mine, renamed = describe.own_method_version(tmp_path)
+    expected = ["8e79487fbe0bdc35", "70bdb8425e10f695"]
+    assert renamed == expected[1]
+    assert mine == expected[0] or sys.version_info[:2] != (3, 11)  # it covers the bytecode
+
+
+def test_more_replicates_extend_a_released_store(tmp_path):
+    out = shutil.copytree(STORES / "released-glmm" / "store", tmp_path / "out")
+    stored, files = simstudy.load(out), toys.part_files(out)
+    assert stored.complete
+    before = stored.records()
+    values = {"m": 4, "n": 3, "methods": ["quadrature"], "replicates": 10}
+    finished = run_request(build_request("glmm_poisson", values | {"out": out}))
+    assert finished.computed == 4
+    assert files.items() <= toys.part_files(out).items()
+    pd.testing.assert_frame_equal(finished.result.records(replicates=6), before)
+    fresh = simstudy.run("glmm_poisson", **values, out=tmp_path / "fresh").records()
+    numbers = ["truth", "estimate", "lower", "upper"]
+    pd.testing.assert_frame_equal(
+        finished.result.records()[numbers], fresh[numbers], rtol=1e-4, atol=1e-4
+    )
+
+
+def versions(study, methods=None):
+    goal = build_request(study, {"methods": methods}).goals[0]
+    return {"cell": goal.cell.id} | {series.method: series.version for series in goal.series}
+
+
+@pytest.fixture
+def built_in(monkeypatch):
+    """Puts a study where the engine looks for the built-in ones."""
+
+    def install(study):
+        monkeypatch.setattr(simstudy.study, "toy", replace(study, name="toy"), raising=False)
+        return simstudy.study.toy
+
+    return install
+
+
+def test_built_in_steps_count_by_name_and_by_the_highest_revision_below_them(built_in):
+    first = versions(built_in(toys.NORMAL))
+    rewritten = replace(
+        toys.NORMAL,
+        simulate=simstudy.batched(lambda key, n, mu: None),
+        methods={
+            "exact": simstudy.batched(lambda y, level, between: None),
+            "jittered": toys.jittered,
+        },
+        shared={**toys.NORMAL.shared, "between": simstudy.batched(lambda y: None)},
+    )
+    assert versions(built_in(rewritten)) == first
+    revised = replace(toys.NORMAL, shared={"noisy_mean": replace(toys.noisy_mean, revision=2)})
+    second = versions(built_in(revised))
+    assert [name for name in first if second[name] != first[name]] == ["jittered"]
+
+
+def test_other_code_under_a_built_in_name_is_told_apart():
+    study = find_scenario("glmm_poisson").study
+    first = versions(study, ["bp"])
+    assert first == versions("glmm_poisson", ["bp"])
+    others = [
+        versions(study, {"bp": method}) for method in ("laplace", toys.exact, toys.noisy_mean)
+    ]
+    assert len({each["bp"] for each in [first, *others]}) == 4
+    simulate = simstudy.batched(lambda key: None)
+    assert versions(replace(study, simulate=simulate), ["bp"])["cell"] != first["cell"]
+
+
+def test_a_built_in_study_tells_users_data_apart(tmp_path):
+    file = describe.needed("crack_data", tmp_path)["data"]
+    first = build_request("crack_data", {"data": file}).goals[0].cell.id
+    pd.read_csv(file).replace({140.0: 141.0}).to_csv(file, index=False)
+    assert build_request("crack_data", {"data": file}).goals[0].cell.id != first

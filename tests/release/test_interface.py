@@ -1,0 +1,67 @@
+"""A program written for the first release keeps working: its names, arguments and flags."""
+
+import json
+
+import pytest
+
+from tests.release import describe
+
+RELEASED = json.loads((describe.HERE / "interface.json").read_text())
+BY_POSITION = ("POSITIONAL", "VAR_POSITIONAL")
+
+
+def broken_calls(then, now):
+    """What stops a call that suited the arguments `then` from meaning the same `now`."""
+    present = {written.split()[1].partition("=")[0]: written for written in now}
+    for place, written in enumerate(then):
+        kind, declared = written.split(maxsplit=1)
+        name, _, default = declared.partition("=")
+        if kind.startswith("VAR"):
+            if not any(each.startswith(kind) for each in now):
+                yield f"{written} is gone"
+        elif name not in present:
+            yield f"{name} is gone"
+        elif kind.startswith(BY_POSITION) and (
+            now.index(present[name]) != place or not present[name].startswith(BY_POSITION)
+        ):
+            yield f"{name} has moved"
+        elif default and present[name].partition("=")[2] != default:
+            yield f"{name} has another default"
+        present.pop(name, None)
+    for name, written in present.items():
+        if "=" not in written and not written.startswith("VAR"):
+            yield f"{name} is new and required"
+
+
+def losses(released, present):
+    for owner, members in released.items():
+        for name, arguments in members.items():
+            if name not in present[owner]:
+                yield f"{owner}: {name} is gone"
+            elif arguments is not None:
+                for problem in broken_calls(arguments, present[owner][name] or []):
+                    yield f"{owner}.{name}: {problem}"
+
+
+def test_released_names_arguments_and_flags_remain():
+    assert list(losses(RELEASED["quick"], describe.interface())) == []
+
+
+@pytest.mark.long
+def test_released_attributes_and_methods_of_fits_remain():
+    assert list(losses(RELEASED["fitted"], describe.fitted_interface())) == []
+
+
+@pytest.mark.parametrize(
+    ("function", "problems"),
+    [
+        (lambda a, b=1, c=2, *, d=3: None, []),
+        (lambda a: None, ["b is gone"]),
+        (lambda a, c=2, b=1: None, ["b has moved"]),
+        (lambda a, b=2: None, ["b has another default"]),
+        (lambda a, b=1, *, c: None, ["c is new and required"]),
+    ],
+)
+def test_the_comparison_finds_each_kind_of_break(function, problems):
+    then = describe.arguments(lambda a, b=1: None)
+    assert list(broken_calls(then, describe.arguments(function))) == problems
