@@ -1,4 +1,5 @@
 # `cluster=slurm` uses these. Your own file, `cluster=FILE`, needs only the keys that differ.
+# Where your file is silent, a variable such as SBATCH_ACCOUNT comes before these.
 partition: null
 account: null
 time: 60        # minutes a task, or Slurm's forms such as "4:00:00" and "1-12"

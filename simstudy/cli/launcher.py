@@ -1,14 +1,16 @@
 """Hand a sweep to one of Hydra's own launchers, such as `hydra/launcher=submitit_slurm`."""
 
 import json
+import re
 import sys
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
 import cloudpickle
 import hydra
 
+from simstudy.engine.cluster.options import submitting
 from simstudy.engine.execution import plan
 from simstudy.engine.execution.rounds import compute_missing
 from simstudy.engine.local import Finished, begin
@@ -20,6 +22,8 @@ from simstudy.engine.store.folder import Store
 from simstudy.engine.store.scores import Scorer
 from simstudy.errors import SimstudyError
 from simstudy.resources import CONF
+
+_OPTION_OF_SETTING = {"name": "job-name", "timeout_min": "time", "mem_gb": "mem"}
 
 
 def launch(request: Request, settings: list[str]) -> Finished:
@@ -51,7 +55,7 @@ def launch(request: Request, settings: list[str]) -> Finished:
         ]
         try:
             # Hydra prints its own errors and exits; the store is the judge of what got done.
-            with suppress(SystemExit):
+            with suppress(SystemExit), _shell_for(settings):
                 hydra.main(str(CONF.resolve()), "config", version_base="1.3")(run_cell)()
         finally:
             sys.argv = arguments
@@ -64,6 +68,16 @@ def launch(request: Request, settings: list[str]) -> Finished:
             "The same command computes what is missing."
         )
     return Finished(result, _stored(request, scorer) - before)
+
+
+def _shell_for(settings: list[str]) -> AbstractContextManager[None]:
+    """For Slurm, the command's launcher settings win over the shell's variables."""
+    if not any("submitit_slurm" in setting for setting in settings):
+        return nullcontext()
+    names = re.findall(
+        r"hydra\.launcher\.(?:additional_parameters\.)?([\w-]+)=", " ".join(settings)
+    )
+    return submitting([_OPTION_OF_SETTING.get(name, name.replace("_", "-")) for name in names])
 
 
 def _stored(request: Request, scorer: Scorer) -> int:

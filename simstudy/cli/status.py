@@ -1,10 +1,21 @@
 """`simstudy status DIR`"""
 
 import argparse
+import re
 import shlex
 
 _ROWS_SHOWN = 20
 _TASK_STATES = ("done", "running", "queued", "failed")
+# Slurm's reasons for which waiting does not help, and what does.
+_RESUBMIT = "Run `scancel {jobs}`, change the cluster file, and submit again."
+_ADVICE = {
+    r"JobHeldUser": "It is held. Start it with `scontrol release {jobs}`.",
+    r"(?i)held|HOLD|SPECIAL_EXIT": "It is held. Run `scancel {jobs}` and submit again.",
+    r"DependencyNever": f"It waits for a job that did not succeed. {_RESUBMIT}",
+    r"Partition(Down|Inactive)": "It cannot start until the partition is opened.",
+    r"Partition\w*(Limit|Config)|MaxMemPerLimit|BadConstraints|Per(Job|Node)|QOSMin|"
+    r"Invalid(Account|QOS)|NotAllowed": f"It cannot start as it is. {_RESUBMIT}",
+}
 
 
 def main(arguments: list[str]) -> int:
@@ -34,6 +45,7 @@ def main(arguments: list[str]) -> int:
     )
     if status.tasks:
         print("Slurm tasks:", ", ".join(f"{status.tasks[state]} {state}" for state in _TASK_STATES))
+    _print_some([_wait(reason, ids) for reason, ids in status.waits.items()])
     _print_some(
         [
             f"  {task.job_id} failed: {reason}" + f"\n    log: {task.log}" * task.log.exists()
@@ -53,6 +65,14 @@ def main(arguments: list[str]) -> int:
             )
     print(f"Results: simstudy summarize {quoted}\nReport:  simstudy report {quoted}")
     return 0
+
+
+def _wait(reason: str, ids: list[str]) -> str:
+    others = f" and {len(ids) - 1:,} more" * (len(ids) > 1)
+    jobs = " ".join(dict.fromkeys(task.partition("_")[0] for task in ids))
+    advice = [text for pattern, text in _ADVICE.items() if re.search(pattern, reason)]
+    lines = [f"  {ids[0]}{others} queued: {reason}", *(a.format(jobs=jobs) for a in advice[:1])]
+    return "\n    ".join(lines)
 
 
 def _print_some(lines: list[str]) -> None:

@@ -29,6 +29,7 @@ class StoreStatus(NamedTuple):
     unfinished_commands: list[str]
     tasks: Counter[str]
     failures: list[Failure]
+    waits: dict[str, list[str]]  # the queued tasks' ids, by Slurm's reason
     notices: list[str]
 
 
@@ -55,21 +56,23 @@ def store_status(store: Store) -> StoreStatus:
             if request.content["finished"] and not store.damaged:
                 notices.append("Parts were deleted after their run had finished.")
     try:
-        tasks, failures = _cluster_status(scorer, complete=not commands)
+        tasks, failures, waits = _cluster_status(scorer, complete=not commands)
     except SimstudyError as error:
-        tasks, failures = Counter(), []
+        tasks, failures, waits = Counter(), [], {}
         notices += [f"The state of the Slurm tasks is unknown. {error}"] * bool(commands)
     notices = [*dict.fromkeys(notices), *store.notices()]
-    return StoreStatus(list(cells.values()), commands, tasks, failures, notices)
+    return StoreStatus(list(cells.values()), commands, tasks, failures, waits, notices)
 
 
-def _cluster_status(scorer: Scorer, *, complete: bool) -> tuple[Counter[str], list[Failure]]:
+def _cluster_status(
+    scorer: Scorer, *, complete: bool
+) -> tuple[Counter[str], list[Failure], dict[str, list[str]]]:
     sent = queue.sent_tasks(scorer.store)
     if not sent:
-        return Counter(), []
-    states = queue.states(sent)
+        return Counter(), [], {}
+    places = queue.places(sent)
     waiting = queue.spans_by_series(
-        [task for task, state in zip(sent, states, strict=True) if state]
+        [task for task, place in zip(sent, places, strict=True) if place]
     )
     requests = [] if complete else scorer.store.current()
     current = {
@@ -77,11 +80,14 @@ def _cluster_status(scorer: Scorer, *, complete: bool) -> tuple[Counter[str], li
     }
     tasks: Counter[str] = Counter()
     failures = []
-    for task, state in zip(sent, states, strict=True):
-        owed = [] if state else task.owed(scorer, current)
+    waits: dict[str, list[str]] = {}
+    for task, place in zip(sent, places, strict=True):
+        if place and place.reason:
+            waits.setdefault(place.reason, []).append(task.job_id)
+        owed = [] if place else task.owed(scorer, current)
         if any(without(spans, waiting.get(series.id, [])) for series, spans in owed):
             failures.append(Failure(task, queue.failure_reason(task)))
             tasks["failed"] += 1
         elif not owed:  # else a later task has taken its work over
-            tasks[state or "done"] += 1
-    return tasks, failures
+            tasks[place.state if place else "done"] += 1
+    return tasks, failures, waits

@@ -1,11 +1,11 @@
 """What was sent to Slurm, and where it stands. Uses `squeue` and the logs, never `sacct`."""
 
 import re
-import subprocess
 from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
+from simstudy.engine.cluster.commands import on, slurm
 from simstudy.engine.execution.plan import Task
 from simstudy.engine.store import files
 from simstudy.engine.store.folder import Store
@@ -13,13 +13,18 @@ from simstudy.engine.store.scores import Scorer
 from simstudy.engine.store.series import Goal, Series, Span
 from simstudy.errors import SimstudyError
 
-_DEFAULT_ARRAY_LIMIT = 1001
+_RUNNING = {"RUNNING", "COMPLETING", "CONFIGURING", "RESIZING", "SIGNALING", "STAGE_OUT"}
+_ENDED = {
+    *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"),
+    *("OUT_OF_MEMORY", "PREEMPTED", "REVOKED", "TIMEOUT"),
+}
 _LOG_TAIL_BYTES = 20_000
 _REASONS = {
     r"simstudy: (.+)": r"\1",
     r"oom[-_]kill|Out Of Memory|Exceeded job memory limit": "out of memory",
     r"DUE TO TIME LIMIT|timed-out too many times": "time limit",
-    r"DUE TO (PREEMPTION|NODE FAILURE)": r"\1",
+    r"DUE TO PREEMPTION": "preempted",
+    r"DUE TO NODE FAILURE": "node failure",
     r"CANCELLED AT": "cancelled",
 }
 
@@ -29,6 +34,7 @@ class SentTask(NamedTuple):
     folder: Path
     goals: list[Goal]
     work: list[Task]
+    cluster: str | None  # where it is not the local one
 
     @property
     def log(self) -> Path:
@@ -49,12 +55,21 @@ class SentTask(NamedTuple):
         ]
 
 
+class Place(NamedTuple):
+    """Where a task stands in Slurm's queue."""
+
+    state: str  # `queued` or `running`
+    reason: str  # Slurm's, for a queued one
+
+
 def job_name(folder: Path) -> str:
     return f"simstudy-{folder.name}"
 
 
-def record(folder: Path, goals: list[Goal], sent: dict[str, list[Task]]) -> None:
-    content = {"goals": [goal.to_json() for goal in goals], "tasks": sent}
+def record(
+    folder: Path, goals: list[Goal], sent: dict[str, list[Task]], cluster: str | None
+) -> None:
+    content = {"goals": [goal.to_json() for goal in goals], "tasks": sent, "cluster": cluster}
     files.write_json(folder / "tasks.json", content)
 
 
@@ -66,36 +81,46 @@ def sent_tasks(store: Store) -> list[SentTask]:
         goals = [Goal.from_json(goal) for goal in content["goals"]]
         for job_id, work in content["tasks"].items():
             tasks = [Task(job, (span[0], span[1]), tuple(methods)) for job, span, methods in work]
-            found.append(SentTask(job_id, file.parent, goals, tasks))
+            found.append(SentTask(job_id, file.parent, goals, tasks, content.get("cluster")))
     return found
 
 
-def _slurm(*command: str) -> str:
+def places(sent: list[SentTask]) -> list[Place | None]:
+    """None for a task that has left the queue."""
+    rows = defaultdict(list)
+    for cluster in {task.cluster for task in sent}:
+        jobs = {task.job_id.partition("_")[0] for task in sent if task.cluster == cluster}
+        for line in _listing(sorted(jobs), cluster).splitlines():
+            if len(fields := line.split("|", 3)) == 4 and fields[1] not in _ENDED:
+                rows[cluster, fields[0]].append(fields[1:])
+    found = []
+    for task in sent:
+        # Job ids are reused, and a store may come from another cluster. The folder's name is
+        # in the script's path, and in the job's name unless the user chose one.
+        own = [row for row in rows[task.cluster, task.job_id] if task.folder.name in row[2]]
+        found.append(_place(*own[0][:2]) if own else None)
+    return found
+
+
+def _listing(jobs: list[str], cluster: str | None) -> str:
     try:
-        return subprocess.run(
-            command, capture_output=True, text=True, check=True, timeout=60
-        ).stdout
-    except FileNotFoundError as error:
-        raise SimstudyError(f"Slurm's {command[0]} is not on the PATH here.") from error
-    except subprocess.SubprocessError as error:
-        said = getattr(error, "stderr", None) or "no answer"
-        raise SimstudyError(f"Slurm's {command[0]} failed: {str(said).strip()}") from error
+        return slurm(
+            *("squeue", *on(cluster), "--all", "--noheader", "--array"),
+            f"--jobs={','.join(jobs)}",
+            "--format=%i|%T|%r|%j %o",
+        )
+    except SimstudyError as error:
+        if "Invalid job id" in str(error):  # said only of a lone job that Slurm has forgotten
+            return ""
+        raise
 
 
-def states(sent: list[SentTask]) -> list[str | None]:
-    """`queued` or `running` for each task that Slurm still has."""
-    if not sent:
-        return []
-    # By name too: job ids are reused, and a store may come from another cluster.
-    names = ",".join({job_name(task.folder) for task in sent})
-    listing = _slurm(
-        "squeue", "--all", "--noheader", "--array", f"--name={names}", "-o", "%i %j %T"
-    )
-    known = {(job, name): state for job, name, state in map(str.split, listing.splitlines())}
-    found = [known.get((task.job_id, job_name(task.folder))) for task in sent]
-    return [
-        state and ("running" if state in ("RUNNING", "COMPLETING") else "queued") for state in found
-    ]
+def _place(state: str, reason: str) -> Place:
+    if state in _RUNNING:
+        return Place("running", "")
+    if state == "PENDING":
+        return Place("queued", reason * (reason != "None"))
+    return Place("queued", state)  # suspended, or held after a requeue
 
 
 def spans_by_series(sent: list[SentTask]) -> dict[str, list[Span]]:
@@ -105,12 +130,6 @@ def spans_by_series(sent: list[SentTask]) -> dict[str, list[Span]]:
             for series in each.series(task):
                 spans[series.id].append(task.span)
     return spans
-
-
-def largest_array() -> int:
-    config = _slurm("scontrol", "show", "config")
-    limits = re.findall(r"(?:MaxArraySize\s*=\s*|max_array_tasks=)(\d+)", config)
-    return max(min(map(int, limits), default=_DEFAULT_ARRAY_LIMIT), 1)
 
 
 def failure_reason(task: SentTask) -> str:

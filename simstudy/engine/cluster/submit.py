@@ -3,34 +3,35 @@
 import math
 import shlex
 import shutil
-import sys
 import time
 import uuid
-from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from simstudy.engine.cluster import queue
-from simstudy.engine.cluster.pilot import pilot
+from simstudy.engine.cluster import limits, queue
+from simstudy.engine.cluster.preview import counted, preview
+from simstudy.engine.cluster.send import Array, TooManyTasksError, send
 from simstudy.engine.cluster.settings import ClusterSettings, read_settings
 from simstudy.engine.execution import plan
 from simstudy.engine.execution.plan import Task
-from simstudy.engine.execution.workers import ONE_THREAD
 from simstudy.engine.local import begin
 from simstudy.engine.request.build import Request
-from simstudy.engine.request.steps import pickled
 from simstudy.engine.results.summary_file import finish
-from simstudy.engine.store import files
 from simstudy.engine.store.folder import Store
 from simstudy.engine.store.scores import Scorer
-from simstudy.engine.store.series import label
 from simstudy.errors import SimstudyError
 
 _TASK_SECONDS = 600  # long enough to repay start-up and compilation
 _FEWEST_TASKS, _MOST_TASKS = 4, 1000
-_MOST_REQUEUES = 100
-_TASKS_SHOWN = 10
+
+
+class _Answers(NamedTuple):
+    """What Slurm says about the settings."""
+
+    largest_array: int
+    trial: limits.Trial
+    refusal: str | None
 
 
 def submit(request: Request) -> str:
@@ -39,43 +40,85 @@ def submit(request: Request) -> str:
     if find_spec("submitit") is None:
         raise SimstudyError("Slurm runs need the extra: in the checkout, pip install '.[slurm]'.")
     if request.dry_run:
-        scorer = Scorer(Store.open(request.out, may_be_new=True))
-    elif shutil.which("sbatch") is None or shutil.which("srun") is None:
+        return _dry_run(request, settings)
+    if shutil.which("sbatch") is None or shutil.which("srun") is None:
         raise SimstudyError(
             "Slurm's sbatch and srun are not on the PATH here. Submit from the cluster's login "
             "node, or add dry_run=true to see what would be sent."
         )
-    else:
-        scorer, _ = begin(request)
-    sent = queue.sent_tasks(scorer.store)
-    waiting = [task for task, state in zip(sent, queue.states(sent), strict=True) if state]
-    groups = _divide(request, scorer, settings, waiting)
-    stamp = time.strftime("%Y%m%d-%H%M%S", time.gmtime())
-    folder = request.out.absolute() / "slurm" / f"{stamp}-{uuid.uuid4().hex[:4]}"
-    follow = f"Follow the run with: simstudy status {shlex.quote(str(request.out))}"
-    if not groups:
-        if not waiting and not request.dry_run:
+    answers = _ask(settings)
+    if answers.refusal:
+        raise SimstudyError(answers.refusal)
+    scorer, _ = begin(request)
+    waiting = _waiting(scorer.store)
+    lacking = _lacking(request, scorer, waiting)
+    if not lacking:
+        if not waiting:
             finish(scorer)
-        return f"Nothing to submit: all is done{' or queued' * bool(waiting)}.\n{follow}"
-    if request.dry_run:
-        return _preview(request, settings, groups, folder)
-    arrays = _send(request, settings, groups, folder)
-    return f"Submitted {_counted(len(groups), 'task')} as job {', '.join(arrays)}.\n{follow}"
+        return _nothing_to_submit(request, waiting)
+    wanted = _divide(request, lacking, _task_count(request, settings, lacking))
+    # With no room, one task is still tried, so that the refusal is in Slurm's words.
+    groups = _pack(request, wanted, max(_room(settings, answers, len(wanted)), 1))
+    while True:
+        try:
+            arrays = _arrays(groups, answers.largest_array)
+            jobs = send(request, settings, arrays, _new_folder(request))
+            break
+        except TooManyTasksError as error:
+            if not error.allowed:
+                raise
+            groups = _pack(request, wanted, error.allowed)
+    lines = [
+        f"Submitted {counted(len(groups), 'task')} as job {', '.join(jobs)}.",
+        *_packing_note(wanted, groups),
+    ]
+    if not answers.trial.passed:
+        lines.append(f"Slurm took the job, but may never start it: {answers.trial.said}")
+    return "\n".join([*lines, _follow(request)])
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+def _dry_run(request: Request, settings: ClusterSettings) -> str:
+    scorer = Scorer(Store.open(request.out, may_be_new=True))
+    waiting = _waiting(scorer.store)
+    lacking = _lacking(request, scorer, waiting)
+    if not lacking:
+        return _nothing_to_submit(request, waiting)
+    groups = wanted = _divide(request, lacking, _task_count(request, settings, lacking))
+    try:
+        answers = _ask(settings)
+    except SimstudyError:
+        largest = limits.USUAL_LARGEST_ARRAY
+        notes = [f"Slurm does not answer here. This takes its usual limit of {largest} an array."]
+    else:
+        largest = answers.largest_array
+        groups = _pack(request, wanted, _room(settings, answers, len(wanted)) or len(wanted))
+        notes = _packing_note(wanted, groups)
+        if answers.refusal:
+            notes.append(f"This would be refused. {answers.refusal}")
+        elif not answers.trial.passed:
+            notes.append(f"Slurm would refuse this, or might never start it: {answers.trial.said}")
+    return preview(request, settings, _arrays(groups, largest), _new_folder(request), notes)
 
 
-def _duration(seconds: float) -> str:
-    if seconds < 120:
-        return f"{math.ceil(seconds)} s"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+def _ask(settings: ClusterSettings) -> _Answers:
+    largest = limits.largest_array(settings)
+    trial = limits.trial(settings)
+    return _Answers(largest, trial, limits.time_refusal(settings, trial))
 
 
-def _divide(
-    request: Request, scorer: Scorer, settings: ClusterSettings, waiting: list[queue.SentTask]
-) -> list[list[Task]]:
+def _room(settings: ClusterSettings, answers: _Answers, tasks: int) -> int:
+    """Only one array can be tried ahead. A limit above its size shows while sending."""
+    tried = min(tasks, answers.largest_array)
+    room = limits.room(settings, tried)
+    return room if room < tried else tasks
+
+
+def _waiting(store: Store) -> list[queue.SentTask]:
+    sent = queue.sent_tasks(store)
+    return [task for task, place in zip(sent, queue.places(sent), strict=True) if place]
+
+
+def _lacking(request: Request, scorer: Scorer, waiting: list[queue.SentTask]) -> list[Task]:
     taken = queue.spans_by_series(waiting)
     lacking = []
     for whole in plan.everything(request):
@@ -83,101 +126,46 @@ def _divide(
         needed = whole._replace(span=(0, scorer.reach(goal)))
         left = list(plan.missing(request, scorer.store, [needed], taken))
         lacking += [whole] if left and goal.target_mcse else left
+    return lacking
+
+
+def _task_count(request: Request, settings: ClusterSettings, lacking: list[Task]) -> int:
     seconds = sum(plan.cost(request, task) for task in lacking) / settings.cores
     wanted = math.ceil(seconds / min(_TASK_SECONDS, settings.time * 60 / 2))
-    count = settings.tasks or min(max(wanted, _FEWEST_TASKS), _MOST_TASKS)
+    return settings.tasks or min(max(wanted, _FEWEST_TASKS), _MOST_TASKS)
+
+
+def _divide(request: Request, lacking: list[Task], count: int) -> list[list[Task]]:
     pieces = plan.divisible(request, lacking, count)
     return [group for group in plan.split_by_cost(request, pieces, count) if group]
 
 
-def _sbatch_parameters(settings: ClusterSettings, folder: Path) -> dict[str, Any]:
-    return {
-        "job_name": queue.job_name(folder),
-        "partition": settings.partition,
-        "account": settings.account,
-        "time": settings.time,
-        "mem": settings.memory or f"{2 * settings.cores}G",
-        "ntasks_per_node": 1,
-        "cpus_per_task": settings.cores,
-        # Since Slurm 22.05 srun does not inherit this from sbatch.
-        "srun_args": [f"--cpus-per-task={settings.cores}"],
-        "array_parallelism": settings.throttle or 10**9,
-        "setup": [*settings.setup, "export " + " ".join(f"{n}={v}" for n, v in ONE_THREAD.items())],
-        "signal_delay_s": settings.warning_seconds,
-        "stderr_to_stdout": True,
-        "wckey": None,  # clusters that track keys refuse submitit's own
-        "additional_parameters": {"requeue": True, **settings.sbatch},
-    }
+def _pack(request: Request, groups: list[list[Task]], most: int) -> list[list[Task]]:
+    if len(groups) <= most:
+        return groups
+    return _divide(request, [task for group in groups for task in group], most)
 
 
-def _send(
-    request: Request, settings: ClusterSettings, groups: list[list[Task]], folder: Path
-) -> list[str]:
-    from submitit import SlurmExecutor
-    from submitit.core.utils import FailedJobError
-
-    from simstudy.engine.cluster.task import ClusterTask
-
-    limit = queue.largest_array()
-    request_file = folder / "request.pickle"
-    with files.replacing(request_file) as scratch:
-        scratch.write_bytes(
-            pickled(replace(request, out=request.out.absolute(), workers=settings.cores))
-        )
-    import_path = [str(Path(entry).absolute()) for entry in sys.path]
-    executor = SlurmExecutor(folder, max_num_timeout=_MOST_REQUEUES)
-    executor.update_parameters(**_sbatch_parameters(settings, folder))
-    sent: dict[str, list[Task]] = {}
-    arrays: list[str] = []
-    for first in range(0, len(groups), limit):
-        if arrays and settings.throttle:  # a throttle counts within one array only
-            executor.update_parameters(dependency=f"afterany:{arrays[-1]}")
-        array = groups[first : first + limit]
-        calls = [
-            ClusterTask(request_file, import_path, work, settings.warning_seconds) for work in array
-        ]
-        try:
-            with files.explaining_write_errors(folder):
-                jobs = executor.submit_array(calls)
-        except FailedJobError as error:
-            raise SimstudyError(
-                f"Slurm refused the job: {' '.join(str(error).split())}\n"
-                f"{len(sent)} of {len(groups)} tasks were sent; the same command sends the rest."
-            ) from error
-        sent |= {job.job_id: work for job, work in zip(jobs, array, strict=True)}
-        queue.record(folder, request.goals, sent)
-        arrays.append(jobs[0].job_id.partition("_")[0])
-    return arrays
-
-
-def _preview(
-    request: Request, settings: ClusterSettings, groups: list[list[Task]], folder: Path
-) -> str:
-    from submitit.slurm.slurm import _make_sbatch_string
-
-    estimate = pilot(request, [task for group in groups for task in group])
-    seconds = [estimate.scale * sum(plan.cost(request, task) for task in group) for group in groups]
-    lines = [f"Dry run: nothing is submitted or written.\n\nTasks: {len(groups)}"]
-    for number, group in enumerate(groups[:_TASKS_SHOWN]):
-        cells = list(dict.fromkeys(task.job for task in group))
-        others = f" and {len(cells) - 1} more" if cells[1:] else ""
-        lines.append(
-            f"  {number}: {sum(task.replicates for task in group):,} replicates of "
-            f"{label(request.goals[cells[0]].cell.parameters)}{others}, "
-            f"about {_duration(seconds[number] / settings.cores)}"
-        )
-    lines += [f"  and {len(groups) - _TASKS_SHOWN} more"] * (len(groups) > _TASKS_SHOWN)
-    start_up = estimate.compile_seconds * len(groups) * settings.cores
-    bound = "At most" if request.goals[0].target_mcse else "About"
-    script = _make_sbatch_string(
-        command=shlex.join([sys.executable, "-u", "-m", "submitit.core._submit", str(folder)]),
-        folder=folder,
-        map_count=len(groups) if groups[1:] else None,
-        **_sbatch_parameters(settings, folder),
+def _packing_note(wanted: list[list[Task]], groups: list[list[Task]]) -> list[str]:
+    note = (
+        f"The cluster limits your submitted jobs, so the work of {len(wanted):,} tasks "
+        f"is packed into {len(groups):,}."
     )
-    lines += [
-        f"\n{bound} {sum(seconds) / 3600:.3g} core-hours, and {start_up / 3600:.2g} more to "
-        f"compile, from a pilot of {_counted(estimate.cells, 'cell')} here.",
-        f"\nThe sbatch script:\n{script}",
-    ]
-    return "\n".join(lines)
+    return [note] * (len(groups) < len(wanted))
+
+
+def _arrays(groups: list[list[Task]], largest: int) -> list[Array]:
+    return [groups[first : first + largest] for first in range(0, len(groups), largest)]
+
+
+def _new_folder(request: Request) -> Path:
+    stamp = time.strftime("%Y%m%d-%H%M%S", time.gmtime())
+    return request.out.absolute() / "slurm" / f"{stamp}-{uuid.uuid4().hex[:4]}"
+
+
+def _nothing_to_submit(request: Request, waiting: list[queue.SentTask]) -> str:
+    return f"Nothing to submit: all is done{' or queued' * bool(waiting)}.\n{_follow(request)}"
+
+
+def _follow(request: Request) -> str:
+    return f"Follow the run with: simstudy status {shlex.quote(str(request.out))}"

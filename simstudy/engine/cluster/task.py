@@ -1,15 +1,14 @@
-"""What one Slurm task does."""
+"""What one Slurm task does. The batch script requeues it where it is stopped early."""
 
 import signal
 import sys
 import threading
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import cloudpickle
-import submitit
 
+from simstudy.engine.cluster.script import WARNED
 from simstudy.engine.execution.plan import Task
 from simstudy.engine.execution.rounds import compute_missing
 from simstudy.engine.results.result import Result
@@ -21,7 +20,7 @@ from simstudy.errors import SimstudyError
 
 
 @dataclass
-class ClusterTask(submitit.helpers.Checkpointable):
+class ClusterTask:
     request_file: Path
     import_path: list[str]
     work: list[Task]
@@ -35,15 +34,14 @@ class ClusterTask(submitit.helpers.Checkpointable):
 
     def _run(self) -> None:
         stopping = threading.Event()
-        requeue: Any = signal.getsignal(signal.SIGUSR2)  # submitit's handler, which does not return
 
         def stop_after_this_chunk(*_: object) -> None:
             stopping.set()
             signal.alarm(max(self.warning_seconds * 2 // 3, 1))
 
-        signal.signal(signal.SIGALRM, lambda *_: requeue(signal.SIGUSR2))
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)  # ends a chunk that takes too long
         signal.signal(signal.SIGUSR2, stop_after_this_chunk)
-        # submitit ignores SIGTERM, which would make `scancel` wait for the kill.
+        # submitit ignores SIGTERM, which would make `scancel` and preemption wait for the kill.
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
         sys.path += [folder for folder in self.import_path if folder not in sys.path]
@@ -52,8 +50,7 @@ class ClusterTask(submitit.helpers.Checkpointable):
         scorer = Scorer(store)
         compute_missing(request, scorer, self.work, stopping)
         if stopping.is_set():
-            signal.alarm(0)
-            requeue(signal.SIGUSR2)
+            sys.exit(WARNED)
         compact(store, [request.goals[job] for job in {task.job for task in self.work}])
         if Result(scorer, store.current()).complete:
             finish(scorer)

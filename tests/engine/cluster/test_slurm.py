@@ -1,13 +1,9 @@
 """Against the real Slurm that .ci/with-slurm starts: two cores, and arrays of at most three."""
 
-import os
 import re
-import subprocess
-
-import pytest
 
 import simstudy
-from simstudy.cli.main import main
+from tests.engine.cluster.slurm import NEEDS_SLURM, drain, queue, slurm, start_soon
 from tests.engine.toys import (
     assert_same_records,
     assert_undisturbed,
@@ -16,43 +12,7 @@ from tests.engine.toys import (
     wait_until,
 )
 
-pytestmark = pytest.mark.skipif(
-    "SIMSTUDY_TEST_SLURM" not in os.environ,
-    reason="needs a Slurm of its own: run these tests under .ci/with-slurm",
-)
-
-
-def slurm(*command):
-    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
-
-
-def queue(*options):
-    return slurm("squeue", "--noheader", "--array", "--format=%i", *options).split()
-
-
-def drain():
-    wait_until(lambda: not queue(), seconds=300)
-
-
-@pytest.fixture
-def say(capsys):
-    def command(*arguments, code=0):
-        assert main([*map(str, arguments)]) == code
-        return "".join(capsys.readouterr())
-
-    yield command
-    slurm("scancel", "--partition=test")
-    drain()
-
-
-@pytest.fixture
-def submit(say, plain_file, tmp_path):
-    def send(settings, *values, scenario=plain_file, code=0):
-        (tmp_path / "cluster.yaml").write_text(settings)
-        places = [f"out={tmp_path / 'out'}", f"cluster={tmp_path / 'cluster.yaml'}"]
-        return say("-m", f"+scenario={scenario}", "replicates=200", *places, *values, code=code)
-
-    return send
+pytestmark = NEEDS_SLURM
 
 
 def test_submit_cancel_and_submit_again(submit, say, tmp_path, undisturbed):
@@ -88,8 +48,7 @@ def test_a_task_near_its_time_limit_saves_and_requeues(submit, tmp_path, undistu
     slurm("scancel", "--signal=USR2", job)  # what Slurm sends before the limit
     wait_until(lambda: queue("--states=PENDING") == [job])
     assert not simstudy.load(out).complete
-    # Slurm would wait two minutes. Within the same second, it takes the job for the revoked one.
-    slurm("scontrol", "update", f"JobId={job}", "StartTime=now+3seconds")
+    start_soon(job)
     drain()
     assert "Traceback" not in "".join(log.read_text() for log in out.rglob("*_log.*"))
     assert_undisturbed(out, undisturbed)
@@ -123,10 +82,12 @@ def test_slurms_refusal_is_passed_on(submit):
     assert "invalid partition" in submit("partition: nowhere", code=2)
 
 
-def test_hydras_own_launcher(plain_file, tmp_path, undisturbed):
+def test_hydras_own_launcher(plain_file, tmp_path, undisturbed, monkeypatch):
+    monkeypatch.setenv("SBATCH_PARTITION", "nowhere")
     (tmp_path / "work").mkdir()
     arguments = [f"+scenario={plain_file}", "n=3,5", "replicates=200", f"out={tmp_path / 'out'}"]
-    finish("-m", *arguments, "hydra/launcher=submitit_slurm", cwd=tmp_path / "work")
+    arguments += ["hydra/launcher=submitit_slurm", "hydra.launcher.partition=test"]
+    finish("-m", *arguments, cwd=tmp_path / "work")
     assert_same_records(simstudy.load(tmp_path / "out"), undisturbed)
     assert len(list((tmp_path / "out" / "hydra").rglob("*_log.out"))) == 2
     assert not list((tmp_path / "work").iterdir())
