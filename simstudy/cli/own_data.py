@@ -22,11 +22,12 @@ def file_parser(verb: str, description: str | None, example: str) -> argparse.Ar
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add("file", metavar="FILE", help="CSV, TSV, xlsx, Parquet, RData, rds, SAS or Stata")
+    add("file", metavar="FILE", help="CSV, TSV, xlsx, Parquet, RData, rds, SAS, SPSS or Stata")
     add = parser.add_argument_group("for a FILE that is ambiguous").add_argument
     add("--sheet", help="the sheet of a workbook, or the table in an RData file")
     add("--decimal", metavar="MARK", help="'.' or ','")
     add("--encoding", help="such as cp1250")
+    add("--dates", metavar="ORDER", help="dmy, mdy or ymd, for dates such as 05/01/2024")
     return parser
 
 
@@ -50,8 +51,8 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
 def read(arguments: argparse.Namespace) -> "pd.DataFrame":
     from simstudy.data.read import read_table
 
-    options = {name: getattr(arguments, name) for name in ("sheet", "decimal", "encoding")}
-    return read_table(arguments.file, **options)
+    names = ("sheet", "decimal", "encoding", "dates")
+    return read_table(arguments.file, **{name: getattr(arguments, name) for name in names})
 
 
 def fit_model(arguments: argparse.Namespace) -> "Fit":

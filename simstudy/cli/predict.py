@@ -66,7 +66,8 @@ def main(arguments: list[str]) -> int:
 def _read(file: str, sheet: str | None, options: argparse.Namespace) -> "pd.DataFrame":
     from simstudy.data.read import read_table
 
-    return read_table(file, sheet=sheet, decimal=options.decimal, encoding=options.encoding)
+    given = {name: getattr(options, name) for name in ("decimal", "encoding", "dates")}
+    return read_table(file, sheet=sheet, **given)
 
 
 def _new_rows(options: argparse.Namespace) -> "pd.DataFrame | None":

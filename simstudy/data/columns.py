@@ -6,14 +6,20 @@ import unicodedata
 from bisect import bisect_right
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from simstudy.data import dates
+from simstudy.data.collation import sort_key
 from simstudy.errors import SimstudyError, unknown
 
 NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+
+_MOST_CLASSES = 20
+_ASK_FOR_ORDER = "Give the order to read_table, as in dates='dmy' (--dates on the command line)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +44,29 @@ class Factor:
 
     def aligned(self, known: tuple[str, ...]) -> "Factor":
         """Recoded so that the known levels come first."""
-        levels = tuple(dict.fromkeys(known + self.levels))
+        own = _spelt_as(known, self.levels, self.name)
+        levels = tuple(dict.fromkeys(known + own))
         place = {level: code for code, level in enumerate(levels)}
-        recoded = np.array([*(place[level] for level in self.levels), -1])[self.codes]
+        recoded = np.array([*(place[level] for level in own), -1])[self.codes]
         return Factor(self.name, levels, recoded, len(known))
+
+
+def _spelt_as(known: tuple[str, ...], levels: tuple[str, ...], name: str) -> tuple[str, ...]:
+    """A date is one level, though the fitted and the new data may spell it differently."""
+    if not (known and all(map(dates.looks_like_date, known + levels))) or {*levels} <= {*known}:
+        return levels
+    together = dates.parse(known + levels).readings.values()
+    spellings = set()
+    for moments in together:
+        spelling = dict(zip(moments[: len(known)].tolist(), known, strict=True)) | {None: ""}
+        pairs = zip(moments[len(known) :].tolist(), levels, strict=True)
+        spellings.add(tuple(x if x in known else spelling.get(at) or x for at, x in pairs))
+    if len(spellings) > 1:
+        raise SimstudyError(
+            f"The new dates of '{name}' cannot be matched with the fitted ones, since day and "
+            f"month could be either way round. {_ASK_FOR_ORDER}."
+        )
+    return spellings.pop()
 
 
 def matching_columns(data: pd.DataFrame, name: str) -> list[Any]:
@@ -90,21 +115,36 @@ def _label(value: Any) -> str:
         return str(bool(value)).upper()
     if isinstance(value, float | np.floating):
         return str(int(value)) if value.is_integer() else f"{value:.15g}"
-    if isinstance(value, pd.Timestamp):
-        return str(value).removesuffix(" 00:00:00")
+    if isinstance(value, datetime):
+        return str(value.replace(tzinfo=None)).removesuffix(" 00:00:00")
     return unicodedata.normalize("NFC", str(value).strip())
 
 
 def _sorted_levels(labels: Iterable[str]) -> list[str]:
-    """By value if all are numbers, else alphabetically with lower case first, as R sorts."""
+    """By value if all are numbers or dates, else alphabetically, as R sorts."""
     levels = list(labels)
     if all(re.fullmatch(NUMBER, level) for level in levels):
         return sorted(levels, key=lambda level: (float(level), level))
-    return sorted(sorted(levels, key=str.swapcase), key=str.casefold)
+    levels.sort(key=sort_key)
+    if all(map(dates.looks_like_date, levels)) and len(orders := _orders_in_time(levels)) == 1:
+        return list(orders.pop())
+    return levels
+
+
+def _orders_in_time(levels: list[str]) -> set[tuple[str, ...]]:
+    """One order, unless it depends on which number is the month."""
+    readings = dates.parse(levels).readings.values()
+    return {
+        tuple(levels[k] for k in np.argsort(moments, kind="stable"))
+        for moments in readings
+        if not np.isnat(moments).any()
+    }
 
 
 def _in_natural_order(levels: list[str]) -> list[str]:
-    """Week 2 before Week 10."""
+    """Week 2 before Week 10. Dates are in order already."""
+    if all(map(dates.looks_like_date, levels)) and _orders_in_time(levels):
+        return levels
 
     def parts(level: str) -> list[Any]:
         pieces = re.split(r"((?:(?<!\w)-)?[0-9]+(?:\.[0-9]+)?)", level.casefold())
@@ -138,7 +178,10 @@ def factor(data: pd.DataFrame, name: str, *, natural: bool = False) -> Factor:
             f"{data.attrs['file']}, column '{column}': {listing(spellings)} are one number, but "
             "could be two labels. Spell them alike, or add a letter to each label."
         )
-    return factor_of(data[column], name, natural=natural)
+    labels = factor_of(data[column], name, natural=natural)
+    if natural and holds_dates(data[column]) and len(_orders_in_time([*labels.levels])) > 1:
+        _days_of_text(data, column)  # Raises: the order of the visits is open.
+    return labels
 
 
 def misspelling(data: pd.DataFrame, labels: Factor, shortest: int = 0) -> str | None:
@@ -157,17 +200,46 @@ def holds_numbers(values: pd.Series) -> bool:
     return pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
 
 
+def holds_dates(values: pd.Series) -> bool:
+    """Dates or durations, by their type or because most of the text spells them."""
+    if values.dtype.kind in "Mm":
+        return True
+    if pd.api.types.is_numeric_dtype(values) or isinstance(values.dtype, pd.CategoricalDtype):
+        return False
+    sample = [x for x in values.dropna().iloc[:1000] if _label(x)]
+    found = sum(isinstance(x, timedelta) or dates.looks_like_date(_label(x)) for x in sample)
+    return found > len(sample) / 2
+
+
+def holds_classes(data: pd.DataFrame, name: str) -> bool:
+    """Whether whole numbers among other text are labels, as in 0, 1, 3+, and not a slip."""
+    column = find_column(data, name)
+    levels = factor_of(data[column], name).levels
+    others = [level for level in levels if not re.fullmatch("-?[0-9]+", level)]
+    if len(levels) > _MOST_CLASSES or any(re.fullmatch(NUMBER, level) for level in others):
+        return False
+    ranges = all(re.fullmatch(r"[0-9]+ ?(\+|- ?[0-9]+|or more)", level) for level in others)
+    return ranges or column in data.attrs.get("text", ())
+
+
 def resembles_number(label: str) -> bool:
     """Also with a decimal comma, a currency or per cent sign, or brackets."""
     return bool(re.fullmatch(r"\W{0,3}[0-9][0-9.,' ]*(?:[eE][-+]?[0-9]+)?\W{0,3}", label))
 
 
 def numbers(data: pd.DataFrame, name: str) -> np.ndarray:
-    """A column as floats, with NaN for missing. Text that spells a number counts as one."""
+    """A column as floats, with NaN for missing. Text that spells a number counts as one.
+
+    Dates are days since 1 January 1970, and durations are days.
+    """
     column = find_column(data, name)
     values = data[column]
     if pd.api.types.is_numeric_dtype(values):
         result = values.to_numpy(dtype=float, na_value=np.nan)
+    elif (typed := values.infer_objects()).dtype.kind in "Mm":
+        result = dates.days(typed)
+    elif holds_dates(values):
+        result = _days_of_text(data, column)
     else:
         labels = factor_of(values, name)
         parsed = [
@@ -188,3 +260,27 @@ def numbers(data: pd.DataFrame, name: str) -> np.ndarray:
     if infinite.size:
         raise SimstudyError(f"{locate(data, infinite[0], column)}: the value is infinite.")
     return result
+
+
+def _days_of_text(data: pd.DataFrame, column: Any) -> np.ndarray:
+    labels = factor_of(data[column], column)
+    (order, moments), *others = dates.parse(labels.levels).readings.items()
+
+    def first(flags: np.ndarray) -> tuple[int, str]:
+        row = int(np.argmax(np.append(flags, False)[labels.codes]))
+        code = labels.codes[row]
+        return code, f"{locate(data, row, column)}: '{labels.levels[code][:60]}'"
+
+    if np.isnat(moments).any():
+        raise SimstudyError(
+            f"{first(np.isnat(moments))[1]} is not a date like the others in its column. Mend it, "
+            f"or write factor({column}) if they are labels."
+        )
+    for other, rival in others:
+        code, cell = first(moments != rival)
+        raise SimstudyError(
+            f"{cell} is an ambiguous date: it could be {dates.in_words(moments[code])} ({order}) "
+            f"or {dates.in_words(rival[code])} ({other}), and no other cell tells the day from "
+            f"the month. {_ASK_FOR_ORDER}, or write the dates as year-month-day."
+        )
+    return np.append(dates.days(pd.Series(moments)), np.nan)[labels.codes]

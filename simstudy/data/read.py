@@ -4,38 +4,58 @@ import bz2
 import codecs
 import gzip
 import io
-import json
 import lzma
 import os
 import re
 import zipfile
-from collections import Counter
+import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from simstudy.data.dates import ORDERS
 from simstudy.data.files import limits
-from simstudy.data.files.cells import MISSING, TextColumn, clean
 from simstudy.data.files.delimited import read_delimited
+from simstudy.data.files.parquet import read_parquet
 from simstudy.data.files.raw import Options, RawTable, choose
 from simstudy.data.files.rdata import read_rdata
-from simstudy.data.files.typed import read_parquet, read_sas, read_stata
+from simstudy.data.files.readstat import (
+    read_portable,
+    read_sas,
+    read_spss,
+    read_stata,
+    read_transport,
+)
+from simstudy.data.files.tidy import tidy
 from simstudy.data.files.workbook import read_workbook
 from simstudy.errors import SimstudyError, unknown
 
-_COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY": bz2, rb"\xfd7zXZ\0": lzma}
+_COMPRESSIONS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY": bz2.open,
+    rb"\xfd7zXZ\0": lzma.open,
+    rb"\x28\xb5\x2f\xfd": lambda source: pa.CompressedInputStream(source, "zstd"),
+}
 _READERS: dict[bytes, Callable[[bytes, Options], RawTable]] = {
     rb"PK\x03\x04|\xd0\xcf\x11\xe0": read_workbook,
     rb"PAR1[\0-\x08\x0e-\x1f]": read_parquet,
-    rb"RD[XAB][23]\r?\n|[XB]\n\0|A\r?\n[23]\r?\n[0-9]{6}\r?\n": read_rdata,
-    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB": read_sas,
+    rb"RD[XAB][23]\r?\n|[XB]\n\0|B\n[\2\3]\0|A\r?\n[23]\r?\n[0-9]{6}\r?\n": read_rdata,
+    rb"\0{12}\xc2\xea\x81\x60": read_sas,
+    rb"HEADER RECORD\*{7}LIB": read_transport,
+    rb"\$FL[23]@\(#\)|\$FL[23](?s:.{60})[\0\2\3]\0\0": read_spss,
+    rb"(?s:.{40})ASCII SPSS PORT FILE|(?s:.{456,470})SPSSPORT": read_portable,
     rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\0": read_stata,
 }
-_LARGEST_EXACT_INTEGER = 2**53
+_UNSUPPORTED = {
+    rb"\0{12}\xc2\xea\x81\x63": "it is a catalogue of SAS formats, which holds no table.",
+    rb"\*\*COMPRESSED\*\*": "only SAS reads PROC CPORT's files. Save it as sas7bdat or XPORT.",
+    rb"(?s:.{8})ENCRYPTEDSAV": "it is protected by a password. Save a copy without one.",
+    rb"ARROW1\0\0": "Feather files are not supported. Save it as Parquet or CSV.",
+    rb"(?s:.{257})ustar[\0 ]|7z\xbc\xaf|Rar!\x1a": "it is an archive. Unpack it first.",
+}
 
 
 def read_table(
@@ -44,8 +64,9 @@ def read_table(
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    dates: str | None = None,
 ) -> pd.DataFrame:
-    """Read CSV, TSV, xlsx, xls, Parquet, RData, rds, SAS or Stata, compressed or not.
+    """Read CSV, TSV, xlsx, xls, Parquet, RData, rds, SAS, SPSS or Stata, compressed or not.
 
     The format, separator, decimal mark, encoding and header row are found from the content.
     The options are for files that leave them open, and a message says when one is needed.
@@ -53,22 +74,33 @@ def read_table(
     sheet: the sheet of a workbook, the table in an RData file, or the file in a zip archive.
     decimal: "." or ",", for numbers such as 1,234.
     encoding: such as "cp1250", for text that is not Unicode.
+    dates: "dmy", "mdy" or "ymd", for dates such as 05/01/2024.
     """
-    _require_options(path, decimal, encoding)
+    _require_options(path, decimal, encoding, dates)
     file = Path(path).expanduser()
     options = Options(str(path), None if sheet is None else str(sheet), encoding)
     content = _content(file)
     try:
         content, options = _unpacked(content, options)
         readers = (reader for magic, reader in _READERS.items() if re.match(magic, content))
-        return _tidy(next(readers, read_delimited)(content, options), options, decimal)
+        return tidy(next(readers, read_delimited)(content, options), options, decimal, dates)
     except SimstudyError as error:
         separator = ", " if str(error).startswith("row ") else ": "
         raise SimstudyError(f"{path}{separator}{error}") from None
     except Exception as error:
-        # Each format's library has its own exceptions for a damaged file.
-        cause = " ".join(f"{type(error).__name__}: {error}".split())[:150]
-        raise SimstudyError(f"{path}: the file is damaged or cannot be read ({cause}).") from error
+        raise SimstudyError(f"{path}: {_failure(error)}") from error
+
+
+def _failure(error: Exception) -> str:
+    """Only compression, with its checksums, can tell a broken file from a reader's shortcoming."""
+    cause = " ".join(f"{type(error).__name__}: {error}".split())[:150]
+    broken = EOFError | zlib.error | gzip.BadGzipFile | lzma.LZMAError | zipfile.BadZipFile
+    if isinstance(error, broken):
+        return f"the file is damaged or incomplete ({cause})."
+    return (
+        f"it could not be read ({cause}). If the program that wrote it can open it, save the "
+        "table from there as CSV."
+    )
 
 
 def as_table(data: Any) -> pd.DataFrame:
@@ -86,11 +118,13 @@ def as_table(data: Any) -> pd.DataFrame:
     raise SimstudyError(f"Data must be a DataFrame or a file's path, not {type(data).__name__}.")
 
 
-def _require_options(path: object, decimal: object, encoding: str | None) -> None:
+def _require_options(path: object, decimal: object, encoding: str | None, dates: object) -> None:
     if not isinstance(path, str | os.PathLike):
         raise SimstudyError(f"read_table needs a file's path, not a {type(path).__name__}.")
     if decimal not in (None, ".", ","):
         raise SimstudyError(f"decimal must be '.' or ',', not {decimal!r}.")
+    if dates not in (None, *ORDERS):
+        raise SimstudyError(f"dates must be 'dmy', 'mdy' or 'ymd', not {dates!r}.")
     try:
         b"test".decode(codecs.lookup(encoding or "utf-8").name, "replace")
     except (LookupError, TypeError, UnicodeError):
@@ -115,15 +149,17 @@ def _content(file: Path) -> bytes:
 def _unpacked(content: bytes, options: Options) -> tuple[bytes, Options]:
     """Take off one layer of compression. A workbook is an archive too, and stays one."""
     source = io.BytesIO(content)
-    for magic, module in _COMPRESSIONS.items():
+    for magic, unpack in _COMPRESSIONS.items():
         if re.match(magic, content):
-            content = limits.expand(module.open(source), source.tell)
+            content = limits.expand(unpack(source), source.tell)
             break
     else:
         if not content.startswith(b"PK\x03\x04"):
             return _supported(content), options
         archive = zipfile.ZipFile(source)
         names = [x for x in archive.namelist() if not re.search(r"/$|^__MACOSX|(^|/)\.", x)]
+        if any(part.flag_bits & 1 for part in archive.infolist()):
+            raise SimstudyError("it is protected by a password. Unpack it first.")
         if "xl/workbook.xml" in names:
             return content, options
         if {"mimetype", "[Content_Types].xml"} & set(names):
@@ -136,100 +172,7 @@ def _unpacked(content: bytes, options: Options) -> tuple[bytes, Options]:
 
 
 def _supported(content: bytes) -> bytes:
-    if content.startswith((b"$FL2", b"$FL3")):
-        raise SimstudyError("SPSS files are not supported. Save it as CSV, xlsx, SAS or Stata.")
+    for magic, message in _UNSUPPORTED.items():
+        if re.match(magic, content):
+            raise SimstudyError(message)
     return content
-
-
-def _tidy(raw: RawTable, options: Options, decimal: str | None) -> pd.DataFrame:
-    names = [" ".join(clean(name).split()) for name in raw.names]
-    texts = {j: TextColumn(x) for j, x in enumerate(raw.columns) if isinstance(x, pa.Array)}
-    marks = _decimal_marks(texts, raw, names, decimal)
-    # Quotes tell labels from numbers only in a file that has numbers without them.
-    bare = [marks.get(j) if j in texts else True for j in range(len(names)) if j not in raw.marked]
-    columns: list[pd.Series] = []
-    merged = {}
-    for j, name in enumerate(names):
-        if j not in texts:
-            values = raw.columns[j]
-        elif j not in marks:
-            values = texts[j].labels()
-        else:
-            values, spellings = texts[j].numbers(marks[j])
-            whole = texts[j].first_with_mark is None and values.notna().any()
-            if j in raw.marked and any(bare) and name and (whole or spellings):
-                values = texts[j].labels()
-            elif spellings:
-                merged[name] = spellings
-        values = _plain(values)
-        if name or not _is_filler(values, first=not columns):
-            columns.append(values.rename(name or f"column{j + 1}"))
-    if not columns or not len(columns[0]):
-        raise SimstudyError("it has no rows.")
-    for name, count in Counter(column.name for column in columns).items():
-        if count > 1:
-            raise SimstudyError(f"{count} columns are named '{name}'. Rename all but one.")
-    table = pd.concat(columns, axis=1)
-    table.attrs = {"file": options.name, "rows": _row_map(raw.rows), "merged": merged}
-    return table
-
-
-def _decimal_marks(
-    texts: dict[int, TextColumn], raw: RawTable, names: list[str], decimal: str | None
-) -> dict[int, str]:
-    """For each column of numbers, its mark. One that could have either follows the others."""
-    certain = {j: next(iter(x.decimals)) for j, x in texts.items() if len(x.decimals) == 1}
-    seen = {decimal} if decimal else set(certain.values())
-    marks = dict(certain)
-    for j, column in texts.items():
-        if len(column.decimals) < 2:
-            continue
-        position = column.first_with_mark
-        cell = "" if position is None else column.text(position)
-        point_is_usual = raw.separator != ";" and "," not in seen and "," not in cell
-        # Between commas, a quoted 1,5 could be a list rather than a number.
-        could_be_list = raw.separator == "," and "." in cell and not decimal
-        if position is None or (point_is_usual and not decimal):
-            marks[j] = "."
-        elif len(seen) == 1 and not could_be_list:
-            marks[j] = next(iter(seen))
-        else:
-            raise SimstudyError(
-                f"row {raw.rows[position]}, column '{names[j]}': '{cell}' could have a decimal "
-                "mark or a thousands separator. Give the file's decimal mark as decimal='.' or "
-                "decimal=',' (--decimal on the command line)."
-            )
-    return marks
-
-
-def _plain(values: pd.Series) -> pd.Series:
-    """The same types from every format: int64 if whole and complete, else float64."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        cleaned = [clean(x) if isinstance(x, str) else x for x in values.cat.categories]
-        levels = pd.Index([x for x in dict.fromkeys(cleaned) if x not in MISSING])
-        codes = np.append(levels.get_indexer(cleaned), -1)[values.cat.codes]
-        return pd.Series(pd.Categorical.from_codes(codes, levels))
-    complete = not values.isna().any()
-    if pd.api.types.is_bool_dtype(values):
-        return values.astype(bool) if complete else values
-    if not pd.api.types.is_numeric_dtype(values):
-        return values
-    numbers = values.to_numpy(float, na_value=np.nan)
-    if (np.abs(numbers) >= _LARGEST_EXACT_INTEGER).any():
-        return values
-    whole = complete and (numbers == np.floor(numbers)).all()
-    return pd.Series(numbers.astype(np.int64) if whole else numbers)
-
-
-def _is_filler(values: pd.Series, *, first: bool) -> bool:
-    """An unnamed column that is empty, or holds the row numbers that R and pandas write."""
-    counting = (
-        values.dtype == np.int64 and (np.diff(values) == 1).all() and values.iloc[0] in (0, 1)
-    )
-    return values.isna().all() or (first and counting)
-
-
-def _row_map(rows: np.ndarray) -> str:
-    """Where the file's row numbers jump. As text, since pandas copies `attrs` at every step."""
-    starts = np.flatnonzero(np.diff(rows, prepend=-1) != 1)
-    return json.dumps([len(rows), starts.tolist(), rows[starts].tolist()])

@@ -1,5 +1,6 @@
 """The variables of a formula, computed from a table: columns, factors and arithmetic."""
 
+import logging
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -21,6 +22,8 @@ from simstudy.data.expression import (
     options_of,
 )
 from simstudy.errors import SimstudyError, unknown
+
+log = logging.getLogger("simstudy")
 
 _FACTOR_FUNCTIONS = ("factor", "as.factor", "C", "relevel")
 _STATISTICS = {"mean": "mean", "median": "median", "sd": "std", "min": "min", "max": "max"}
@@ -59,14 +62,15 @@ class Variables:
         values = self.data[columns.find_column(self.data, node.name)]
         if columns.holds_numbers(values.infer_objects()):
             return self.numbers(node)
-        if values.dtype.kind in "Mm":
-            raise SimstudyError(
-                f"'{node}' holds dates or times. Use a column of numbers, such as the days "
-                f"elapsed, or write factor({node})."
-            )
+        if columns.holds_dates(values):
+            days = self.numbers(node)
+            since = " since 1 January 1970" * (values.dtype.kind != "m")
+            log.warning("%s is counted in days%s; factor(%s) makes groups.", node, since, node)
+            return days
         labels = self.factor(node)
         if not isinstance(values.dtype, pd.CategoricalDtype):
-            self._refuse_spoilt_numbers(node, labels)
+            if not columns.holds_classes(self.data, node.name):
+                self._refuse_spoilt_numbers(node, labels)
             if all(map(columns.resembles_number, labels.levels)):
                 self.coding.numerals.append(node)
         return labels

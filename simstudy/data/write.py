@@ -22,6 +22,6 @@ def write_csv(table: pd.DataFrame, target: str | os.PathLike[str] | IO[str]) -> 
     """Write UTF-8 without the index. Labels such as 007 are kept as they are spelt."""
     safe = table.rename(columns=as_text)
     for position, dtype in enumerate(table.dtypes):
-        if not pd.api.types.is_numeric_dtype(dtype):
+        if not pd.api.types.is_numeric_dtype(dtype) and dtype.kind not in "Mm":
             safe.isetitem(position, table.iloc[:, position].astype(object).map(as_text))
     safe.to_csv(target, index=False, lineterminator="\n")

@@ -134,8 +134,6 @@ def test_trials_are_known_without_the_successes():
         ("y ~ d$x + (1|g)", {}, "without its table"),
         ("y ~ ns(x, 2) + (1|g)", {}, "Unknown function 'ns'"),
         ("y ~ log(k - 2) + (1|g)", {}, r"index 2: log\(k - 2\) has no value at 0"),
-        ("y ~ x + (1|g)", {"x": pd.Timestamp("2024-01-01")}, "holds dates"),
-        ("y ~ x + (1|g)", {"x": pd.Timedelta(days=1)}, "holds dates or times"),
         ("y ~ us(a | g)", {}, "subject 's0' has two rows for visit 'b'"),
         ("y ~ us(t | a / g)", {}, "subject 's0' is in more than one group"),
         ("y ~ x + (1|g)", {"x": np.nan}, "No row is complete.*48 lack 'x'"),

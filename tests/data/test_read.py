@@ -9,6 +9,8 @@ import zipfile
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyreadstat
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -85,7 +87,7 @@ def test_any_bytes_give_a_table_or_a_message_that_names_the_file(read, start, re
     except SimstudyError as error:
         outcome = str(error)
     assert "trial.csv" in outcome
-    assert start not in (b"", b"a,b\n") or "damaged" not in outcome
+    assert start == b"PK\x03\x04" or "damaged" not in outcome
 
 
 def save_zip(path):
@@ -101,10 +103,14 @@ SAVERS = {
     ),
     "xlsx of text": lambda path: workbook(path, data=csv.reader(delimited(CLEAN).splitlines())),
     "parquet": lambda path: CLEAN.to_parquet(path),
-    "parquet of text": lambda path: CLEAN.astype(str).to_parquet(path),
+    "parquet of text": lambda path: CLEAN.astype(str).mask(CLEAN.isna()).to_parquet(path),
     "stata 114": lambda path: CLEAN.to_stata(path, write_index=False),
     "stata 118": lambda path: CLEAN.to_stata(path, write_index=False, version=118),
     "sas": lambda path: path.write_bytes(sas_transport(CLEAN)),
+    "sas transport 8": lambda path: pyreadstat.write_xport(CLEAN, path, file_format_version=8),
+    "spss": lambda path: pyreadstat.write_sav(CLEAN, path),
+    "spss compressed": lambda path: pyreadstat.write_sav(CLEAN, path, compress=True),
+    "zstd": lambda path: path.write_bytes(pa.compress(delimited(CLEAN).encode(), "zstd", True)),
     "pandas with its index": lambda path: CLEAN.to_csv(path),
     "spaces": lambda path: path.write_bytes(delimited(CLEAN, separator=" ", missing="NA").encode()),
     "sep line": lambda path: path.write_bytes(f"sep=:\n{delimited(CLEAN, separator=':')}".encode()),
@@ -201,7 +207,10 @@ def test_cells_and_layouts(read, text, expected):
         ("a,b\n", "a header but no rows"),
         (" \n", "empty"),
         (sas_transport(CLEAN)[:-100], "cut short"),
-        (sas_transport(CLEAN) + sas_transport(CLEAN)[240:], "several data sets"),
+        (
+            sas_transport(CLEAN) + sas_transport(CLEAN)[240:].replace(b"TRIAL", b"OTHER"),
+            "several data sets",
+        ),
         ("<!DOCTYPE html>\n<p>", "looks like HTML"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "none of the known formats"),
         ("a,b\n1,café\n".encode() + b"2,caf\xe9\n", "row 3 is not valid utf-8"),

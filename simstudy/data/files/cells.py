@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from simstudy.data import dates
 from simstudy.data.files.limits import require_bytes
 
 SPACES = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\ufeff"
@@ -92,8 +93,30 @@ class TextColumn:
         values[~self._no_number] = parsed
         return pd.Series(values[self.codes]), _same_number(texts, parsed)
 
-    def labels(self) -> pd.Series:
-        """Booleans for TRUE and FALSE, else text."""
+    def dates(self, order: str | None) -> pd.Series | None:
+        """The dates, if all cells are dates and their spelling or `order` says which."""
+        present = self.texts.filter(~self.missing)
+        if not len(present) or not dates.looks_like_date(present[0].as_py()):
+            return None
+        written = dates.parse([clean(text) for text in present.to_pylist()], order)
+        moments = next(iter(written.readings.values()))
+        if np.isnat(moments).any() or not (order or written.by_spelling):
+            return None
+        values = np.full(len(self.texts), "NaT", dates.DTYPE)
+        values[~self.missing] = moments
+        return pd.Series(values[self.codes])
+
+    def holds_codes(self) -> bool:
+        """Whether the cells are identifiers such as 007 or dates, among which NA is no label."""
+        return bool((self._matching("^[0-9][-0-9/.: ]*$") | self.missing).all())
+
+    def could_mean_a_place(self) -> bool:
+        """Whether NA stands among codes such as EU, where it may be North America or Namibia."""
+        among_codes = (self._matching("^[A-Z]{2}$") | self.missing).all()
+        return bool(among_codes and not self.missing.all() and self._matching("^NA$").any())
+
+    def labels(self, *, literal: bool = False) -> pd.Series:
+        """Booleans for TRUE and FALSE, else text. If `literal`, only empty text is missing."""
         upper = pc.ascii_upper(self.texts)
         if (_flags(pc.is_in(upper, pa.array(["TRUE", "FALSE"]))) | self.missing).all():
             truth = _flags(pc.equal(upper, "TRUE"))[self.codes]
@@ -104,7 +127,8 @@ class TextColumn:
             texts = pa.array(map(clean, texts.to_pylist()), texts.type)
         # Undo what keeps a label from running as a formula in a spreadsheet.
         texts = pc.replace_substring_regex(texts, r"^'([-=+@])", r"\1")
-        return texts.take(pa.array(self.codes, mask=self.missing[self.codes])).to_pandas()
+        missing = _flags(pc.equal(self.texts, "")) if literal else self.missing
+        return texts.take(pa.array(self.codes, mask=missing[self.codes])).to_pandas()
 
 
 def _same_number(texts: pa.Array, values: np.ndarray) -> tuple[str, str] | None:

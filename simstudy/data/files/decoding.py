@@ -46,7 +46,8 @@ def decode(content: bytes, options: Options) -> str:
         raise SimstudyError(f"row {row} holds a NUL character, which text cannot.")
     if "\0" in text:
         raise SimstudyError(
-            "it is in none of the known formats: CSV, TSV, xlsx, Parquet, RData, rds, SAS or Stata."
+            "it is in none of the known formats: CSV, TSV, xlsx, Parquet, RData, rds, SAS, SPSS "
+            "or Stata."
         )
     return text
 

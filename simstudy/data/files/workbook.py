@@ -3,7 +3,7 @@
 import io
 import re
 import zipfile
-from datetime import date
+from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from simstudy.data.files.cells import MISSING, clean
+from simstudy.data.files.formulas import remark_on_formulas
 from simstudy.data.files.layout import HEAD_ROWS, TAIL_ROWS, Row, count_notes, find_header
 from simstudy.data.files.limits import (
     MAX_BYTES,
@@ -28,6 +29,8 @@ def read_workbook(content: bytes, options: Options) -> RawTable:
 
     if content.startswith(b"PK"):
         _require_size(content)
+    elif "EncryptedPackage".encode("utf-16-le") in content:
+        raise SimstudyError("it is protected by a password. Save a copy without one.")
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     if options.sheet is None:
@@ -36,6 +39,8 @@ def read_workbook(content: bytes, options: Options) -> RawTable:
     else:
         name = choose([sheet.name for sheet in sheets], options.sheet, "sheet")
         sheet = book.get_sheet_by_name(name)
+    if content.startswith(b"PK"):
+        remark_on_formulas(content, name, options)
     if not sheet.height:
         raise SimstudyError(f"the sheet '{name}' is empty.")
     top, left = sheet.start
@@ -88,6 +93,8 @@ def _column(cells: np.ndarray) -> pa.Array | pd.Series:
             return pd.Series(np.where(texts, np.nan, cells).astype(float))
         if all(issubclass(kind, date) for kind in kinds):
             return pd.to_datetime(pd.Series(cells).mask(texts))
+        if kinds == {timedelta}:
+            return pd.to_timedelta(pd.Series(cells).mask(texts))
     return pa.array(map(_text, cells), pa.large_string())
 
 
