@@ -14,7 +14,7 @@ import pandas as pd
 from benchmarks.harness import Figure, growth, in_turns, run_peer, timed
 from simstudy.models.nlme.first_order import fit_first_order
 from simstudy.models.nlme.model import Mean, Series
-from simstudy.numerics.compilation import ELEMENTWISE_OPTIONS
+from simstudy.numerics.compile.options import STANDARD
 from simstudy.numerics.precision import in_float64
 from simstudy.studies.crack import simulated
 from simstudy.studies.crack.specimens import paris
@@ -70,7 +70,7 @@ def _beside_nlme(
 ) -> Figure:
     """Both start at the truth. nlme's time is its median over the data sets that it can fit."""
     one = partial(fit_first_order, mean, start=np.array([*start.values()]), method=method)
-    fit = jax.jit(partial(jax.lax.map, one), compiler_options=ELEMENTWISE_OPTIONS)
+    fit = jax.jit(partial(jax.lax.map, one), compiler_options=STANDARD)
     ours = timed(lambda: jax.device_get(fit(sets)))
 
     log_x = jax.tree.leaves(sets.x)[0]

@@ -86,6 +86,7 @@ class Batched:
     needs: Mapping[str, str] = field(default_factory=dict)
     revision: int = 1
     compiler_options: Mapping[str, Any] = field(default_factory=dict)
+    compiled: bool = True
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.function(*args, **kwargs)
@@ -105,6 +106,8 @@ def batched(function: Callable[..., Any] | None = None, /, **hints: Any) -> Any:
     revision: when a built-in step's results change, raise it above every revision in its study,
         so that stores recompute it and all that rests on it.
     compiler_options: passed to `jax.jit`.
+    compiled: if False, the function is NumPy and is called as it stands, on a block of replicates
+        like a vectorized one. Its `key` is then two 32-bit words for each replicate.
     """
     return partial(Batched, **hints) if function is None else Batched(function, **hints)
 

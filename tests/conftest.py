@@ -1,20 +1,20 @@
-import gc
 import os
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from packaging.version import Version
 
 # Idle BLAS threads spin, which slows the other test processes.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Most of the suite's time is compilation, and most of its kernels run once.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
-    "--xla_backend_optimization_level=1",
+# An XLA that lacks a flag aborts, and the older code generator went with JAX 0.10.
+_OLDER_GENERATOR = "--xla_cpu_use_fusion_emitters=false " * (
+    Version(version("jaxlib")) < Version("0.11")
 )
-gc.set_threshold(50_000)  # tracing makes many objects and little garbage
+os.environ.setdefault("XLA_FLAGS", _OLDER_GENERATOR + "--xla_backend_optimization_level=1")
 
 SHARED = Path(__file__).parents[2] / "shared"
 KERNEL_FOLDERS = {"numerics", "models", "intervals"}
@@ -25,11 +25,10 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     """The processes of one test run share their compilations."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    if "SIMSTUDY_CACHE" not in os.environ:
         cache = tempfile.TemporaryDirectory()
         config.add_cleanup(cache.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+        os.environ["SIMSTUDY_CACHE"] = cache.name
 
 
 @pytest.fixture(scope="session")

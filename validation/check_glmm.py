@@ -9,10 +9,10 @@ import sys
 
 import numpy as np
 
-from simstudy.models.glmm.families import Family
+from simstudy.families import family_named
 from simstudy.models.glmm.fit import METHODS, Outcome, fit
 from simstudy.models.glmm.model import build_model
-from simstudy.numerics.compilation import compile_quickly
+from simstudy.numerics.compile.kernel import compiled
 from tests.models.glmm import literal
 
 # The family, m, n, and (beta, sigma^2[, 1 / kappa]).
@@ -28,7 +28,7 @@ CELLS = {
 }
 SHORTFALL, DIFFERENCE, MOST_FLAGGED = 1e-4, 1e-3, 0.01
 
-_fit = compile_quickly(lambda model, y, method: fit(model, model.pool(y), method), "method")
+_fit = compiled(lambda model, y, method: fit(model, model.pool(y), method), "method", once=True)
 
 
 def gap(sample: literal.Sample, ours: np.ndarray, truth: np.ndarray, method: str) -> float:
@@ -46,7 +46,7 @@ def check(cell: str, sets: int) -> bool:
     design = literal.Sample(family, ones, ones[:, None], cluster, 0 * ones, ones)
     rng = np.random.default_rng(list(cell.encode()))
     samples = [design.draw(rng, truth) for _ in range(sets)]
-    model, passed = build_model(Family(family), design.x, cluster), True
+    model, passed = build_model(family_named(family), design.x, cluster), True
     for method in METHODS:
         fits = _fit(model, np.array([sample.y for sample in samples]), method)
         thetas = np.column_stack(fits.theta)[:, : len(truth)]

@@ -19,9 +19,9 @@ from simstudy.intervals import glmm_hpd
 from simstudy.models.glmm.model import row_targets
 from simstudy.models.glmm.predictors import DEFAULT_BOOTSTRAP
 from simstudy.models.glmm.totals import count_limits
-from simstudy.numerics.compilation import compile_quickly
+from simstudy.numerics.compile.kernel import compiled
 
-_count_limits = compile_quickly(count_limits, "family")
+_count_limits = compiled(count_limits, "family", once=True)
 _FEW_ROWS, _ROWS_A_CALL = 64, 4  # a few rows go in small calls, which waste little on padding
 
 

@@ -7,8 +7,8 @@ from scipy.special import gammaln
 
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
+from simstudy.families import family_named
 from simstudy.fitting.standardize import pad, padded_size, whitener
-from simstudy.models.glmm.families import Family
 from simstudy.models.glmm.model import Counts, Model, Targets, build_model, row_targets
 
 _MOST_PADDING = 2.0  # rows with padding over rows without, to make all clusters as long
@@ -22,7 +22,7 @@ class Arrays:
 
     def __init__(self, design: Design) -> None:
         _require_one_random_intercept(design)
-        family, used = Family(design.family), design.trials > 0
+        family, used = family_named(design.family), design.trials > 0
         group = design.random[0].group
         seen, cluster = np.unique(group.codes[used], return_inverse=True)
         x, y, trials = design.X[used], design.y[used], design.trials[used]

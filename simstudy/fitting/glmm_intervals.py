@@ -21,7 +21,7 @@ from simstudy.models.glmm.model import Counts, Model, Prediction, Targets, Theta
 from simstudy.models.glmm.predictors import REDRAWS_EFFECTS, WALD, Draws, Wald, fitter_of
 from simstudy.models.glmm.recommended import NOT_CONVERGED, Recommended, recommended
 from simstudy.numerics.bulk_random import split
-from simstudy.numerics.compilation import compile_quickly
+from simstudy.numerics.compile.kernel import compiled
 
 METHODS = (
     "recommended",
@@ -113,13 +113,13 @@ def _studentize(own: Any, mse: Any, error: Any, drawn_mse: Any, fit: Any, level:
     return limits, draw_tallies(drawn_mse, fit.succeeded, fit.theta.variance)
 
 
-_fit = compile_quickly(kernel.fit, "method")
-_predict = compile_quickly(_predict_sets, "predictor", "monte_carlo")
-_best_effects = compile_quickly(best_effects)
-_draw = compile_quickly(_draw_sets, "sets")
-_studentized = compile_quickly(_studentize)
-_recommended = compile_quickly(recommended)
-_hpd = compile_quickly(_sample, "draws", always_optimise=True)
+_fit = compiled(kernel.fit, "method", once=True)
+_predict = compiled(_predict_sets, "predictor", "monte_carlo", once=True)
+_best_effects = compiled(best_effects, once=True)
+_draw = compiled(_draw_sets, "sets", once=True)
+_studentized = compiled(_studentize, once=True)
+_recommended = compiled(recommended, once=True)
+_hpd = compiled(_sample, "draws")
 
 
 class Intervals:

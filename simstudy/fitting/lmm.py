@@ -18,7 +18,7 @@ from simstudy.intervals import linear_mixed
 from simstudy.intervals.linear_mixed import FROM_SUBMODELS, WITH_FIT, WITHOUT_FIT, Future
 from simstudy.models.lmm import fit as kernel
 from simstudy.models.lmm.model import Model, Rows, Term
-from simstudy.numerics.compilation import compile_quickly
+from simstudy.numerics.compile.kernel import compiled
 from simstudy.study import Interval
 
 _MOST_ENTRIES = 2**24  # of Z's crossed columns, in one call of a kernel
@@ -34,8 +34,8 @@ def _interval(
     return WITHOUT_FIT[method](model, future, level)
 
 
-_fit = compile_quickly(kernel.fit)
-_compiled_interval = compile_quickly(_interval, "method")
+_fit = compiled(kernel.fit, once=True)
+_compiled_interval = compiled(_interval, "method", once=True)
 
 
 class LinearMixedFit(FormulaFit):

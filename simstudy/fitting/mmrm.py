@@ -24,7 +24,7 @@ from simstudy.fitting.standardize import Standardized, components, first_reason
 from simstudy.intervals.repeated_measures import AT_FIXED_THETA, LINEARISED, normal
 from simstudy.models.mmrm import likelihood, prediction
 from simstudy.models.mmrm.likelihood import Patterns, Subjects
-from simstudy.numerics.compilation import compile_quickly
+from simstudy.numerics.compile.kernel import compiled
 from simstudy.study import Interval
 
 _SIMULATIONS = ("conditional", "marginal")
@@ -68,9 +68,9 @@ def _simulate(
     return prediction.simulate(_key(seed), subjects, fit, new, draws, marginal)
 
 
-_compiled_estimate = compile_quickly(_estimate)
-_compiled_interval = compile_quickly(_interval, "method", "draws")
-_compiled_simulate = compile_quickly(_simulate, "draws", "marginal")
+_compiled_estimate = compiled(_estimate, once=True)
+_compiled_interval = compiled(_interval, "method", "draws", once=True)
+_compiled_simulate = compiled(_simulate, "draws", "marginal", once=True)
 
 
 class RepeatedMeasuresFit(FormulaFit):

@@ -1,26 +1,45 @@
 """Random numbers by the million.
 
-This is JAX's own generator, Threefry-2x32 of Salmon and others (2011), with its rounds written
-out. JAX runs them as a loop on the CPU, which takes several times as long to compile and to run.
+This is JAX's own generator with its rounds written out, in `threefry`. JAX runs them as a loop on
+the CPU, which takes several times as long to compile and to run.
 
 The float64 functions take any array of keys, and put its shape before the one asked for. Each
 `stream` of a key is independent of the others, which saves splitting it.
 """
 
-from collections.abc import Callable
 from functools import partial
 from math import prod
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float32, Float64, PRNGKeyArray, UInt32
 
+from simstudy.numerics.compile.barrier import unfused
 from simstudy.numerics.special import log
+from simstudy.numerics.threefry import BITS_OF_ONE, rounds
 
-_BITS_OF_ONE = np.uint64(0x3FF << 52)
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = np.uint32(0x1BD11BDA)
+
+class Places(NamedTuple):
+    """In place of keys: for each element, a key and its place among the numbers of that key.
+
+    Elements of any data sets can then be drawn in any order, padded, or in pieces.
+    """
+
+    keys: PRNGKeyArray
+    place: UInt32[Array, "..."]
+
+    @property
+    def ndim(self) -> int:
+        return self.place.ndim
+
+
+Keys = Array | Places
+
+
+def as_keys(words: UInt32[Array, "... 2"]) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> UInt32[Array, "..."]:
@@ -29,57 +48,43 @@ def bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> UInt32[Array, "..."]:
 
 
 @partial(jax.jit, static_argnums=1)
-def _threefry(keys: Array, shape: tuple[int, ...], stream: Array | int) -> tuple[Array, Array]:
+def _threefry(keys: Keys, shape: tuple[int, ...], stream: Array | int) -> tuple[Array, Array]:
+    counter, spread = jnp.arange(prod(shape), dtype=jnp.uint32).reshape(shape), (1,) * len(shape)
+    if isinstance(keys, Places):
+        counter += keys.place.reshape(keys.place.shape + spread) * prod(shape)
+        keys = keys.keys
     data = jax.random.key_data(keys)
-    first, second = (data[..., k].reshape(keys.shape + (1,) * len(shape)) for k in (0, 1))
-    words = (first, second, first ^ second ^ _PARITY)
-    a = first + jnp.asarray(stream, jnp.uint32)
-    b = jnp.arange(prod(shape), dtype=jnp.uint32).reshape(shape) + second
-    for injection in range(1, 6):
-        for rotation in _ROTATIONS[1 - injection % 2]:
-            a = a + b
-            b = a ^ ((b << rotation) | (b >> (32 - rotation)))
-        a, b = a + words[injection % 3], b + words[(injection + 1) % 3] + injection
-    return a, b
+    first, second = (data[..., k].reshape(keys.shape + spread) for k in (0, 1))
+    return rounds(first, second, jnp.asarray(stream, jnp.uint32), counter)
 
 
+# Without `unfused`, XLA would draw a number afresh at each use.
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float32[Array, "..."]:
     """The midpoints of 2²³ equal parts of (0, 1)."""
-    return _stored(_uniform, key, shape)
+    return unfused(_uniform(key, shape))
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float32[Array, "..."]:
     """Standard normal, out to 5.3 standard deviations."""
-    return _stored(lambda *args: 2**0.5 * jax.lax.erf_inv(2 * _uniform(*args) - 1), key, shape)
+    return unfused(2**0.5 * jax.lax.erf_inv(2 * _uniform(key, shape) - 1))
 
 
 def split(keys: PRNGKeyArray, n: int) -> PRNGKeyArray:
     """As `jax.random.split` of each key, on a new first axis."""
-    data = _stored(lambda *args: _joined(*_threefry(*args, 0)), keys, (n,))
-    halves = jnp.stack([data >> 32, data], axis=-1).astype(jnp.uint32)
-    return jax.random.wrap_key_data(jnp.moveaxis(halves, -2, 0), impl="threefry2x32")
+    data = unfused(_joined(*_threefry(keys, (n,), 0)))
+    return as_keys(jnp.moveaxis(jnp.stack([data >> 32, data], axis=-1).astype(jnp.uint32), -2, 0))
 
 
-def uniform64(
-    keys: Array, shape: tuple[int, ...], stream: Array | int = 1
-) -> Float64[Array, "..."]:
+def uniform64(keys: Keys, shape: tuple[int, ...], stream: Array | int = 1) -> Float64[Array, "..."]:
     """The midpoints of 2⁵² equal parts of (0, 1)."""
-
-    def draw(keys: Array, shape: tuple[int, ...]) -> Array:
-        mantissa = _joined(*_threefry(keys, shape, stream)) >> 12
-        return (mantissa | _BITS_OF_ONE).view(jnp.float64) - (1 - 2.0**-53)
-
-    return _stored(draw, keys, shape)
+    mantissa = _joined(*_threefry(keys, shape, stream)) >> 12
+    return unfused((mantissa | BITS_OF_ONE).view(jnp.float64) - (1 - 2.0**-53))
 
 
-def normal64(keys: Array, shape: tuple[int, ...], stream: Array | int = 1) -> Float64[Array, "..."]:
+def normal64(keys: Keys, shape: tuple[int, ...], stream: Array | int = 1) -> Float64[Array, "..."]:
     """Standard normal, out to 6.7 standard deviations (Box and Muller, 1958)."""
-
-    def draw(keys: Array, shape: tuple[int, ...]) -> Array:
-        u, v = ((word + np.float64(0.5)) * 2.0**-32 for word in _threefry(keys, shape, stream))
-        return jnp.sqrt(-2 * log(u)) * jnp.cos(np.pi * v)
-
-    return _stored(draw, keys, shape)
+    u, v = ((word + np.float64(0.5)) * 2.0**-32 for word in _threefry(keys, shape, stream))
+    return unfused(jnp.sqrt(-2 * log(u)) * jnp.cos(np.pi * v))
 
 
 def _joined(high: Array, low: Array) -> Array:
@@ -88,10 +93,3 @@ def _joined(high: Array, low: Array) -> Array:
 
 def _uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     return ((bits(key, shape) >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
-
-
-def _stored(draw: Callable[..., Array], key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    """XLA would draw a number afresh at each use. It does not look into a branch."""
-    always = (jax.random.key_data(key).ravel()[0] | 1) > 0
-    like = jax.eval_shape(lambda: draw(key, shape))
-    return jax.lax.cond(always, lambda: draw(key, shape), lambda: jnp.zeros_like(like))

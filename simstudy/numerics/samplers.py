@@ -3,8 +3,8 @@
 Moderate counts come from inverting the distribution function, which costs one uniform number.
 Rejection samplers take over for large ones, and run only where there are any.
 
-`key` is one key, or one for each element of the first axis. Rows are then independent of each
-other's values. Prefer that to `vmap`, under which the rejection samplers would always run.
+`key` is one key, or one for each element of the first axis, or `Places`. Rows are then independent
+of each other's values. Prefer that to `vmap`, under which the rejection samplers would always run.
 """
 
 from collections.abc import Callable
@@ -13,10 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from simstudy.numerics.bulk_random import normal64, uniform64
+from simstudy.numerics.bulk_random import Keys, normal64, uniform64
 from simstudy.numerics.special import log, log1p, log1p_ratio
 
 _LARGEST_INVERTED_MEAN = 300.0
+MOST_INVERTED_TRIALS = 600
+"""A binomial with more trials needs real keys, and its draws depend on the whole row."""
 _LARGEST_RANDOM_MEAN = 1e28  # beyond it, the spread is lost in rounding
 _LONGEST_SEARCH = 3000
 _GROUP = 1024  # elements that search together
@@ -25,12 +27,12 @@ _STRIDE = 8
 _INVERSION, _BOOST, _GAMMA, _REJECTION = 1, 2, 2**16, 2**17
 
 
-def poisson(key: Array, mean: Array) -> Array:
+def poisson(key: Keys, mean: Array) -> Array:
     rate = jnp.where(mean > _LARGEST_INVERTED_MEAN, 0.0, mean)
     return _with_large_poisson(key, _invert(key, jnp.exp(-rate), rate, None), mean)
 
 
-def negative_binomial(key: Array, mean: Array, dispersion: Array | float) -> Array:
+def negative_binomial(key: Keys, mean: Array, dispersion: Array | float) -> Array:
     """With variance mean + dispersion * mean^2. A dispersion of zero gives the Poisson."""
     # Where the search would be long, draw the gamma variable, and the count is Poisson.
     long = (mean > _LARGEST_INVERTED_MEAN) | (mean * dispersion > _LONGEST_SEARCH / 40)
@@ -47,7 +49,7 @@ def negative_binomial(key: Array, mean: Array, dispersion: Array | float) -> Arr
     return _with_large_poisson(key, counts, mean)
 
 
-def binomial(key: Array, trials: Array, probability: Array, most_trials: float = jnp.inf) -> Array:
+def binomial(key: Keys, trials: Array, probability: Array, most_trials: float = jnp.inf) -> Array:
     """`most_trials`, if small, saves compiling the rejection sampler."""
     trials = jnp.broadcast_to(trials, probability.shape)
     rarer = jnp.minimum(probability, 1 - probability)
@@ -55,8 +57,10 @@ def binomial(key: Array, trials: Array, probability: Array, most_trials: float =
     kept = jnp.where(large, 0.0, rarer)
     odds = kept / (1 - kept)
     counts = _invert(key, jnp.exp(trials * log1p(-kept)), trials * odds, -odds)
-    if most_trials > 2 * _LARGEST_INVERTED_MEAN:
-        sampler = jax.vmap(jax.random.binomial) if key.ndim else jax.random.binomial
+    if most_trials > MOST_INVERTED_TRIALS:
+        sampler: Callable[..., Array] = (
+            jax.vmap(jax.random.binomial) if key.ndim else jax.random.binomial
+        )
         small = counts
         counts = lax.cond(
             large.any(), lambda: jnp.where(large, sampler(key, trials, rarer), small), lambda: small
@@ -64,7 +68,7 @@ def binomial(key: Array, trials: Array, probability: Array, most_trials: float =
     return jnp.where(probability > 0.5, trials - counts, counts)
 
 
-def _invert(key: Array, first: Array, rate: Array, growth: Array | None) -> Array:
+def _invert(key: Keys, first: Array, rate: Array, growth: Array | None) -> Array:
     """Search the distribution with P(0) = first, P(k + 1) = P(k) (rate + growth k) / (k + 1)."""
     uniform = uniform64(key, first.shape[key.ndim :], _INVERSION)
 
@@ -108,7 +112,7 @@ def _first_accepted(
     return lax.while_loop(lambda state: state[1].any(), again, (start, wanted, jnp.asarray(0)))[0]
 
 
-def _unit_gamma(key: Array, variance: Array, wanted: Array) -> Array:
+def _unit_gamma(key: Keys, variance: Array, wanted: Array) -> Array:
     """Gamma variables of mean 1 (Marsaglia and Tsang, 2000), by way of a shape larger by one."""
     variance, shape = jnp.maximum(variance, 1e-12), variance.shape[key.ndim :]
     d = 1 / variance + 2 / 3
@@ -124,7 +128,7 @@ def _unit_gamma(key: Array, variance: Array, wanted: Array) -> Array:
     return d * variance * cube * jnp.exp(variance * log(uniform64(key, shape, _BOOST)))
 
 
-def _with_large_poisson(key: Array, counts: Array, mean: Array) -> Array:
+def _with_large_poisson(key: Keys, counts: Array, mean: Array) -> Array:
     """The sampler PTRS of Hoermann (1993), where the mean is above `_LARGEST_INVERTED_MEAN`."""
 
     def attempt(number: Array) -> tuple[Array, Array]:

@@ -3,11 +3,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from simstudy.intervals.bootstrap import draw_tallies, pivots, studentized_limits
-from simstudy.numerics.compilation import compile_quickly
+from simstudy.numerics.compile.kernel import compiled
 from tests.models.glmm import literal
 
-limits_of = compile_quickly(
-    lambda mse, *drawn, level: studentized_limits(np.ones(2), mse, pivots(*drawn), level)
+limits_of = compiled(
+    lambda mse, *drawn, level: studentized_limits(np.ones(2), mse, pivots(*drawn), level), once=True
 )
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 from simstudy.intervals.glmm_hpd import hpd
-from simstudy.numerics.compilation import QUICK_OPTIONS
+from simstudy.numerics.compile.options import STANDARD
 from simstudy.study import Status
 from tests.models.glmm.bayes_cases import simulate
 
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.long
 RUNS = 8
 sample = jax.jit(
     partial(hpd, draws=10_000),
-    compiler_options=QUICK_OPTIONS | {"xla_backend_optimization_level": 1},
+    compiler_options=STANDARD,
 )
 
 

@@ -3,11 +3,11 @@ import pytest
 from scipy import optimize, special, stats
 
 from simstudy.numerics import cumulants
-from simstudy.numerics.compilation import compile_quickly
+from simstudy.numerics.compile.kernel import compiled
 from simstudy.numerics.cumulants import Cumulants
 
 quantile, of_log_gamma, pooled, mixture_quantiles = (
-    compile_quickly(getattr(cumulants, name))
+    compiled(getattr(cumulants, name), once=True)
     for name in ("quantile", "of_log_gamma", "pooled", "mixture_quantiles")
 )
 

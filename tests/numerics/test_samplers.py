@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from simstudy.numerics import bulk_random, samplers
-from simstudy.numerics.compilation import compile_quickly
+from simstudy.numerics.compile.kernel import compiled
 
 DRAWS = 20_000
 # Kolmogorov's bound for a false alarm once in ten thousand.
@@ -37,7 +37,7 @@ def assert_distributed(draws, distribution):
     ids=["poisson", "negbin", "binomial"],
 )
 def test_counts_have_their_distribution_whatever_the_other_rows_hold(sampler, reference, cases):
-    sample = compile_quickly(sampler)
+    sample = compiled(sampler, once=True)
     parameters = np.array(cases, float).T[..., None].repeat(DRAWS, -1)
     draws = sample(keys(len(cases)), *parameters)
     for row, case in zip(draws, cases, strict=True):
@@ -48,8 +48,8 @@ def test_counts_have_their_distribution_whatever_the_other_rows_hold(sampler, re
 
 def test_the_generator_is_jaxs_own():
     key, data = keys(2), jax.random.key_data
-    ours = compile_quickly(
-        lambda k: (bulk_random.bits(k[0], (2, 3)), data(bulk_random.split(k, 3)))
+    ours = compiled(
+        lambda k: (bulk_random.bits(k[0], (2, 3)), data(bulk_random.split(k, 3))), once=True
     )
     bits, children = ours(key)
     np.testing.assert_array_equal(bits, jax.random.bits(key[0], (2, 3), "uint32"))
@@ -61,7 +61,7 @@ def test_the_generator_is_jaxs_own():
     [(bulk_random.uniform64, stats.uniform), (bulk_random.normal64, stats.norm)],
 )
 def test_keys_and_streams_are_independent(draw, distribution):
-    sample = compile_quickly(lambda key, stream: draw(key, (DRAWS,), stream))
+    sample = compiled(lambda key, stream: draw(key, (DRAWS,), stream), once=True)
     draws = np.concatenate([sample(keys(2), stream) for stream in (1, 2)])
     for row in draws:
         assert_distributed(row, distribution)

@@ -1,39 +1,34 @@
-"""Compile a batched step, and call it on a block of replicates."""
+"""Call a batched step on a block of replicates."""
 
-import threading
 from collections import OrderedDict
-from functools import lru_cache
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from simstudy.engine.execution.records import as_answers, split_simulated
 from simstudy.engine.request.steps import Step
+from simstudy.numerics import threefry
+from simstudy.numerics.compile.kernel import call
 from simstudy.numerics.precision import in_float64
 from simstudy.study import Interval, Settings
 
 _STATIC = (type(None), bool, int, str)
-_KERNELS_KEPT = 64  # each holds megabytes, and a sweep has new ones for every shape
-# A batched LAPACK call waits for XLA's other threads, so one on every thread is a deadlock.
-_RUNNING = threading.Lock()
 
 
-class _Kernel:
-    """A step with its static values and shapes. Equal ones share a compilation, across runs too."""
+class _Wiring(NamedTuple):
+    """What a step's compiled program depends on, besides its static values and shapes."""
 
-    def __init__(self, step: Step, static: dict[str, Any], inputs: dict[str, Any]) -> None:
-        self.step, self.static = step, static
-        wiring = (step.role, step.random, step.truth)
-        leaves, structure = jax.tree.flatten(inputs)
-        shapes = (structure, *map(np.shape, leaves))
-        self._identity = (id(step.function), step.version, wiring, repr(static), shapes)
+    function: Callable[..., Any]
+    version: str
+    role: str
+    random: str | None
+    truth: str | None
+    vectorized: bool
 
     def __hash__(self) -> int:
-        return hash(self._identity)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Kernel) and self._identity == other._identity
+        return hash((id(self.function), *self[1:]))  # a user's callable need not be hashable
 
 
 def _is_static(value: Any) -> bool:
@@ -42,7 +37,6 @@ def _is_static(value: Any) -> bool:
     return isinstance(value, _STATIC)
 
 
-@in_float64
 def call_batched(
     step: Step,
     settings: Settings,
@@ -51,64 +45,62 @@ def call_batched(
     inputs: dict[str, Any],
 ) -> Any:
     """`inputs` holds `data`, `truth` and `shared`, each with a leading axis of replicates."""
+    hints = step.hints
+    assert hints is not None
+    wiring = _Wiring(
+        step.function, step.version, step.role, step.random, step.truth, hints.vectorized
+    )
     values = {argument: settings[name] for argument, name in step.settings.items()}
+    keys = threefry.fold_in(words[:2], replicates)
+    if not hints.compiled:
+        with np.errstate(all="ignore"):  # as in JAX: a failed replicate's NaN is no warning
+            return _apply(wiring, keys, inputs, values)
     static = {argument: value for argument, value in values.items() if _is_static(value)}
     traced = {argument: value for argument, value in values.items() if argument not in static}
-    kernel, arguments = _Kernel(step, static, inputs), (words[:2], replicates, inputs, traced)
-    jitted = _jit(kernel)
-    if threading.current_thread() is not threading.main_thread():
-        jitted.lower(*arguments).compile()  # outside the lock; the call then finds it cached
-    with _RUNNING:
-        return jax.tree.map(_on_host, jitted(*arguments))
+    return call(
+        _block,
+        {"wiring": wiring, "static": tuple(static.items())},
+        {"keys": keys, "inputs": inputs, "traced": traced},
+        hints.compiler_options,
+    )
 
 
-@lru_cache(maxsize=_KERNELS_KEPT)
-def _jit(kernel: _Kernel) -> Any:
-    step = kernel.step
-    assert step.hints is not None
+def _block(
+    wiring: _Wiring, static: tuple, keys: Any, inputs: dict[str, Any], traced: dict[str, Any]
+) -> Any:
+    def apply(key: Any, inputs: dict[str, Any]) -> Any:
+        return _apply(wiring, key, inputs, traced | dict(static))
 
-    def apply(key: Any, inputs: dict[str, Any], traced: dict[str, Any]) -> Any:
-        if step.role == "simulator":
-            return split_simulated(step.function(key, **traced, **kernel.static))
-        extras = {step.random: key, step.truth: inputs["truth"]}
-        named = {name: value for name, value in extras.items() if name}
-        result = step.function(
-            inputs["data"], **inputs["shared"], **named, **traced, **kernel.static
-        )
-        if step.role == "method":
-            answers = as_answers(result, inputs["truth"])
-            return OrderedDict((name, _keeping_order(answer)) for name, answer in answers.items())
-        return result
+    mapped = apply if wiring.vectorized else jax.vmap(apply)
+    return mapped(jax.random.wrap_key_data(keys, impl="threefry2x32"), inputs)
 
-    mapped = apply if step.hints.vectorized else jax.vmap(apply, in_axes=(0, 0, None))
 
-    def block(words: Any, replicates: Any, inputs: dict[str, Any], traced: dict[str, Any]) -> Any:
-        root = jax.random.wrap_key_data(words, impl="threefry2x32")
-        keys = jax.vmap(jax.random.fold_in, in_axes=(None, 0))(root, replicates)
-        return mapped(keys, inputs, traced)
-
-    return jax.jit(block, compiler_options=dict(step.hints.compiler_options))
+def _apply(wiring: _Wiring, key: Any, inputs: dict[str, Any], values: dict[str, Any]) -> Any:
+    if wiring.role == "simulator":
+        return split_simulated(wiring.function(key, **values))
+    extras = {wiring.random: key, wiring.truth: inputs["truth"]}
+    named = {name: value for name, value in extras.items() if name}
+    result = wiring.function(inputs["data"], **inputs["shared"], **named, **values)
+    if wiring.role == "method":
+        answers = as_answers(result, inputs["truth"])
+        return OrderedDict((name, _keeping_order(answer)) for name, answer in answers.items())
+    return result
 
 
 def _keeping_order(answer: Interval) -> Interval:
     return answer._replace(reasons=answer.reasons and OrderedDict(answer.reasons))
 
 
-def _on_host(array: Any) -> Any:
-    """NumPy slices cost nothing. Random keys have no NumPy form, and stay as they are."""
-    return array if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key) else np.asarray(array)
-
-
 @in_float64
 def take(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda array: array[index] if array.ndim else array, tree)
+    return jax.tree.map(lambda array: array[index] if np.ndim(array) else array, tree)
 
 
 @in_float64
 def unstack(tree: Any, count: int) -> list[Any]:
     leaves, structure = jax.tree.flatten(tree)
     return [
-        jax.tree.unflatten(structure, [leaf[index] if leaf.ndim else leaf for leaf in leaves])
+        jax.tree.unflatten(structure, [leaf[index] if np.ndim(leaf) else leaf for leaf in leaves])
         for index in range(count)
     ]
 

@@ -13,14 +13,14 @@ from simstudy.fitting.nonlinear.specification import Specification
 from simstudy.models.nlme import predictive
 from simstudy.models.nlme.forecast import Future, Past, forecast
 from simstudy.models.nlme.model import Population
-from simstudy.numerics.compilation import compile_quickly
+from simstudy.numerics.compile.kernel import compiled
 
 _SLOTS = 2**10  # measurements in a block, all of which waits for its hardest group
 _MATRIX_ENTRIES = 2**21
 _SHORTEST, _FEWEST_GROUPS, _FEWEST_ROWS = 4, 16, 256
 
-_forecast = compile_quickly(forecast, "mean", "random", "conditional", always_optimise=True)
-_limits = compile_quickly(predictive.predictive_limits, "mean", "random", always_optimise=True)
+_forecast = compiled(forecast, "mean", "random", "conditional")
+_limits = compiled(predictive.predictive_limits, "mean", "random")
 
 
 class Answer(NamedTuple):

@@ -9,18 +9,18 @@ from simstudy.fitting.nonlinear.specification import ALL_RANDOM, Specification
 from simstudy.fitting.standardize import first_reason
 from simstudy.models.nlme import first_order, least_squares, liski_nummi, mcem, swamy, walker
 from simstudy.models.nlme.model import MixedFit, Series
-from simstudy.numerics.compilation import compile_quickly
+from simstudy.numerics.compile.kernel import compiled
 from simstudy.numerics.precision import in_float64
 from simstudy.study import Status
 
-_least_squares = compile_quickly(least_squares.gauss_newton, "mean")
-_first_order = compile_quickly(first_order.fit_first_order, "mean", "method", "random")
+_least_squares = compiled(least_squares.gauss_newton, "mean", once=True)
+_first_order = compiled(first_order.fit_first_order, "mean", "method", "random", once=True)
 _LINEARISED = {
-    "swamy": (compile_quickly(swamy.swamy, "mean"), swamy.reasons),
-    "liski_nummi": (compile_quickly(liski_nummi.em, "mean"), liski_nummi.reasons),
+    "swamy": (compiled(swamy.swamy, "mean", once=True), swamy.reasons),
+    "liski_nummi": (compiled(liski_nummi.em, "mean", once=True), liski_nummi.reasons),
 }
 SAMPLED = {
-    name: compile_quickly(kernel, "mean", "draws", "max_draws", always_optimise=True)
+    name: compiled(kernel, "mean", "draws", "max_draws")
     for name, kernel in (("mcem", mcem.mcem), ("mcem_prior", walker.walker))
 }
 

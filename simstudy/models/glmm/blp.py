@@ -20,8 +20,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from simstudy.families.pooled import PooledFamily
 from simstudy.models.glmm.expected import DEFAULT_DRAWS
-from simstudy.models.glmm.families import Family
 from simstudy.models.glmm.model import Counts, Model, Prediction, Targets, Theta
 from simstudy.models.glmm.simulate import draw_counts, draw_effects, split
 from simstudy.models.glmm.totals import total_distribution
@@ -63,7 +63,7 @@ class _Predictor(NamedTuple):
     m1: Float[Array, " lanes"]
     m2: Float[Array, " lanes"]
 
-    def estimate(self, family: Family, totals: Array) -> Array:
+    def estimate(self, family: PooledFamily, totals: Array) -> Array:
         blp = self.rule.apply(totals)
         blp = jnp.where(blp > 0, blp, _INSIDE * self.mean)
         if family.bounded:
@@ -185,7 +185,7 @@ def _best_linear_rule(model: Model, target: Targets, theta: Theta) -> tuple[_Rul
     return _Rule(mean - (coefficients * size * rows.mean).sum(0), coefficients), mean
 
 
-def _moments(family: Family, eta: Float[Array, "rows lanes"], theta: Theta) -> _Moments:
+def _moments(family: PooledFamily, eta: Float[Array, "rows lanes"], theta: Theta) -> _Moments:
     variance = theta.variance
     if family.bounded:
         z, weight = (part[:, None] for part in gauss_hermite(_NODES))
@@ -203,7 +203,7 @@ def _distribution_of_w(target: Targets, theta: Theta) -> tuple[Array, Array]:
     return target.lam @ theta.beta + target.offset, target.weight @ target.weight + target.fresh**2
 
 
-def _target_moments(family: Family, target: Targets, theta: Theta) -> tuple[Array, Array]:
+def _target_moments(family: PooledFamily, target: Targets, theta: Theta) -> tuple[Array, Array]:
     """E h, and the factors of E(h | s_i) for each cluster that the target involves."""
     centre, multiple = _distribution_of_w(target, theta)
     variance, delta = theta.variance, target.weight[:, None, None]

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from simstudy.families.links import capped_exp
 from simstudy.models.glmm.count_terms import tally, with_count_terms
-from simstudy.models.glmm.families import Family
 from simstudy.models.glmm.model import Model, Theta
 from simstudy.models.glmm.modes import Objective
 from simstudy.models.glmm.pooling import pool_poisson
@@ -47,7 +47,7 @@ class Expected(NamedTuple):
 
 
 def has_exact_sums(model: Model) -> bool:
-    return model.one_row_each or model.family is Family.POISSON
+    return model.one_row_each or model.family.multiplicative
 
 
 def expectations(keys: Array, model: Model, theta: Theta, draws: int | None = None) -> Expected:
@@ -104,7 +104,7 @@ def _quadratic_form(vectors: Array, matrix: Array) -> Array:
 def _information_within(eta: Array, size: Array, theta: Theta) -> Array:
     """What the observations say about 1 / kappa beyond their total, given the effect."""
     z, weight = gauss_hermite(9)
-    mean = Family.NEGBIN.mean(eta + jnp.sqrt(theta.variance) * z[:, None, None])
+    mean = capped_exp(eta + jnp.sqrt(theta.variance) * z[:, None, None])
     single = _dispersion_information(mean, theta.dispersion)
     pooled = _dispersion_information(size * mean, theta.dispersion / size)
     return (weight[:, None, None] * (size * single - pooled / size**2)).sum((0, 1))

@@ -8,7 +8,6 @@ where l_i is the cluster's log-likelihood given its effect. See Yang (2013), sec
 import jax.numpy as jnp
 from jax import Array
 
-from simstudy.models.glmm.families import dispersion_derivatives
 from simstudy.models.glmm.model import Effects, Model, Theta
 from simstudy.models.glmm.modes import (
     AtMode,
@@ -40,7 +39,9 @@ def objective(model: Model, total: Rows, vector: Array) -> Objective:
         ]
         if family.dispersed:
             rate, _, rest = family.shares(mode.eta, theta.dispersion)
-            own, _ = dispersion_derivatives(family.mean(mode.eta), total, size, theta.dispersion)
+            own, _ = family.dispersion_derivatives(
+                family.mean(mode.eta), total, size, theta.dispersion
+            )
             change = by_row(own, -rate * rows.first, -rate * (total * rest + 2 * rows.second))
             parts.append(change.sum(0, keepdims=True))
         return jnp.concatenate(parts)

@@ -18,7 +18,7 @@ from jax import Array
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
-from simstudy.models.glmm.families import Family
+from simstudy.families.pooled import PooledFamily
 from simstudy.numerics.lanes import sum_runs
 
 _SORTED_AT_ONCE = 4096
@@ -62,7 +62,7 @@ class Model:
     size: Float[Array, " rows"]
     cluster: Int[Array, " rows"]
     row: Int[Array, " observations"]
-    family: Family = field(metadata={"static": True})
+    family: PooledFamily = field(metadata={"static": True})
     m: int = field(metadata={"static": True})
     largest_size: int = field(metadata={"static": True})
     alike: bool = field(metadata={"static": True})
@@ -124,7 +124,7 @@ class Model:
 
 
 def build_model(
-    family: Family,
+    family: PooledFamily,
     x: NDArray,
     cluster: NDArray,
     offset: NDArray | None = None,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from simstudy.models.glmm.families import Derivatives
+from simstudy.families.pooled import Derivatives
 from simstudy.models.glmm.model import Model, Theta
 from simstudy.numerics.special import log
 

@@ -15,10 +15,9 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from simstudy.models.glmm import prior
-from simstudy.models.glmm.families import Family
 from simstudy.models.glmm.model import Counts, Model
 from simstudy.numerics import linalg
-from simstudy.numerics.compilation import unfused
+from simstudy.numerics.compile.barrier import unfused
 from simstudy.numerics.cumulants import Cumulants
 from simstudy.numerics.quadrature import gauss_hermite
 from simstudy.numerics.special import log, log_rising
@@ -78,7 +77,7 @@ class _Clusters:
         self._family, self._dispersion = model.family, dispersion
         self._eta: Callable[[Array], Array]
         self._sum: Callable[[Array], Array]
-        if model.family is Family.POISSON and not model.one_row_each:
+        if model.family.multiplicative and not model.one_row_each:
             mean = model.by_cluster(model.size * model.family.mean(fixed))
             self._data = (model.by_cluster(total), mean)
             self._constant = model.by_cluster(total * fixed)
@@ -173,7 +172,7 @@ class Posterior:
         if model.one_row_each:
             return self._x, jnp.zeros(model.p), jnp.zeros((model.p, model.p))
         nodes, weights = effects.nodes, effects.weights
-        if model.family is Family.POISSON:  # its derivatives are linear in exp(s): one node will do
+        if model.family.multiplicative:  # its derivatives are linear in exp(s): one node will do
             nodes = log((weights * model.family.mean(nodes)).sum(1, keepdims=True))
             weights = jnp.ones_like(nodes)
         eta = (self._base + self._x @ point.b)[:, None] + model.to_rows(nodes)

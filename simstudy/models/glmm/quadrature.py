@@ -19,11 +19,11 @@ from jax import Array, lax
 from jaxtyping import Float
 from numpy.typing import NDArray
 
-from simstudy.models.glmm.families import Family, dispersion_derivatives
+from simstudy.families.pooled import PooledFamily
 from simstudy.models.glmm.model import Model, Theta
 from simstudy.models.glmm.modes import AtMode, Clusters, Lanes, Objective, Rows, expand, find_modes
 from simstudy.models.glmm.pooling import pool_poisson
-from simstudy.numerics.compilation import unfused
+from simstudy.numerics.compile.barrier import unfused
 from simstudy.numerics.lanes import cross_product
 from simstudy.numerics.quadrature import gauss_hermite
 from simstudy.numerics.special import expm1_given, log, log_of
@@ -41,7 +41,7 @@ _LARGEST_SHIFT = 60.0
 class Integral(NamedTuple):
     """For each cluster log f(y_i), E(s | y) and Var(s | y), with derivatives in theta.
 
-    The likelihood leaves out the terms that `Family.log_kernel` does. `hessian` is its sum's.
+    The likelihood leaves out the terms that `PooledFamily.log_kernel` does. `hessian` is its sum's.
     """
 
     loglik: Clusters
@@ -78,7 +78,7 @@ def objective(model: Model, total: Rows, vector: Array) -> Objective:
 def integrate(model: Model, total: Rows, theta: Theta, frequency: Array | None = None) -> Integral:
     """`frequency` weights the clusters in the Hessian, in a binomial design with one row each."""
     fixed = model.predictor(theta.beta)
-    if model.family is not Family.POISSON or model.one_row_each:
+    if not model.family.multiplicative or model.one_row_each:
         return integrate_from(model, fixed, total, theta, frequency)[0]
     cluster = pool_poisson(model, fixed)
     events = model.by_cluster(total)
@@ -192,7 +192,7 @@ def _sum_over_nodes(
     load = family.multiplier(total, model.sizes, dispersion) * rate
     # In the Poisson limit, log(1 + share * growth) / share is the growth itself.
     share = share + 1e-100
-    factor = load if family is Family.POISSON else load / share
+    factor = load if family.multiplicative else load / share
     tilt = model.by_cluster(total) - mode.effect / v
 
     def terms(k: Array) -> _Sums:
@@ -203,10 +203,10 @@ def _sum_over_nodes(
         capped = jnp.minimum(shift, _LARGEST_SHIFT)
         ratio = jnp.exp(capped)
         growth = model.to_rows(expm1_given(capped, ratio))
-        if family is not Family.POISSON:
+        if not family.multiplicative:
             growth = log_of(rest + share * model.to_rows(ratio), share * growth)
         change = capped * tilt - model.by_cluster(factor * growth)
-        if family is Family.POISSON:  # the others keep `ratio` apart already
+        if family.multiplicative:  # the others keep `ratio` apart already
             change = unfused(change)
         # The new axis comes before the exp, or XLA would work in place, and then not vectorise.
         weight = jnp.exp(change[:, None] + (1 - mode.shrinkage[:, None]) * z**2 / 2) * powers
@@ -224,7 +224,7 @@ def _sum_over_nodes(
     return lax.fori_loop(0, count, lambda k, sums: jax.tree.map(jnp.add, sums, terms(k)), zeros)
 
 
-def _choose_rule(family: Family, difficulty: Lanes) -> Array:
+def _choose_rule(family: PooledFamily, difficulty: Lanes) -> Array:
     """A wide posterior with one steep side, as from a cluster of zeros, needs the most nodes."""
     needed = 6.5 + (6.5 if family.bounded else 10.0) * difficulty
     return (needed > _NODE_COUNTS[:-1, None]).sum(0)
@@ -251,7 +251,7 @@ def _further_scores(
         scores.append(within * rows.first[:, None])
         second.append(rows.second)
     if family.dispersed:
-        own, bend = dispersion_derivatives(family.mean(eta), total, size, dispersion)
+        own, bend = family.dispersion_derivatives(family.mean(eta), total, size, dispersion)
         scores.append(own[:, None])
         second += [-rows.first * family.weight(eta, dispersion)] * (within is not None) + [bend]
     return model.by_cluster(jnp.concatenate(scores, axis=1)), jnp.stack(second, axis=1)

@@ -6,9 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from simstudy.models.glmm.families import Family
 from simstudy.models.glmm.model import Counts, Model, Theta
-from simstudy.numerics import samplers
 from simstudy.numerics.bulk_random import normal64, uniform64
 from simstudy.numerics.bulk_random import split as split
 
@@ -47,12 +45,7 @@ def draw_responses(
     dispersion: Float[Array, " sets"],
 ) -> Float[Array, "sets n"]:
     """Each is the total of `size` observations or trials; for the negative binomial, of one."""
-    mean = model.family.mean(eta)
-    if model.family is Family.BINOMIAL:
-        return samplers.binomial(keys, size, mean, model.largest_size)
-    if model.family is Family.NEGBIN:
-        return samplers.negative_binomial(keys, mean, dispersion[:, None])
-    return samplers.poisson(keys, size * mean)
+    return model.family.sample(keys, eta, size, dispersion[:, None], model.largest_size)
 
 
 def draw_counts(keys: Array, model: Model, theta: Theta, effects: Float[Array, "sets m"]) -> Counts:

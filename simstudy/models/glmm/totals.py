@@ -8,10 +8,10 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import Float
 
-from simstudy.models.glmm.families import Family
+from simstudy.families.pooled import PooledFamily
 from simstudy.models.glmm.model import Model, Theta
 from simstudy.models.glmm.quadrature import Integral, integrate_from
-from simstudy.numerics.compilation import unfused
+from simstudy.numerics.compile.barrier import unfused
 from simstudy.numerics.lanes import map_lanes
 from simstudy.numerics.quadrature import integer_rule
 from simstudy.numerics.special import log, log_rising, log_rising_derivatives
@@ -36,7 +36,7 @@ class Totals(NamedTuple):
 
 
 def total_distribution(
-    family: Family,
+    family: PooledFamily,
     eta: Float[Array, "clusters lanes"],
     size: Float[Array, "clusters #lanes"],
     variance: Float[Array, " lanes"],
@@ -73,7 +73,7 @@ def total_distribution(
 
 
 def _likely_range(
-    family: Family, eta: Array, size: Array, variance: Array, dispersion: Array
+    family: PooledFamily, eta: Array, size: Array, variance: Array, dispersion: Array
 ) -> tuple[Array, Array]:
     reach = _TAIL * jnp.sqrt(variance)
     low, high = size * family.mean(eta - reach), size * family.mean(eta + reach)
@@ -91,7 +91,7 @@ def _likely_range(
 
 
 def count_limits(
-    family: Family,
+    family: PooledFamily,
     lower: Array,
     upper: Array,
     trials: Array,

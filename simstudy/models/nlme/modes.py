@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from simstudy.models.nlme.model import Mean, Population, Series
 from simstudy.models.nlme.panel import Panel, lower_triangle, symmetric, totals
 from simstudy.numerics import linalg
-from simstudy.numerics.compilation import unfused
+from simstudy.numerics.compile.barrier import unfused
 
 # Changes in the objective, in units of σ².
 TOLERANCE = 1e-8

@@ -10,17 +10,14 @@ from jaxtyping import Array
 
 from simstudy.intervals.student import t_interval
 from simstudy.models.nlme.information import Refit, pack
-from simstudy.numerics.compilation import QUICK_OPTIONS
+from simstudy.numerics.compile.options import STANDARD, UNOPTIMISED
 from simstudy.studies.crack.specimens import PARAMETERS, POOLED, Specimens
 from simstudy.study import Batched, Interval, Settings, Status, batched
 
 Answers = dict[str, Interval]
 
-# Compiler options. THOROUGH is for long loops over draws; PLAIN compiles in under half the time;
-# BRIEF is for kernels that take longer to optimise than to run thousands of times.
-THOROUGH: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
-PLAIN = THOROUGH | QUICK_OPTIONS
-BRIEF = PLAIN | {"xla_backend_optimization_level": 0}
+THOROUGH: Mapping[str, Any] = {}
+PLAIN, BRIEF = STANDARD, UNOPTIMISED
 _SECONDS_A_CALL = 0.1
 
 

@@ -9,7 +9,6 @@ from jax import Array
 
 from simstudy.intervals import glmm_hpd
 from simstudy.models.glmm.recommended import NOT_CONVERGED, recommended
-from simstudy.numerics.compilation import UNSPLIT_SUMS
 from simstudy.studies.glmm.answers import answers
 from simstudy.studies.glmm.data import COMPILER_OPTIONS, Data
 from simstudy.study import Interval, Parameter, Settings, Status, batched
@@ -25,7 +24,7 @@ OPTIONS = {
 _step = partial(batched, vectorized=True, compiler_options=COMPILER_OPTIONS)
 
 
-@_step(size=32, cost=1e-3, compiler_options=COMPILER_OPTIONS | UNSPLIT_SUMS)
+@_step(size=32, cost=1e-3, compiler_options=COMPILER_OPTIONS)
 def _recommended(data: Data, level: Array) -> dict[str, Interval]:
     """The posterior interval under a weak prior, by quadrature: use this one"""
     found = jax.lax.map(

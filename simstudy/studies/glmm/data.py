@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from simstudy.models.glmm.model import Counts, Model, Targets, Theta
 from simstudy.models.glmm.simulate import draw_effects, draw_responses, split
-from simstudy.numerics.compilation import IN_ORDER, LIGHT_OPTIONS
+from simstudy.numerics.compile.options import STANDARD
 
-COMPILER_OPTIONS = LIGHT_OPTIONS | IN_ORDER
+COMPILER_OPTIONS = STANDARD
 # The newer code generator takes twice as long, for kernels up to twice as fast.
 BOOTSTRAP_COMPILER_OPTIONS = COMPILER_OPTIONS | {"xla_cpu_use_fusion_emitters": True}
 

@@ -9,17 +9,17 @@ import numpy as np
 from jax import Array
 
 from simstudy.errors import unknown
-from simstudy.models.glmm.families import Family
+from simstudy.families import family_named
 from simstudy.models.glmm.model import Targets, Theta, build_model, row_targets
 from simstudy.models.glmm.simulate import EFFECTS
 from simstudy.studies.glmm.data import Data, Layout, Quantity, simulate
 from simstudy.study import Parameter, Settings
 
 FAMILIES = {
-    "poisson": Family.POISSON,
-    "bernoulli": Family.BINOMIAL,
-    "negbin": Family.NEGBIN,
-    "binomial": Family.BINOMIAL,
+    "poisson": family_named("poisson"),
+    "bernoulli": family_named("binomial"),
+    "negbin": family_named("negbin"),
+    "binomial": family_named("binomial"),
 }
 _EXTRA_TARGETS = ("w_new", "mu_new", "y", "y_new")
 _LARGEST_LOG_COUNT = 30.0

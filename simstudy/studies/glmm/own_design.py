@@ -8,10 +8,9 @@ from scipy.special import ndtri
 
 from simstudy.fitting.glmm import GeneralizedFit
 from simstudy.models.glmm.expected import has_exact_sums
-from simstudy.models.glmm.families import Family
 from simstudy.models.glmm.fit import Fit
 from simstudy.models.glmm.model import Theta
-from simstudy.numerics.compilation import compile_quickly
+from simstudy.numerics.compile.kernel import compiled
 from simstudy.studies.glmm import data
 from simstudy.studies.glmm.data import Data, Layout, Quantity
 from simstudy.studies.glmm.study import glmm_study
@@ -23,7 +22,7 @@ _LARGEST_SIGMA = 5.0  # of the values tried beside the estimate
 _FEW_ROWS = 300  # where a few thousand fits take as long as optimising their kernel
 _TARGETS = {"mu": "each cluster's mean", "mu_new": "the mean of a new cluster"}
 
-_scale_limits = compile_quickly(Fit.scale_limits)
+_scale_limits = compiled(Fit.scale_limits, once=True)
 
 
 def _layout(fit: GeneralizedFit) -> Layout:
@@ -64,7 +63,7 @@ def plan(fit: GeneralizedFit) -> Plan:
 
     sigma = Parameter(values[0], "standard deviation of the random intercept", at_least=0)
     integrating = ["expected", "blp_prediction", "ideal_blp"]
-    if model.family is not Family.POISSON:  # whose fit integrates only the clusters' totals
+    if not model.family.multiplicative:  # whose fit integrates only the clusters' totals
         integrating.append("quadrature_fit")
     study = glmm_study(
         simulate,

@@ -25,7 +25,7 @@ from simstudy.models.glmm.model import Counts, Prediction, Theta
 from simstudy.models.glmm.oracle import posterior_summary
 from simstudy.models.glmm.predictors import REDRAWS_EFFECTS, WALD, Draws, Wald
 from simstudy.models.glmm.simulate import split
-from simstudy.numerics.compilation import UNOPTIMISED_OPTIONS
+from simstudy.numerics.compile.options import UNOPTIMISED
 from simstudy.studies.glmm.answers import answers, parameter_answers
 from simstudy.studies.glmm.data import (
     BOOTSTRAP_COMPILER_OPTIONS,
@@ -206,7 +206,7 @@ class Steps:
         self, shape: Callable[[Settings], tuple[int, int]], only_optimised: Sequence[str] = ()
     ) -> None:
         self._shape = shape
-        self._options = UNOPTIMISED_OPTIONS if only_optimised else COMPILER_OPTIONS
+        self._options = UNOPTIMISED if only_optimised else COMPILER_OPTIONS
         self.shared: dict[str, Batched] = {"ideal_blp": self.step(_ideal_blp)}
         self.methods: dict[str, Batched] = {}
         for suffix in ["", *REDRAWS_EFFECTS]:

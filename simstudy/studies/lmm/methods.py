@@ -12,7 +12,7 @@ from simstudy.intervals import linear_mixed
 from simstudy.intervals.linear_mixed import WITH_FIT, WITHOUT_FIT, Future
 from simstudy.models.lmm import fit as kernel
 from simstudy.models.lmm.model import Model
-from simstudy.numerics.compilation import QUICK_OPTIONS
+from simstudy.numerics.compile.options import STANDARD
 from simstudy.study import Interval, batched
 
 _DESCRIPTIONS = {
@@ -58,7 +58,7 @@ class Data:
 
 
 def step(function: Callable[..., Any], cost: float = 5e-5) -> Any:
-    return batched(function, size=64, cost=cost, compiler_options=QUICK_OPTIONS)
+    return batched(function, size=64, cost=cost, compiler_options=STANDARD)
 
 
 def fit_model(data: Data, reml: bool) -> kernel.Fit:

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from simstudy.families.effects import DISTRIBUTIONS
 from simstudy.intervals.linear_mixed import Future
 from simstudy.models.lmm.model import MOST_CROSSED, Model, Rows, Term, random_part
 from simstudy.numerics.bulk_random import uniform64
-from simstudy.studies.lmm.distributions import CASES, DISTRIBUTIONS, Sampler, samplers
+from simstudy.studies.lmm.cases import CASES, Sampler, samplers
 from simstudy.studies.lmm.methods import METHODS, SHARED, Data, Target, step
 from simstudy.study import Parameter, Settings, Study
 

@@ -12,7 +12,7 @@ from simstudy.intervals import repeated_measures
 from simstudy.intervals.repeated_measures import AT_FIXED_THETA, LINEARISED
 from simstudy.models.mmrm import likelihood, prediction
 from simstudy.models.mmrm.likelihood import Fit, Subjects
-from simstudy.numerics.compilation import QUICK_OPTIONS
+from simstudy.numerics.compile.options import STANDARD
 from simstudy.study import Interval, Parameter, batched
 
 _DESCRIPTIONS = {
@@ -50,7 +50,7 @@ class Data:
 
 
 def step(function: Callable[..., Any], cost: float = 1e-4) -> Any:
-    return batched(function, size=32, cost=cost, compiler_options=QUICK_OPTIONS)
+    return batched(function, size=32, cost=cost, compiler_options=STANDARD)
 
 
 def fit_model(data: Data, structure: str, reml: bool) -> Fit:

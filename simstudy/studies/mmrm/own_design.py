@@ -12,7 +12,7 @@ from simstudy.fitting.mmrm import RepeatedMeasuresFit
 from simstudy.models.mmrm import prediction
 from simstudy.models.mmrm.likelihood import Patterns, Subjects, Theta
 from simstudy.numerics.bulk_random import normal64
-from simstudy.numerics.compilation import compile_quickly
+from simstudy.numerics.compile.kernel import compiled
 from simstudy.studies.mmrm.methods import DRAWS, METHODS, SHARED, Data, Target, step
 from simstudy.studies.plan import Plan
 from simstudy.study import Parameter, Study
@@ -71,7 +71,7 @@ def plan(fit: RepeatedMeasuresFit) -> Plan:
     """The intervals are equivariant, so the responses are simulated about a mean of zero."""
     subjects, scale, p = fit._subjects, fit._units.scale, len(fit.coef)
     new, target = _to_predict(fit)
-    found, thetas = compile_quickly(_plausible)(subjects, fit._fit.theta, fit._fit.theta_root)
+    found, thetas = compiled(_plausible, once=True)(subjects, fit._fit.theta, fit._fit.theta_root)
     values = list(dict.fromkeys(np.round(found, 3).tolist()))
 
     def simulate(key: PRNGKeyArray, correlation: float) -> tuple[Data, dict[str, Array]]:

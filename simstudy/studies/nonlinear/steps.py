@@ -11,7 +11,7 @@ from simstudy.intervals.student import t_interval
 from simstudy.models.nlme import first_order, predictive
 from simstudy.models.nlme.forecast import Forecast, Future, Past, forecast
 from simstudy.models.nlme.model import Mean, MixedFit, Series
-from simstudy.numerics.compilation import ELEMENTWISE_OPTIONS, LIGHT_OPTIONS
+from simstudy.numerics.compile.options import STANDARD
 from simstudy.study import Batched, Interval, Status, batched
 
 _BLOCK = 16
@@ -80,12 +80,12 @@ class Model(NamedTuple):
 
 
 def step(function: Callable[..., Any], cost: float = 2e-5, **hints: Any) -> Batched:
-    return batched(function, size=_BLOCK, cost=cost, compiler_options=ELEMENTWISE_OPTIONS, **hints)
+    return batched(function, size=_BLOCK, cost=cost, compiler_options=STANDARD, **hints)
 
 
 def simulator_step(function: Callable[..., Any], cost: float = 2e-5) -> Batched:
     """Fully optimised, its random draws would take longer to compile than a study runs."""
-    return batched(function, size=_BLOCK, cost=cost, compiler_options=LIGHT_OPTIONS)
+    return batched(function, size=_BLOCK, cost=cost, compiler_options=STANDARD)
 
 
 def in_turn(function: Callable[[Data], Any], cost: float) -> Batched:

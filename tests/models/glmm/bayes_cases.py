@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from simstudy.models.glmm.families import Family
+from simstudy.families import family_named
 from simstudy.models.glmm.model import build_model, row_targets
 from tests.models.glmm.grid_posterior import grid_posterior
 
@@ -23,7 +23,7 @@ class Case(NamedTuple):
     @property
     def arguments(self):
         """The targets are beta_0 + s_i for each cluster, and for a new one."""
-        model = build_model(Family(self.family), self.x, self.cluster, self.offset)
+        model = build_model(family_named(self.family), self.x, self.cluster, self.offset)
         at_zero = np.eye(self.x.shape[1])[[0] * (M + 1)]
         return model, model.pool(self.y), row_targets(at_zero, np.r_[np.arange(M), -1])
 

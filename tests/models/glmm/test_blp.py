@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from scipy import special
 
+from simstudy.families import family_named
 from simstudy.models.glmm.blp import blp
-from simstudy.models.glmm.families import Family
 from simstudy.models.glmm.model import Targets, Theta, build_model, row_targets
-from simstudy.numerics.compilation import compile_quickly
+from simstudy.numerics.compile.kernel import compiled
 
 M, SETS = 3, 100_000
 CLUSTER = np.repeat(np.arange(M), [2, 3, 5])
@@ -51,7 +51,9 @@ def ours(model, y, theta, covariance, targets):
         keys = jax.random.split(jax.random.key(1), 1)
         return blp(keys, model, model.pool(y), theta, covariance, targets)
 
-    return compile_quickly(kernel)(y[None], Theta(theta[None, :-2], *theta[-2:, None]), covariance)
+    return compiled(kernel, once=True)(
+        y[None], Theta(theta[None, :-2], *theta[-2:, None]), covariance
+    )
 
 
 @pytest.mark.parametrize(
@@ -68,7 +70,7 @@ def test_predictor_and_mse_terms_meet_their_definitions(family, theta):
     theta = np.array(theta, float)
     p = len(theta) - 2
     x = np.c_[np.ones(len(CLUSTER)), np.cos(np.arange(len(CLUSTER)))][:, :p]
-    model, literal = build_model(Family(family), x, CLUSTER), Literal(family, x)
+    model, literal = build_model(family_named(family), x, CLUSTER), Literal(family, x)
     if p == 1:
         deltas, targets = np.eye(M + 1)[[2, 3]], row_targets(x[:2], np.array([2, -1]))
     else:
@@ -97,7 +99,7 @@ def test_predictor_and_mse_terms_meet_their_definitions(family, theta):
 @pytest.mark.parametrize("variance", [0.0, 0.16])
 def test_the_poisson_closed_forms_of_section_4_2(variance):
     n, y = 5, np.arange(15.0) % 4
-    model = build_model(Family.POISSON, np.ones((15, 1)), np.repeat(np.arange(M), n))
+    model = build_model(family_named("poisson"), np.ones((15, 1)), np.repeat(np.arange(M), n))
     targets = row_targets(np.ones((M, 1)), np.arange(M))
     found = ours(model, y, np.array([1, variance, 0]), np.diag([1.0, 0])[None], targets)
     a = np.exp(1 + variance / 2)

@@ -4,11 +4,11 @@ import jax
 import numpy as np
 import pytest
 
+from simstudy.families import family_named
 from simstudy.models.glmm.best_predictor import best_predictor
 from simstudy.models.glmm.expected import expectations
-from simstudy.models.glmm.families import Family
 from simstudy.models.glmm.model import Targets, Theta, build_model
-from simstudy.numerics.compilation import compile_quickly
+from simstudy.numerics.compile.kernel import compiled
 from tests.models.glmm import literal
 
 # Two clusters' own targets, and a contrast of three.
@@ -23,7 +23,7 @@ def _predict(model, y, theta, draws):
     return best_predictor(model, model.pool(y), theta, expected, TARGETS)
 
 
-predict = compile_quickly(_predict, "draws")
+predict = compiled(_predict, "draws", once=True)
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def test_equation_3_13(family, sizes, within, largest, draws, tolerance):
     variance = 1.5 if family == "binomial" else 0.3
     thetas = np.array([[0.4, -0.3, variance, 0.4], [0.4, -0.3, 0, 0.4]])
     thetas[:, 3] *= family == "negbin"
-    model = build_model(Family(family), x, cluster, sample.offset)
+    model = build_model(family_named(family), x, cluster, sample.offset)
     ours = predict(model, np.tile(sample.y, (2, 1)), Theta(thetas[:, :2], *thetas.T[2:]), draws)
 
     for k, theta in enumerate(thetas[:, : model.n_parameters]):

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from simstudy.models.glmm.families import Family
+from simstudy.families import family_named
 from simstudy.models.glmm.model import build_model
 
 OBSERVATION = st.tuples(st.integers(0, 5), st.integers(0, 1), st.integers(-1, 1), st.integers(0, 1))
@@ -16,7 +16,7 @@ def test_equal_observations_pool_however_many_are_sorted_at_once(observations, a
     table = np.array(observations)
     table[:, 0] = np.unique(table[:, 0], return_inverse=True)[1]
     with patch("simstudy.models.glmm.model._SORTED_AT_ONCE", at_once):
-        model = build_model(Family.POISSON, table[:, 2:], table[:, 0], table[:, 1])
+        model = build_model(family_named("poisson"), table[:, 2:], table[:, 0], table[:, 1])
     rows, row, size = np.unique(table, axis=0, return_inverse=True, return_counts=True)
     assert_array_equal(np.column_stack([model.cluster, model.offset, model.x]), rows)
     assert_array_equal(model.row, row.ravel())

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from scipy import special
 
-from simstudy.models.glmm.families import Family
+from simstudy.families import family_named
 from simstudy.models.glmm.model import Theta, build_model
 from simstudy.models.glmm.oracle import posterior_summary
-from simstudy.numerics.compilation import compile_quickly
+from simstudy.numerics.compile.kernel import compiled
 from tests.models.glmm import literal
 
-summarise = compile_quickly(
-    lambda model, y, theta: posterior_summary(model, model.pool(y), theta, 0.9)
+summarise = compiled(
+    lambda model, y, theta: posterior_summary(model, model.pool(y), theta, 0.9), once=True
 )
 
 
@@ -22,7 +22,7 @@ def test_the_limits_are_quantiles_of_each_effects_posterior(family, y):
         family, np.array(y, float), np.c_[ones, range(5)], cluster, 0 * ones, ones
     )
     theta = np.array([0.5, -0.2, 4, 0.5 * (family == "negbin")])
-    model = build_model(Family(family), sample.x, cluster)
+    model = build_model(family_named(family), sample.x, cluster)
     ours = summarise(model, sample.y[None], Theta(theta[None, :2], theta[2:3], theta[3:]))[0]
 
     grid, joint = literal.posterior(sample, theta, points=4001)

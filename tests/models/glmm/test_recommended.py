@@ -6,10 +6,10 @@ from scipy import special, stats
 
 from simstudy.models.glmm.model import Targets
 from simstudy.models.glmm.recommended import recommended as kernel
-from simstudy.numerics.compilation import compile_quickly
+from simstudy.numerics.compile.kernel import compiled
 from tests.models.glmm.bayes_cases import M, simulate
 
-recommended = compile_quickly(kernel)
+recommended = compiled(kernel, once=True)
 
 
 def weak_prior(case):
@@ -94,7 +94,7 @@ def test_a_large_design_takes_the_axes_one_by_one_to_the_same_answer(monkeypatch
     arguments = *simulate("binomial", 0, 1, slope=1).arguments, 0.95
     expected = recommended(*arguments)
     monkeypatch.setattr("simstudy.models.glmm.recommended._MOST_AT_ONCE", 0)
-    traced_anew = compile_quickly(lambda *given: kernel(*given))
+    traced_anew = compiled(lambda *given: kernel(*given), once=True)
     np.testing.assert_allclose(traced_anew(*arguments)[:4], expected[:4], atol=1e-9)
 
 
@@ -113,7 +113,7 @@ def test_clusters_added_to_fill_the_vectors_change_nothing(case, monkeypatch):
     expected = recommended(*case.arguments, 0.95)
     monkeypatch.setattr("simstudy.models.glmm.recommended._FEWEST_TO_PAD", 0)
     monkeypatch.setattr("simstudy.models.glmm.recommended._VECTOR", M + 5)
-    traced_anew = compile_quickly(lambda *given: kernel(*given))
+    traced_anew = compiled(lambda *given: kernel(*given), once=True)
     found = traced_anew(*case.arguments, 0.95)
     np.testing.assert_allclose(np.hstack(found), np.hstack(expected), atol=1e-8)
 

@@ -4,7 +4,7 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 import simstudy
-from simstudy.numerics.compilation import compile_quickly
+from simstudy.numerics.compile.kernel import compiled
 from simstudy.studies.lmm.own_design import plan
 from tests.fitting.test_lmm import MIXED, parameters_of, school_data, shared_effects
 
@@ -18,7 +18,7 @@ def test_the_check_simulates_the_fitted_model_and_its_targets():
     assert_allclose(estimate, at[0], rtol=1e-3)
 
     at[0] = upper
-    simulate = compile_quickly(jax.vmap(lambda key: planned.study.simulate(key, upper)))
+    simulate = compiled(jax.vmap(lambda key: planned.study.simulate(key, upper)), once=True)
     drawn, truth = simulate(jax.random.split(jax.random.key(1), 4000))
     means = data.groupby("cls", as_index=False)[["x", "w", "school"]].mean()
     seen = means.assign(rater=-1 - means["cls"], day=-1 - means["cls"])

@@ -5,31 +5,12 @@ import jax.extend
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
 
 import simstudy
 from simstudy.analysis.papers.layout import load_paper
-from simstudy.numerics.compilation import compile_quickly
+from simstudy.numerics.compile.kernel import compiled
 from simstudy.numerics.precision import in_float64
 from simstudy.studies.lmm import study
-from simstudy.studies.lmm.distributions import DISTRIBUTIONS
-
-CDFS = {
-    "normal": stats.norm.cdf,
-    "t3": stats.t(3).cdf,
-    "logistic": stats.logistic.cdf,
-    "lognormal": stats.lognorm(1, -np.exp(0.5)).cdf,
-    "double_exponential": stats.laplace.cdf,
-    "mixture": lambda x: (stats.norm.cdf(x, -4) + stats.norm.cdf(x, 4)) / 2,
-    "exponential": stats.expon(-1).cdf,
-    "uniform": stats.uniform(-np.sqrt(3), 2 * np.sqrt(3)).cdf,
-}
-
-
-def test_the_distributions():
-    draw = compile_quickly(lambda u, v: {name: f(u, v) for name, f in DISTRIBUTIONS.items()})
-    for name, drawn in draw(*np.random.default_rng(1).random((2, 50_000))).items():
-        assert stats.kstest(drawn, CDFS[name]).pvalue > 0.001, name
 
 
 @pytest.mark.long
@@ -76,7 +57,7 @@ def slope_covariance(x):
 )
 def test_each_design_simulates_its_model(simulate, sizes, covariance, future_variance):
     one = partial(simulate, case=4, effects="normal", errors="uniform", scale=2.0, **sizes)
-    data, truth = compile_quickly(jax.vmap(one))(jax.random.split(jax.random.key(1), 4000))
+    data, truth = compiled(jax.vmap(one), once=True)(jax.random.split(jax.random.key(1), 4000))
     x, future_x = data.model.x[..., 1], data.future.rows.x[..., 1]
     roots = np.linalg.cholesky([covariance(row) + np.eye(len(row)) for row in x])
     white = np.linalg.solve(roots, (data.model.y - 2 - 0.2 * x)[..., None])[..., 0]

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import simstudy
-from simstudy.numerics.compilation import compile_quickly
+from simstudy.numerics.compile.kernel import compiled
 from simstudy.studies.mmrm import study
 from simstudy.studies.mmrm.own_design import plan
 from tests.fitting.test_mmrm import DATA, FORMULA, SEEN
@@ -21,7 +21,7 @@ COEF = np.array([0.5, 0, 0.5, 1, 0, 0.75, 1.5])
 def test_the_trial_and_its_truths(mechanism, correlation):
     settings = {"n": 30, "visits": 3, "rho": 0.7, "sd_ratio": 2.0, "dropout": 0.36}
     one = partial(study.simulate, correlation=correlation, mechanism=mechanism, **settings)
-    data, truth = compile_quickly(jax.vmap(one))(jax.random.split(jax.random.key(1), 1000))
+    data, truth = compiled(jax.vmap(one), once=True)(jax.random.split(jax.random.key(1), 1000))
     sigma = np.outer(SD, SD) * 0.7 ** (LAG if correlation == "ar1" else LAG > 0)
     attended, rows = data.subjects.pattern, data.subjects.rows
     first = rows[:, :, 0] @ np.r_[-COEF, 1]
@@ -73,7 +73,7 @@ def test_the_check_simulates_the_fitted_covariance_with_the_same_gaps():
     planned = plan(fit)
     estimate, lower, upper = planned.values["correlation"]
     assert lower < estimate < upper
-    simulate = compile_quickly(jax.vmap(lambda key: planned.study.simulate(key, estimate)))
+    simulate = compiled(jax.vmap(lambda key: planned.study.simulate(key, estimate)), once=True)
     data, truth = simulate(jax.random.split(jax.random.key(1), 500))
     y = data.subjects.rows[:, :23, :, -1]
     assert ((y != 0) == SEEN.reshape(-1, 3)[1:]).all()

@@ -1,0 +1,31 @@
+"""The distributions of a response, given its linear predictor. Each has a file of its own."""
+
+from collections.abc import Mapping
+
+from simstudy.errors import SimstudyError, unknown
+from simstudy.families.binomial import Binomial
+from simstudy.families.family import Family
+from simstudy.families.gaussian import Gaussian
+from simstudy.families.negbin import NegativeBinomial
+from simstudy.families.poisson import Poisson
+
+FAMILIES: Mapping[str, type[Family]] = {
+    kind.name: kind for kind in (Gaussian, Poisson, NegativeBinomial, Binomial)
+}
+
+
+def family_named(name: object, link: object = None) -> Family:
+    """With its first link, unless another is named."""
+    plain = str(name).strip().lower().removesuffix("()")
+    if plain not in FAMILIES:
+        for kind in FAMILIES.values():
+            if plain in kind.names_elsewhere:
+                raise SimstudyError(f"Unknown family '{name}'. The {kind.title} is '{kind.name}'.")
+        advice = " Give the family's name alone; the link is an argument of its own."
+        raise SimstudyError(unknown("family", name, FAMILIES) + advice * ("(" in plain))
+    kind = FAMILIES[plain]
+    links = {each.name: each for each in kind.links}
+    chosen = kind.links[0].name if link is None else str(link).strip().lower()
+    if chosen not in links:
+        raise SimstudyError(unknown(f"link for the family {plain}", link, links))
+    return kind(links[chosen])

@@ -1,0 +1,90 @@
+"""Link functions g, with eta = g(mu). They work on NumPy's arrays and on JAX's."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from simstudy.numerics.arrays import namespace
+from simstudy.numerics.special import log1p
+
+# exp of more than this overflows once it is squared.
+_LARGEST_ETA = 300.0
+
+
+def capped_exp(eta: Any) -> Any:
+    xp = namespace(eta)
+    return xp.exp(xp.minimum(eta, _LARGEST_ETA))
+
+
+@dataclass(frozen=True)
+class Link(ABC):
+    name: ClassVar[str]
+
+    @abstractmethod
+    def __call__(self, mu: Any) -> Any: ...
+
+    @abstractmethod
+    def inverse(self, eta: Any) -> Any: ...
+
+    @abstractmethod
+    def slope(self, eta: Any) -> Any:
+        """d mu / d eta, for the delta method."""
+
+
+@dataclass(frozen=True)
+class ProbabilityLink(Link):
+    """A link for a mean between 0 and 1."""
+
+    @abstractmethod
+    def log_probabilities(self, eta: Any) -> tuple[Any, Any]:
+        """log mu and log(1 - mu), accurate in both tails. For JAX."""
+
+
+@dataclass(frozen=True)
+class Identity(Link):
+    name = "identity"
+
+    def __call__(self, mu: Any) -> Any:
+        return mu
+
+    def inverse(self, eta: Any) -> Any:
+        return eta
+
+    def slope(self, eta: Any) -> Any:
+        return namespace(eta).ones_like(eta)
+
+
+@dataclass(frozen=True)
+class Log(Link):
+    name = "log"
+
+    def __call__(self, mu: Any) -> Any:
+        return namespace(mu).log(mu)
+
+    def inverse(self, eta: Any) -> Any:
+        return capped_exp(eta)
+
+    def slope(self, eta: Any) -> Any:
+        return capped_exp(eta)
+
+
+@dataclass(frozen=True)
+class Logit(ProbabilityLink):
+    name = "logit"
+
+    def __call__(self, mu: Any) -> Any:
+        xp = namespace(mu)
+        return xp.log(mu) - xp.log1p(-mu)
+
+    def inverse(self, eta: Any) -> Any:
+        return 1 / (1 + capped_exp(-eta))
+
+    def slope(self, eta: Any) -> Any:
+        return self.inverse(eta) * self.inverse(-eta)
+
+    def log_probabilities(self, eta: Any) -> tuple[Any, Any]:
+        xp = namespace(eta)
+        # Not abs and maximum, whose derivatives at 0 do not fit together.
+        above, below = xp.where(eta > 0, eta, 0), xp.where(eta > 0, 0, eta)
+        both = log1p(xp.exp(below - above))
+        return below - both, -above - both

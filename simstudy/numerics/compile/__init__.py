@@ -1,0 +1,1 @@
+"""Compiling: every XLA option, and the cache of compiled programs."""
