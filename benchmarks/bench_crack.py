@@ -56,9 +56,9 @@ def _measure(path: str) -> dict[str, Any]:
     from simstudy.models.nlme.first_order import lindstrom_bates
     from simstudy.models.nlme.mcem import mcem
     from simstudy.models.nlme.walker import Partial, walker
-    from simstudy.studies.crack.simulated import growth
-    from simstudy.studies.crack.specimens import paris
-    from simstudy.studies.crack.steps import PLAIN, THOROUGH
+    from simstudy.studies.papers.crack.simulated import growth
+    from simstudy.studies.papers.crack.specimens import paris
+    from simstudy.studies.papers.crack.steps import PLAIN, THOROUGH
 
     jax.config.update("jax_enable_x64", True)
     settings = {name: parameter.default for name, parameter in growth.parameters.items()}

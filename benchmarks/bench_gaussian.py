@@ -15,8 +15,8 @@ import pandas as pd
 import simstudy
 from benchmarks.harness import Figure, Timing, growth, in_turns, run_peer, run_python, timed
 from simstudy.numerics.precision import in_float64
-from simstudy.studies.lmm.study import nested
-from simstudy.studies.mmrm.study import trial
+from simstudy.studies.papers.lmm.study import nested
+from simstudy.studies.papers.mmrm.study import trial
 
 _SIZES = (10_000, 100_000)
 _GROWING = ("y ~ x + (x | id)", "y ~ x + us(visit | id)")

@@ -14,10 +14,10 @@ from benchmarks import glmm_cells, second_core
 from benchmarks.glmm_cells import CELLS, PEER_SETS, Peer
 from benchmarks.harness import Figure, Timing, metered_python, read_meter, run_python, timed
 from benchmarks.turns import Turns, take_turns
-from simstudy.models.glmm import quadrature
+from simstudy.models.glmm.random_intercept import quadrature
 from simstudy.numerics.precision import in_float64
-from simstudy.studies.glmm.data import Data
-from simstudy.studies.glmm.study import any_family
+from simstudy.studies.papers.glmm.data import Data
+from simstudy.studies.papers.glmm.study import any_family
 
 _STEP = any_family.shared["quadrature_fit"]
 _BLOCKS = 8

@@ -10,8 +10,8 @@ import numpy as np
 from benchmarks import glmm_cells
 from benchmarks.harness import Figure, Timing, timed
 from simstudy.numerics.precision import in_float64
-from simstudy.studies.glmm import bayes
-from simstudy.studies.glmm.data import Data
+from simstudy.studies.papers.glmm import bayes
+from simstudy.studies.papers.glmm.data import Data
 
 _SETS, _HPD_SETS = 256, 32
 

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from benchmarks.harness import run_peer
-from simstudy.studies.glmm.data import COMPILER_OPTIONS, Data
-from simstudy.studies.glmm.design import simulate_design
+from simstudy.studies.papers.glmm.data import COMPILER_OPTIONS, Data
+from simstudy.studies.papers.glmm.design import simulate_design
 
 CELLS: dict[str, dict[str, Any]] = {
     "poisson": {"m": 20, "n": 10, "beta": 1.0, "sigma": 0.4},

@@ -10,10 +10,10 @@ import sys
 import numpy as np
 
 from simstudy.families import family_named
-from simstudy.models.glmm.fit import METHODS, Outcome, fit
-from simstudy.models.glmm.model import build_model
+from simstudy.models.glmm.random_intercept.fit import METHODS, Outcome, fit
+from simstudy.models.glmm.random_intercept.model import build_model
 from simstudy.numerics.compile.kernel import compiled
-from tests.models.glmm import literal
+from tests.models.glmm.random_intercept import literal
 
 # The family, m, n, and (beta, sigma^2[, 1 / kappa]).
 CELLS = {

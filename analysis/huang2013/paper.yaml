@@ -14,7 +14,7 @@ tables:
     see: docs/nonlinear.md
   - name: "4"
     caption: Three plots of the fitting data
-    compute: simstudy.studies.nonlinear.huang2013:calculations
+    compute: simstudy.studies.papers.nonlinear.huang2013:calculations
     where: {step: final}
     rows:
       - {Method: {FO: {method: fo}}, Plot: {plot: [m1]}, Time: {time: [1, 2, 3]}}
@@ -56,7 +56,7 @@ tables:
     see: docs/nonlinear.md
   - name: "6"
     caption: Three new plots, by FO
-    compute: simstudy.studies.nonlinear.huang2013:calculations
+    compute: simstudy.studies.papers.nonlinear.huang2013:calculations
     where: {method: fo, step: final}
     rows:
       - {Plot: {plot: [v1]}, Time: {time: [1, 2, 3, 4, 5]}}
@@ -86,7 +86,7 @@ tables:
       92.148    -550.82 380.31  0.00190 -0.16995  26.469  -8.749
   - name: "7"
     caption: Three new plots, by FOCE, with the first steps for one
-    compute: simstudy.studies.nonlinear.huang2013:calculations
+    compute: simstudy.studies.papers.nonlinear.huang2013:calculations
     where: {method: foce}
     note: In steps 1 to 3, u1 and u2 are the step's result, and the other columns its input.
     rows:
@@ -138,7 +138,7 @@ tables:
     unavailable: It needs the 79 plots' data, which are not public.
   - name: "9"
     caption: Proportional adjustment of FO predictions
-    compute: simstudy.studies.nonlinear.huang2013:adjustments
+    compute: simstudy.studies.papers.nonlinear.huang2013:adjustments
     rows:
       - {Plot: {plot: ["1"]}, Time: {time: [1, 2, 3, 4]}}
       - {Plot: {plot: ["2"]}, Time: {time: [1]}}
@@ -169,7 +169,7 @@ tables:
       12.449  1.025 -12.223 8.381  9.405 0.891 11.093  2.381
   - name: "10"
     caption: Goodness of fit by plot, before and after adjustment
-    compute: simstudy.studies.nonlinear.huang2013:goodness
+    compute: simstudy.studies.papers.nonlinear.huang2013:goodness
     note: An empty cell has a zero denominator. For the adjusted CC of plot 2, which is 0/0, the report prints 0.000.
     rows:
       Predictions: {Unadjusted: {adjusted: false}, Adjusted: {adjusted: true}}
@@ -238,18 +238,18 @@ figures:
     unavailable: It needs the 182 plots' data, which are not public.
   - name: "3"
     caption: Predicted curves of three plots of the fitting data
-    draw: simstudy.studies.nonlinear.huang2013:figure_3
+    draw: simstudy.studies.papers.nonlinear.huang2013:figure_3
     note: These are the panels (b). The others need data that are not public.
   - name: "4"
     caption: Predicted curves of three new plots
-    draw: simstudy.studies.nonlinear.huang2013:figure_4
+    draw: simstudy.studies.papers.nonlinear.huang2013:figure_4
     note: These are the panels (c). The others need data that are not public.
   - name: "5"
     caption: FO predictions before (solid) and after (dashed) adjustment
-    draw: simstudy.studies.nonlinear.huang2013:figure_5
+    draw: simstudy.studies.papers.nonlinear.huang2013:figure_5
   - name: "6"
     caption: Population averages from the fixed parameters
-    draw: simstudy.studies.nonlinear.huang2013:figure_6
+    draw: simstudy.studies.papers.nonlinear.huang2013:figure_6
     note: The report draws these curves over its data, which are not public.
   - name: "7"
     caption: Population averages from one combined plot

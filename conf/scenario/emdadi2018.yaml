@@ -1,5 +1,5 @@
 # @package _global_
-study: simstudy.studies.crack.simulated:growth
+study: simstudy.studies.papers.crack.simulated:growth
 description: The simulation of Emdadi Fard (2018), Tables 2 to 7
 methods: [wmst, mstconf, pbst, pbst_chain, pbst_error, stconf, epb, mpb, pbliski, pbmswamy, hall, lr,
           recommended]

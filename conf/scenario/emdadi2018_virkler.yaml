@@ -1,5 +1,5 @@
 # @package _global_
-study: simstudy.studies.crack.splits:splits
+study: simstudy.studies.papers.crack.splits:splits
 description: The application of Emdadi Fard (2018) to Virkler's data, Table 8 and Figures 5 to 24
 # wmst and mstconf cost ten times as much as all these; `simstudy tables` adds them on fewer splits.
 methods: [recommended, lr, hall, pbliski, pbmswamy, epb, mpb, pbst, stconf,

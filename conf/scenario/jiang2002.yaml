@@ -1,5 +1,5 @@
 # @package _global_
-study: simstudy.studies.lmm.study:nested
+study: simstudy.studies.papers.lmm.study:nested
 description: Table 1 of Jiang and Zhang (2002)
 methods: [ols, eblue, lr]
 level: 0.9

@@ -1,4 +1,4 @@
 # @package _global_
-study: simstudy.studies.lmm.study:crossed
+study: simstudy.studies.papers.lmm.study:crossed
 description: Distribution-free prediction with two crossed random intercepts
 methods: [ols, eblue, lr, normal, convolution]

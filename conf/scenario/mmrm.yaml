@@ -1,3 +1,3 @@
 # @package _global_
-study: simstudy.studies.mmrm.study:trial
+study: simstudy.studies.papers.mmrm.study:trial
 description: Intervals of an MMRM in a two-arm trial with dropout

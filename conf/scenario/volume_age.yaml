@@ -1,4 +1,4 @@
 # @package _global_
-study: simstudy.studies.nonlinear.volume_age:study
+study: simstudy.studies.papers.nonlinear.volume_age:study
 description: NLS, FO and FOCE on the volume-age model, in bias and in forecasts
 methods: [nls, fo, foce]

@@ -52,7 +52,7 @@ def check(
     if not isinstance(leave_out, Integral) or leave_out < 0:
         raise SimstudyError(f"leave_out must be a whole number of 0 or more, not {leave_out!r}.")
     kind = fitting.model_kind(fit.design) if isinstance(fit, FormulaFit) else "nonlinear"
-    plan: Plan = import_module(f"simstudy.studies.{kind}.own_design").plan(fit)
+    plan: Plan = import_module(f"simstudy.studies.papers.{kind}.own_design").plan(fit)
     chosen = _chosen_methods(plan, methods, slow)
     raise_problems(
         unknown("option", name, plan.study.options)

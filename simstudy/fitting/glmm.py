@@ -15,10 +15,10 @@ from simstudy.fitting.base import FormulaFit
 from simstudy.fitting.glmm_arrays import Arrays
 from simstudy.fitting.glmm_intervals import Intervals, Limits
 from simstudy.fitting.standardize import components, first_reason, pad, padded_size
-from simstudy.intervals import glmm_hpd
-from simstudy.models.glmm.model import row_targets
-from simstudy.models.glmm.predictors import DEFAULT_BOOTSTRAP
-from simstudy.models.glmm.totals import count_limits
+from simstudy.models.glmm.random_intercept import hpd as glmm_hpd
+from simstudy.models.glmm.random_intercept.model import row_targets
+from simstudy.models.glmm.random_intercept.predictors import DEFAULT_BOOTSTRAP
+from simstudy.models.glmm.random_intercept.totals import count_limits
 from simstudy.numerics.compile.kernel import compiled
 
 _count_limits = compiled(count_limits, "family", once=True)

@@ -9,7 +9,13 @@ from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
 from simstudy.families import family_named
 from simstudy.fitting.standardize import pad, padded_size, whitener
-from simstudy.models.glmm.model import Counts, Model, Targets, build_model, row_targets
+from simstudy.models.glmm.random_intercept.model import (
+    Counts,
+    Model,
+    Targets,
+    build_model,
+    row_targets,
+)
 
 _MOST_PADDING = 2.0  # rows with padding over rows without, to make all clusters as long
 

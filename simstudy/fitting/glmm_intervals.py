@@ -11,15 +11,25 @@ from scipy.special import ndtri
 
 from simstudy.errors import SimstudyError, raise_problems
 from simstudy.fitting.standardize import first_reason
-from simstudy.intervals import glmm_hpd
 from simstudy.intervals.bootstrap import TOO_FEW_PIVOTS, draw_tallies, pivots, studentized_limits
-from simstudy.models.glmm import fit as kernel
-from simstudy.models.glmm import predictors
-from simstudy.models.glmm.best_predictor import best_effects
-from simstudy.models.glmm.expected import expectations
-from simstudy.models.glmm.model import Counts, Model, Prediction, Targets, Theta
-from simstudy.models.glmm.predictors import REDRAWS_EFFECTS, WALD, Draws, Wald, fitter_of
-from simstudy.models.glmm.recommended import NOT_CONVERGED, Recommended, recommended
+from simstudy.models.glmm.random_intercept import fit as kernel
+from simstudy.models.glmm.random_intercept import hpd as glmm_hpd
+from simstudy.models.glmm.random_intercept import predictors
+from simstudy.models.glmm.random_intercept.best_predictor import best_effects
+from simstudy.models.glmm.random_intercept.expected import expectations
+from simstudy.models.glmm.random_intercept.model import Counts, Model, Prediction, Targets, Theta
+from simstudy.models.glmm.random_intercept.predictors import (
+    REDRAWS_EFFECTS,
+    WALD,
+    Draws,
+    Wald,
+    fitter_of,
+)
+from simstudy.models.glmm.random_intercept.recommended import (
+    NOT_CONVERGED,
+    Recommended,
+    recommended,
+)
 from simstudy.numerics.bulk_random import split
 from simstudy.numerics.compile.kernel import compiled
 

@@ -17,7 +17,7 @@ from scipy import special, stats
 import simstudy
 from simstudy.errors import SimstudyError
 from simstudy.fitting import glmm_intervals
-from tests.models.glmm import literal
+from tests.models.glmm.random_intercept import literal
 
 PEERS = json.loads(Path(__file__).with_name("glmm_peers.json").read_text())
 DESIGN, CASES = pd.DataFrame(PEERS["design"]), PEERS["cases"]

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from simstudy.intervals.bootstrap import draw_tallies, pivots, studentized_limits
 from simstudy.numerics.compile.kernel import compiled
-from tests.models.glmm import literal
+from tests.models.glmm.random_intercept import literal
 
 limits_of = compiled(
     lambda mse, *drawn, level: studentized_limits(np.ones(2), mse, pivots(*drawn), level), once=True

@@ -15,7 +15,7 @@ from simstudy.intervals.conformal import jackknife_plus
 from simstudy.intervals.growth_regression import Curves
 from simstudy.models.nlme.information import pack
 from simstudy.models.nlme.model import Population, Series
-from simstudy.studies.crack.steps import BRIEF
+from simstudy.studies.papers.crack.steps import BRIEF
 
 quick = partial(jax.jit, compiler_options=BRIEF)
 calibrated = quick(growth_regression.calibrated_regression)

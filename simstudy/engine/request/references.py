@@ -1,5 +1,6 @@
 """Find what `file.py:name` or `module:name` refers to."""
 
+import re
 import sys
 import traceback
 from importlib import import_module
@@ -9,6 +10,9 @@ from typing import Any
 
 from simstudy.errors import SimstudyError, unknown
 from simstudy.study import Study
+
+# Users' scenario files and layouts name the papers' studies where the first release had them.
+_FIRST_HOME = re.compile(r"^(simstudy\.studies\.)(?=(crack|glmm|lmm|mmrm|nonlinear)\.)")
 
 
 def is_reference(text: str) -> bool:
@@ -54,7 +58,7 @@ def locate(error: BaseException) -> str:
 
 def _import(module: str) -> ModuleType:
     try:
-        return import_module(module)
+        return import_module(_FIRST_HOME.sub(r"\1papers.", module))
     except (ModuleNotFoundError, ValueError) as error:
         raise SimstudyError(
             f"Cannot import '{module}': {error}. For a file, write file.py:name."

@@ -13,7 +13,7 @@ from jax.scipy.special import gammainc, gammaln
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from simstudy.models.glmm.model import Prediction
+from simstudy.models.glmm.random_intercept.model import Prediction
 from simstudy.numerics.cumulants import Cumulants, of_log_gamma, quantile
 
 _LARGEST_REFINED_SHAPE = 1000.0

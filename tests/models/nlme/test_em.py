@@ -15,8 +15,8 @@ from simstudy.models.nlme.importance import Sample
 from simstudy.models.nlme.information import pack
 from simstudy.models.nlme.linearized import linearized
 from simstudy.models.nlme.model import MixedFit, Population, Series
-from simstudy.studies.crack.steps import BRIEF, PLAIN
-from tests.studies.crack import literal
+from simstudy.studies.papers.crack.steps import BRIEF, PLAIN
+from tests.studies.papers.crack import literal
 
 GROUPS = 30
 _RNG = np.random.default_rng(2)

@@ -1,0 +1,1 @@
+"""The registry of interval methods, and each model's named methods."""

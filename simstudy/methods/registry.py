@@ -1,0 +1,79 @@
+"""The one registry of methods. Scenarios, `predict`, `check`, `list` and the report read it.
+
+Each model has a module in this package whose `METHODS` lists its entries. A method is a step, as in
+`study.py`: the names of its arguments say which shared steps and which options it needs.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from enum import Enum, auto
+from functools import cached_property, partial
+from importlib import import_module
+from typing import Any
+
+from simstudy.study import Batched, Parameter
+
+
+class InCheck(Enum):
+    """When `simstudy.check` tries a method."""
+
+    ALWAYS = auto()
+    IF_SLOW_ONES_ARE_WANTED = auto()
+    IF_NAMED = auto()
+
+
+@dataclass(frozen=True)
+class Method:
+    """description: one sentence for users.
+    targets: those of `fit.predict` that it answers. A method with none serves only studies.
+    in_check: when `check` tries it, or a function of the fit that says so.
+    """
+
+    name: str
+    step: Batched
+    description: str
+    _: KW_ONLY
+    targets: tuple[str, ...] = ()
+    in_check: InCheck | Callable[[Any], InCheck] = InCheck.IF_NAMED
+
+
+@dataclass(frozen=True, eq=False)
+class ModelMethods:
+    """A model's methods, with the default first, and the shared steps and options they ask for."""
+
+    entries: Sequence[Method]
+    shared: Mapping[str, Batched] = field(default_factory=dict)
+    options: Mapping[str, Parameter] = field(default_factory=dict)
+
+    @cached_property
+    def steps(self) -> dict[str, Batched]:
+        """For a `Study`, each with its description as its docstring."""
+        return {method.name: _described(method) for method in self.entries}
+
+    @cached_property
+    def by_target(self) -> dict[str, tuple[str, ...]]:
+        """A fit's `intervals`."""
+        targets = dict.fromkeys(target for method in self.entries for target in method.targets)
+        return {
+            target: tuple(method.name for method in self.entries if target in method.targets)
+            for target in targets
+        }
+
+    def for_check(self, fit: Any, when: InCheck) -> list[str]:
+        return [
+            method.name
+            for method in self.entries
+            if method.targets
+            and when is (method.in_check(fit) if callable(method.in_check) else method.in_check)
+        ]
+
+
+def methods_of(model: str) -> ModelMethods:
+    """A model is imported only when it is used."""
+    return import_module(f"simstudy.methods.{model}").METHODS
+
+
+def _described(method: Method) -> Batched:
+    function = partial(method.step.function)
+    function.__doc__ = method.description
+    return replace(method.step, function=function)

@@ -1,0 +1,1 @@
+"""One random intercept, for families whose observations pool: the fast case."""
