@@ -12,12 +12,13 @@ import pandas as pd
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
 from simstudy.fitting.base import FormulaFit
-from simstudy.fitting.lmm_arrays import Arrays, parents, submodel_sizes
+from simstudy.fitting.lmm_arrays import Arrays, submodel_sizes
 from simstudy.fitting.standardize import components, first_reason, pad
 from simstudy.intervals import linear_mixed
 from simstudy.intervals.linear_mixed import FROM_SUBMODELS, WITH_FIT, WITHOUT_FIT, Future
 from simstudy.models.lmm import fit as kernel
-from simstudy.models.lmm.model import Model, Rows, Term
+from simstudy.models.lmm.model import Model
+from simstudy.models.structure import Rows, Term, parents
 from simstudy.numerics.compile.kernel import compiled
 from simstudy.study import Interval
 

@@ -7,36 +7,8 @@ from simstudy.data.design import Design, RandomEffect
 from simstudy.errors import SimstudyError
 from simstudy.fitting.standardize import Standardized, pad, padded_size, whitener
 from simstudy.intervals.linear_mixed import Future
-from simstudy.models.lmm.model import MOST_CROSSED, MOST_CROSSINGS, Model, Rows, Term
-
-
-def _size(effect: RandomEffect) -> int:
-    return effect.group.n_known * len(effect.names)
-
-
-def parents(inner: RandomEffect, outer: RandomEffect) -> np.ndarray:
-    """For each level of `inner`, a level of `outer` that it occurs with."""
-    found = np.zeros(inner.group.n_known, int)
-    found[inner.group.codes] = outer.group.codes
-    return found
-
-
-def _longest_chain(effects: tuple[RandomEffect, ...]) -> list[int]:
-    """Terms that each lie within the next, with as many random effects among them as can be."""
-    chains: list[list[int]] = []
-    for index in sorted(range(len(effects)), key=lambda i: -effects[i].group.n_known):
-        outer = effects[index]
-        inside = [
-            chain
-            for chain in chains
-            if np.array_equal(
-                parents(effects[chain[-1]], outer)[effects[chain[-1]].group.codes],
-                outer.group.codes,
-            )
-        ]
-        best = max(inside, key=lambda chain: sum(_size(effects[i]) for i in chain), default=[])
-        chains.append([*best, index])
-    return max(chains, key=lambda chain: sum(_size(effects[i]) for i in chain))
+from simstudy.models.lmm.model import Model
+from simstudy.models.structure import Rows, Term, elimination_order, n_effects, parents
 
 
 class Arrays:
@@ -44,10 +16,9 @@ class Arrays:
 
     def __init__(self, design: Design) -> None:
         self.design, self.units = design, Standardized.of(design)
-        chain = _longest_chain(design.random)
-        self.order = chain + [i for i in range(len(design.random)) if i not in chain]
-        self.effects, self.n_nested = self.ordered(design), len(chain)
-        self.n_crossed = sum(map(_size, self.effects[self.n_nested :]))
+        self.order, self.n_nested = elimination_order(design.random)
+        self.effects = self.ordered(design)
+        self.n_crossed = sum(map(n_effects, self.effects[self.n_nested :]))
         self._refuse_the_impossible()
         self.whiteners = [whitener(effect.Z) for effect in self.effects]
         self.n_levels = [
@@ -68,15 +39,6 @@ class Arrays:
                     f"Each level of '{effect.group.name}' has one row, so its variance cannot be "
                     "told from the residual variance."
                 )
-        n_nested = sum(map(_size, self.effects[: self.n_nested]))
-        if self.n_crossed > MOST_CROSSED or self.n_crossed * n_nested > MOST_CROSSINGS:
-            names = dict.fromkeys(effect.group.name for effect in self.effects[self.n_nested :])
-            raise SimstudyError(
-                f"The crossed factors are too large: {self.n_crossed:,} random effects of "
-                f"{', '.join(map(repr, names))} cross {n_nested:,} of "
-                f"'{self.effects[0].group.name}'. The smaller side may have {MOST_CROSSED:,}, and "
-                f"the product of the two may be {MOST_CROSSINGS:,}."
-            )
 
     def _rows(self, design: Design) -> Rows:
         terms = []

@@ -17,7 +17,8 @@ from simstudy.intervals.student import t_interval
 from simstudy.models import gaussian
 from simstudy.models.lmm import prediction
 from simstudy.models.lmm.fit import Fit
-from simstudy.models.lmm.model import Model, Rows, random_part
+from simstudy.models.lmm.model import Model
+from simstudy.models.structure import Rows, random_part
 from simstudy.study import Interval
 
 

@@ -17,7 +17,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from simstudy.models.lmm.model import Model, Term, Theta
+from simstudy.models.lmm.model import Model
+from simstudy.models.structure import Term, Theta
 from simstudy.numerics.sweep import inverse_and_logdet
 
 Square = Float[Array, "groups width width"]

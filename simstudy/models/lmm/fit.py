@@ -8,7 +8,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from simstudy.models import gaussian
 from simstudy.models.lmm.elimination import Products
-from simstudy.models.lmm.model import Model, Theta
+from simstudy.models.lmm.model import Model
+from simstudy.models.structure import Theta
 from simstudy.numerics.optimize import minimize
 from simstudy.study import Status
 

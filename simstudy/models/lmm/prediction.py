@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 from simstudy.models import gaussian
 from simstudy.models.lmm.elimination import Products, Stratum, stratify
 from simstudy.models.lmm.fit import Fit
-from simstudy.models.lmm.model import Model, Rows, Theta
+from simstudy.models.lmm.model import Model
+from simstudy.models.structure import Rows, Theta
 
 ByRow = Float[Array, " rows"]
 

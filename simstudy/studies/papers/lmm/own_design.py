@@ -11,7 +11,7 @@ from simstudy.data.design import Design
 from simstudy.fitting.lmm import LinearMixedFit
 from simstudy.fitting.lmm_arrays import submodel_sizes
 from simstudy.intervals.linear_mixed import FROM_SUBMODELS
-from simstudy.models.lmm.model import random_part
+from simstudy.models.structure import random_part
 from simstudy.numerics.bulk_random import normal64
 from simstudy.studies.papers.lmm.methods import METHODS, SHARED, Data, Target, step
 from simstudy.studies.plan import Plan

@@ -13,7 +13,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from simstudy.families.effects import DISTRIBUTIONS
 from simstudy.intervals.linear_mixed import Future
-from simstudy.models.lmm.model import MOST_CROSSED, Model, Rows, Term, random_part
+from simstudy.models.lmm.model import Model
+from simstudy.models.structure import MOST_CROSSED, Rows, Term, random_part
 from simstudy.numerics.bulk_random import uniform64
 from simstudy.studies.papers.lmm.cases import CASES, Sampler, samplers
 from simstudy.studies.papers.lmm.methods import METHODS, SHARED, Data, Target, step

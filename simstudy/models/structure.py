@@ -1,0 +1,109 @@
+"""Random terms, for linear and generalised models alike.
+
+Each level of term r has its own effects, with covariance Lambda_r Lambda_r' (in a linear model,
+times the residual variance). Theta lists the lower triangles of the Lambda_r by rows. Their signs
+are free, so zero is an ordinary point.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from simstudy.errors import SimstudyError
+
+if TYPE_CHECKING:
+    from simstudy.data.design import RandomEffect
+
+Theta = Float[Array, " k"]
+
+MOST_CROSSED = 1500  # random effects in the dense block
+MOST_CROSSINGS = 20_000_000  # those, times the nested random effects
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Term:
+    """One random-effects term. In rows to predict, a negative code is a new level."""
+
+    z: Float[Array, "rows q"]
+    codes: Int[Array, " rows"]
+    n_levels: int = field(metadata={"static": True})
+
+    @property
+    def width(self) -> int:
+        return self.z.shape[-1]
+
+
+class Rows(NamedTuple):
+    x: Float[Array, "rows p"]
+    terms: tuple[Term, ...]
+
+
+def on_diagonal(widths: Sequence[int]) -> np.ndarray:
+    """Which entries of theta lie on the diagonal of a Lambda."""
+    return np.array([same for q in widths for same in np.equal(*np.tril_indices(q))], bool)
+
+
+def factors(widths: Sequence[int], theta: Any) -> list[Any]:
+    """The Lambda_r, on the last two axes. A NumPy theta gives NumPy arrays."""
+    found, used = [], 0
+    for width in widths:
+        row, column = np.tril_indices(width)
+        places = np.zeros((width, width, len(row)))
+        places[row, column, np.arange(len(row))] = 1
+        found.append((places * theta[..., None, None, used : used + len(row)]).sum(-1))
+        used += len(row)
+    return found
+
+
+def random_part(terms: tuple[Term, ...], effects: list[Array]) -> Float[Array, " rows"]:
+    """Z alpha, given each term's effects as levels by width."""
+    parts = [
+        (term.z * effect[term.codes]).sum(-1) for term, effect in zip(terms, effects, strict=True)
+    ]
+    return jnp.stack(parts).sum(0)
+
+
+def n_effects(effect: "RandomEffect") -> int:
+    return effect.group.n_known * len(effect.names)
+
+
+def parents(inner: "RandomEffect", outer: "RandomEffect") -> np.ndarray:
+    """For each level of `inner`, a level of `outer` that it occurs with."""
+    found = np.zeros(inner.group.n_known, int)
+    found[inner.group.codes] = outer.group.codes
+    return found
+
+
+def elimination_order(effects: Sequence["RandomEffect"]) -> tuple[list[int], int]:
+    """The terms' places, and how many of the first each lie within the next. The rest cross them.
+
+    The nested terms hold as many random effects as can be. A design past the limits is refused.
+    """
+
+    def size(places: Sequence[int]) -> int:
+        return sum(n_effects(effects[place]) for place in places)
+
+    def lies_within(inner: "RandomEffect", outer: "RandomEffect") -> bool:
+        return np.array_equal(parents(inner, outer)[inner.group.codes], outer.group.codes)
+
+    chains: list[list[int]] = []
+    for place in sorted(range(len(effects)), key=lambda i: -effects[i].group.n_known):
+        inside = [chain for chain in chains if lies_within(effects[chain[-1]], effects[place])]
+        chains.append([*max(inside, key=size, default=[]), place])
+    nested = max(chains, key=size, default=[])
+    crossed = [place for place in range(len(effects)) if place not in nested]
+    if size(crossed) > MOST_CROSSED or size(crossed) * size(nested) > MOST_CROSSINGS:
+        names = dict.fromkeys(effects[place].group.name for place in crossed)
+        raise SimstudyError(
+            f"The crossed factors are too large: {size(crossed):,} random effects of "
+            f"{', '.join(map(repr, names))} cross {size(nested):,} of "
+            f"'{effects[nested[0]].group.name}'. The smaller side may have {MOST_CROSSED:,}, and "
+            f"the product of the two may be {MOST_CROSSINGS:,}."
+        )
+    return nested + crossed, len(nested)
