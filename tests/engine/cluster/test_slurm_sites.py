@@ -117,7 +117,7 @@ def test_the_file_wins_over_the_shell_which_fills_its_gaps(submit, shell, ends_u
     (job,) = queue()
     got = described(job)
     assert (got["Partition"], got["TimeLimit"], got["MinMemoryNode"]) == ("short", "00:07:00", "1G")
-    assert (got["Account"], got["NumCPUs"]) == ("site", "2")
+    assert (got["Account"], got["OverSubscribe"]) == ("site", "NO")  # NO is --exclusive
     assert "ArrayJobId" not in got
     ends_undisturbed()
     assert not os.path.exists("stray")
