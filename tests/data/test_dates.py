@@ -138,3 +138,13 @@ def test_a_date_is_one_level_in_any_spelling():
     assert codes("25/01/2024", "05/01/2024", "26/01/2024") == [1, 0, 2]
     with pytest.raises(SimstudyError, match="day and month could be either way round"):
         codes("05/01/2024")
+
+
+def test_numbers_that_may_be_dates_get_a_remark(tmp_path, caplog):
+    (tmp_path / "a").write_text("visit_date,endDate,update\n45296,20240105,45296\n45297,,45297\n")
+    assert read_table(tmp_path / "a").iloc[0].tolist() == [45296, 20240105, 45296]
+    first, second = caplog.messages
+    assert "'visit_date' holds numbers that may be dates" in first
+    assert "'endDate' holds numbers such as 20240131" in second
+    dated = read_table(tmp_path / "a", dates="ymd")
+    np.testing.assert_array_equal(columns.numbers(dated, "endDate"), [19727, np.nan])

@@ -149,7 +149,7 @@ def test_files_that_r_writes(tmp_path, needs):
     assert list(typed["f"].cat.categories) == ["lo", "hi"]
     assert typed["b"].tolist() == [True, pd.NA, False]
     for name in "table", "csv2":
-        assert_frame_equal(read_table(tmp_path / name), typed.astype({"f": "str"}))
+        assert_frame_equal(read_table(tmp_path / name), typed.assign(f=["lo", np.nan, "hi"]))
     assert read_table(tmp_path / "two", sheet="m").to_dict("list") == {"V1": [1, 0], "V2": [0, 1]}
     with pytest.raises(SimstudyError, match="several tables: 'e', 'm'"):
         read_table(tmp_path / "two")
@@ -176,6 +176,7 @@ def test_virkler_as_published_equals_the_long_file(shared):
             "a,b\n12345678901234567,1\n12345678901234568,2\n",
             ["12345678901234567", "12345678901234568"],
         ),
+        ("a,b\n\uff11\uff0e\uff15,1\n2,2\n", [1.5, 2]),
         ("a,b\nTRUE,1\nfalse,2\n", [True, False]),
         ("a,b\nNone,1\nnull,2\n", ["None", "null"]),
         ("a,b\nx\xa0y,1\nx y,2\n", ["x y", "x y"]),

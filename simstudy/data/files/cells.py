@@ -17,6 +17,9 @@ MISSING = ("", "NA", ".", "N/A", "#N/A", "NaN", "<NA>")
 _MISSING_AMONG_NUMBERS = pa.array(["na", "n/a", "nan", "null", "#n/a", "\\n"])
 _GAP = "[ '\u2019\xa0\u2009\u202f]"
 
+# As East Asian keyboards type it.
+_FULL_WIDTH_NUMBER = "^[-+\uff0b\uff0d]?[\uff10-\uff19][\uff10-\uff19.,\uff0c\uff0e]*$"
+
 
 def _number_pattern(decimal: str, thousands: str) -> str:
     plain = rf"(?:[0-9]+{decimal}?[0-9]*|{decimal}[0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -48,6 +51,9 @@ class TextColumn:
     def __init__(self, cells: pa.Array) -> None:
         encoded = cells if pa.types.is_dictionary(cells.type) else cells.dictionary_encode()
         trimmed = pc.utf8_trim(encoded.dictionary.cast(pa.large_string()), SPACES)
+        wide = pc.match_substring_regex(trimmed, _FULL_WIDTH_NUMBER)
+        if pc.any(wide).as_py():
+            trimmed = pc.if_else(wide, pc.utf8_normalize(trimmed, "NFKC"), trimmed)
         self.texts = pa.concat_arrays([trimmed.fill_null(""), pa.array([""], trimmed.type)])
         self.codes = encoded.indices.cast(pa.int64()).fill_null(len(trimmed)).to_numpy()
         self.missing = _flags(pc.is_in(self.texts, pa.array(MISSING)))
@@ -128,7 +134,8 @@ class TextColumn:
         # Undo what keeps a label from running as a formula in a spreadsheet.
         texts = pc.replace_substring_regex(texts, r"^'([-=+@])", r"\1")
         missing = _flags(pc.equal(self.texts, "")) if literal else self.missing
-        return texts.take(pa.array(self.codes, mask=missing[self.codes])).to_pandas()
+        cells = texts.take(pa.array(self.codes, mask=missing[self.codes])).to_pandas()
+        return cells.mask(missing[self.codes])  # pandas 2 would have None, not NaN
 
 
 def _same_number(texts: pa.Array, values: np.ndarray) -> tuple[str, str] | None:

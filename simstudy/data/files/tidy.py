@@ -1,18 +1,23 @@
 """A reader's raw columns to a DataFrame, with the same types from every format."""
 
 import json
+import re
 from collections import Counter
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from simstudy.data.columns import holds_numbers
 from simstudy.data.dates import DTYPE
 from simstudy.data.files.cells import MISSING, TextColumn, clean
 from simstudy.data.files.raw import Options, RawTable, remark
 from simstudy.errors import SimstudyError
 
 _LARGEST_EXACT_INTEGER = 2**53
+_NAME_OF_DATES = re.compile(r"(?i:(?<![a-z])(date|datum|fecha|dob)(?![a-z]))|[a-z]Date")
+# How a spreadsheet numbers 1 January 1940 and 1 January 2100.
+_SERIALS = (14611, 73051)
 
 
 def tidy(raw: RawTable, options: Options, decimal: str | None, dates: str | None) -> pd.DataFrame:
@@ -42,6 +47,8 @@ def tidy(raw: RawTable, options: Options, decimal: str | None, dates: str | None
             elif spellings:
                 merged[name] = spellings
         values = _plain(values)
+        if _NAME_OF_DATES.search(name) and holds_numbers(values) and values.notna().any():
+            values = _numbered_dates(values, name, options, dates)
         if name or not _is_filler(values, first=not columns):
             columns.append(values.rename(name or f"column{j + 1}"))
     if not columns or not len(columns[0]):
@@ -104,6 +111,27 @@ def _plain(values: pd.Series) -> pd.Series:
         return values
     whole = complete and (numbers == np.floor(numbers)).all()
     return pd.Series(numbers.astype(np.int64) if whole else numbers)
+
+
+def _numbered_dates(values: pd.Series, name: str, options: Options, order: str | None) -> pd.Series:
+    """A column that is named as dates, but holds numbers. It stays so unless an order is given."""
+    present = values.dropna()
+    if present.between(*_SERIALS).all():
+        text = (
+            "{} holds numbers that may be dates which lost their format. They stay numbers; a "
+            "spreadsheet counts days from 30 December 1899."
+        )
+        remark(options, text, [name])
+    elif present.between(1e7, 3e7).all() and (present % 1 == 0).all():
+        moments = pd.to_datetime(
+            values.astype("Int64").astype(str), format="%Y%m%d", errors="coerce"
+        )
+        if moments.count() == len(present) and order == "ymd":
+            return moments.astype(DTYPE)
+        if moments.count() == len(present):
+            text = "{} holds numbers such as 20240131. For dates, give dates='ymd' (--dates ymd)."
+            remark(options, text, [name])
+    return values
 
 
 def _is_filler(values: pd.Series, *, first: bool) -> bool:
