@@ -31,6 +31,19 @@ def pytest_configure(config):
         os.environ["SIMSTUDY_CACHE"] = cache.name
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """Mark the tests that quick.txt lists, before `-m` selects."""
+    lines = Path(__file__).with_name("quick.txt").read_text().splitlines()
+    listed = [line for line in lines if line and not line.startswith("#")]
+    for item in items:
+        if any(part in item.nodeid for part in listed):
+            item.add_marker(pytest.mark.quick)
+    gone = [part for part in listed if not any(part in item.nodeid for item in items)]
+    if gone and config.option.markexpr == "quick" and not config.option.file_or_dir:
+        raise pytest.UsageError(f"tests/quick.txt lists tests that do not exist: {gone}")
+
+
 @pytest.fixture(scope="session")
 def needs():
     """`needs(present, what)` skips without an outside resource; in CI that is a failure."""
