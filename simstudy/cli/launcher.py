@@ -1,6 +1,7 @@
 """Hand a sweep to one of Hydra's own launchers, such as `hydra/launcher=submitit_slurm`."""
 
 import json
+import os
 import re
 import sys
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -21,6 +22,7 @@ from simstudy.engine.results.summary_file import finish
 from simstudy.engine.store.folder import Store
 from simstudy.engine.store.scores import Scorer
 from simstudy.errors import SimstudyError
+from simstudy.numerics.compile import cache
 from simstudy.resources import CONF
 
 _OPTION_OF_SETTING = {"name": "job-name", "timeout_min": "time", "mem_gb": "mem"}
@@ -37,8 +39,10 @@ def launch(request: Request, settings: list[str]) -> Finished:
     ]
     out, import_path = request.out.absolute(), list(sys.path)
     sendable = pickled(replace(request, out=out))
+    cache_folder = str(cache.folder() or "off")
 
     def run_cell(config: Any) -> None:
+        os.environ[cache.VARIABLE] = cache_folder
         sys.path += [folder for folder in import_path if folder not in sys.path]
         own = cloudpickle.loads(sendable)
         compute_missing(own, Scorer(Store.open(out)), [plan.everything(own)[config.cell]])

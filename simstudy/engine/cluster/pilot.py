@@ -1,7 +1,10 @@
-"""Core-hours, from timing a few replicates of a few cells."""
+"""A few replicates before submission: to estimate core-hours, and to compile for the tasks."""
 
+import sys
 import time
+from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from simstudy.engine.execution import plan
@@ -9,6 +12,8 @@ from simstudy.engine.execution.blocks import BlockRunner
 from simstudy.engine.execution.plain import keeping_global_random_state
 from simstudy.engine.execution.plan import Task
 from simstudy.engine.request.build import Request
+from simstudy.errors import SimstudyError
+from simstudy.numerics.compile import cache
 
 _MOST_CELLS = 5
 _BUDGET_SECONDS = 45
@@ -37,6 +42,49 @@ def pilot(request: Request, tasks: Sequence[Task]) -> Estimate:
         if time.monotonic() - began > _BUDGET_SECONDS:
             break
     return Estimate(sum(scales) / len(scales), max(compiles), len(scales))
+
+
+def compile_ahead(request: Request, groups: Sequence[Sequence[Task]]) -> None:
+    """Put in the cache what several tasks, starting together, would each compile."""
+    shared = _shared_shapes(request, groups) if cache.folder() else []
+    if shared:
+        print("Compiling what the tasks share, so that they need not.", file=sys.stderr)
+    began = time.monotonic()
+    for task in shared:
+        if time.monotonic() - began > _BUDGET_SECONDS:
+            break
+        with suppress(SimstudyError):  # its task will report it, and the other cells still run
+            _seconds(request, task)
+
+
+def _shared_shapes(request: Request, groups: Sequence[Sequence[Task]]) -> list[Task]:
+    """A replicate of each shape that is in several groups, the commonest first."""
+    # Plain Python can crash or hang, so it never runs in the submitting process.
+    compiled = {
+        name
+        for name in request.pipeline.methods
+        for hints in [[step.hints for step in request.pipeline.steps([name])]]
+        if all(hints) and any(hint and hint.compiled for hint in hints)
+    }
+    examples, users = {}, defaultdict(set)
+    for number, group in enumerate(groups):
+        for task in group:
+            if methods := tuple(name for name in task.methods if name in compiled):
+                # Real numbers and the seed are arguments of a program, and do not change it.
+                shape = (
+                    methods,
+                    repr(
+                        [
+                            (name, value)
+                            for name, value in request.jobs[task.job].settings.items()
+                            if isinstance(value, int | str | tuple) and name != "seed"
+                        ]
+                    ),
+                )
+                examples[shape] = Task(task.job, (0, 1), methods)
+                users[shape].add(number)
+    commonest = sorted(users, key=lambda shape: -len(users[shape]))
+    return [examples[shape] for shape in commonest if len(users[shape]) > 1]
 
 
 def _seconds(request: Request, task: Task) -> float:

@@ -43,7 +43,7 @@ def preview(
     bound = "At most" if request.goals[0].target_mcse else "About"
     lines += [
         *_rest(arrays),
-        f"\n{bound} {sum(seconds) / 3600:.3g} core-hours, and {start_up / 3600:.2g} more to "
+        f"\n{bound} {sum(seconds) / 3600:.3g} core-hours, and up to {start_up / 3600:.2g} more to "
         f"compile, from a pilot of {counted(estimate.cells, 'cell')} here.",
         f"\nThe sbatch script{' of the first array' * (len(arrays) > 1)}:",
         script.text(settings, folder, len(arrays[0])),

@@ -10,6 +10,7 @@ from simstudy.engine.cluster import queue
 from simstudy.engine.cluster.options import Options, as_arguments, in_effect
 from simstudy.engine.cluster.settings import ClusterSettings
 from simstudy.engine.execution.workers import ONE_THREAD
+from simstudy.numerics.compile import cache
 
 _MOST_RESTARTS = 100
 # What srun returns for a task that SIGUSR2 or SIGALRM has ended: 128 and the signal's number.
@@ -89,7 +90,9 @@ def text(settings: ClusterSettings, folder: Path, tasks: int) -> str:
 
 def task_variables() -> dict[str, str]:
     """What a task must share with this process, wherever it starts and whatever is exported."""
-    found = {}
+    found = {cache.VARIABLE: str(cache.folder() or "off")}
+    if flags := os.environ.get("XLA_FLAGS"):  # they are part of each cached program's key
+        found["XLA_FLAGS"] = flags
     if entries := os.environ.get("PYTHONPATH"):
         found["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, entries.split(os.pathsep)))
     return found

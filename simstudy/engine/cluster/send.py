@@ -1,7 +1,9 @@
 """Hand arrays of tasks to sbatch, through submitit."""
 
+import io
 import shutil
 import sys
+from contextlib import redirect_stderr
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -92,7 +94,12 @@ def _send_array(
 
         executor = SlurmExecutor(folder)
         executor.update_parameters(**parameters)
-        with files.explaining_write_errors(folder), submitting(options):
+        # submitit prints a refusal as well as raising it, and we may yet get round it.
+        with (
+            files.explaining_write_errors(folder),
+            submitting(options),
+            redirect_stderr(io.StringIO()),
+        ):
             return [job.job_id for job in executor.submit_array(calls)]
     except SimstudyError:
         raise

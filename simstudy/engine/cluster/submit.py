@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from simstudy.engine.cluster import limits, queue
+from simstudy.engine.cluster.pilot import compile_ahead
 from simstudy.engine.cluster.preview import counted, preview
 from simstudy.engine.cluster.send import Array, TooManyTasksError, send
 from simstudy.engine.cluster.settings import ClusterSettings, read_settings
@@ -59,6 +60,8 @@ def submit(request: Request) -> str:
     wanted = _divide(request, lacking, _task_count(request, settings, lacking))
     # With no room, one task is still tried, so that the refusal is in Slurm's words.
     groups = _pack(request, wanted, max(_room(settings, answers, len(wanted)), 1))
+    if answers.trial.passed:  # or a refusal would come only after the wait
+        compile_ahead(request, groups)
     while True:
         try:
             arrays = _arrays(groups, answers.largest_array)

@@ -123,6 +123,14 @@ def test_sbatch_sees_only_the_variables_that_nothing_overrules(read):
     assert set(kept + hidden) <= set(os.environ)
 
 
+def test_tasks_are_told_the_folder_of_the_cache(run, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for named, meant in [("off", "off"), ("near", tmp_path / "near")]:
+        monkeypatch.setenv("SIMSTUDY_CACHE", named)
+        run(cluster="slurm", dry_run=True)
+        assert f" SIMSTUDY_CACHE={meant}" in capsys.readouterr().out
+
+
 def test_a_dry_run_survives_the_loss_of_a_private_name(run, capsys, monkeypatch):
     monkeypatch.delattr("submitit.slurm.slurm._make_sbatch_string")
     run(cluster="slurm", dry_run=True)

@@ -54,6 +54,15 @@ def test_a_task_near_its_time_limit_saves_and_requeues(submit, tmp_path, undistu
     assert_undisturbed(out, undisturbed)
 
 
+def test_a_chunk_that_would_outlast_the_warning_is_given_up(submit, out):
+    submit("{tasks: 1, setup: [export PAUSE=60], sbatch: {signal: USR2@2}}")
+    wait_until(lambda: list(out.glob(".*.tmp")))  # a worker's heartbeat
+    (job,) = queue()
+    slurm("scancel", "--signal=USR2", job)
+    wait_until(lambda: queue("--states=PENDING") == [job], pause=0.2)
+    assert not part_files(out)
+
+
 def test_a_task_uses_only_its_cores_and_a_failure_shows_its_reason(submit, say, tmp_path):
     (tmp_path / "probe.py").write_text(
         "import os, simstudy\n"

@@ -6,8 +6,10 @@ import shutil
 
 import pytest
 
+import simstudy
 from tests.engine.cluster.slurm import (
     NEEDS_SLURM,
+    cancel_all,
     described,
     drain,
     queue,
@@ -38,6 +40,20 @@ if (( ${{BASH_REMATCH[1]:-0}} + 1 + $(squeue --noheader --array | wc -l) > {most
   exit 1
 fi
 exec {sbatch} "$@"
+"""
+KERNELS_FILE = """
+import jax
+import simstudy
+
+@simstudy.batched
+def simulate(key, n, mu):
+    return mu + jax.random.uniform(key, (n,)), mu
+
+@simstudy.batched
+def extremes(y):
+    return y.mean() - 0.5, y.max() - 1, y.min()
+
+study = simstudy.Study(simulate, [extremes], parameters={"n": 3, "mu": 0.0})
 """
 
 
@@ -208,7 +224,9 @@ def test_as_many_tasks_are_sent_as_are_allowed(
     submit, say, out, limit_submitted_jobs, most, reason, blind
 ):
     limit_submitted_jobs(most, reason, blind)
-    assert f"work of 8 tasks is packed into {most}" in submit("{tasks: 8, partition: closed}")
+    said = submit("{tasks: 8, partition: closed}")
+    assert f"work of 8 tasks is packed into {most}" in said
+    assert "error" not in said
     assert len(queue()) == most
     assert "Held" not in slurm("squeue", "--format=%r")
     assert f"0 running, {most} queued, 0 failed" in say("status", out)
@@ -252,6 +270,34 @@ def test_submitting_from_inside_a_job(submit, shell, tmp_path, ends_undisturbed)
     assert os.environ["SLURM_ARRAY_TASK_ID"] == "2"
     submit("tasks: 1")
     ends_undisturbed()
+
+
+def test_tasks_compile_nothing_that_was_compiled_before_submission(submit, shell, tmp_path, out):
+    (tmp_path / "kernels.py").write_text(KERNELS_FILE)
+    shell(SIMSTUDY_CACHE="relative")
+    # Another folder and no variables; and a note of the cache that the task was given.
+    note = f"echo $SIMSTUDY_CACHE > {tmp_path}/given"
+    settings = f"{{tasks: 2, setup: ['{note}'], sbatch: {{export: NONE, chdir: /, hold: true}}}}"
+    submit(settings, "chunk=50", "n=4,5", scenario="kernels.py")
+    assert not programs(tmp_path / "relative")  # each task has a shape of its own
+    cancel_all()
+    assert "Compiling" in submit(settings, "chunk=50", "n=3", "mu=0.5,1.5", scenario="kernels.py")
+    shared = programs(tmp_path / "relative")
+    assert shared
+    for path in shared:
+        os.utime(path, (0, 0))  # the cache renews the time of an entry that is read
+    slurm("scontrol", "release", ",".join(queue()))
+    drain()
+    assert (tmp_path / "given").read_text() == f"{tmp_path / 'relative'}\n"
+    assert programs(tmp_path / "relative") == shared  # none added, and none written again
+    assert all(path.stat().st_mtime > 0 for path in shared)
+    shell(SIMSTUDY_CACHE="off")
+    values = {"n": 3, "mu": [0.5, 1.5], "replicates": 200}
+    assert_undisturbed(out, simstudy.run("kernels.py", out="local", **values))
+
+
+def programs(cache):
+    return {path: path.stat().st_ino for path in cache.rglob("*.program")}
 
 
 def test_a_submitit_that_has_changed_gives_a_message(submit, monkeypatch):
