@@ -59,32 +59,28 @@ def compile_ahead(request: Request, groups: Sequence[Sequence[Task]]) -> None:
 
 def _shared_shapes(request: Request, groups: Sequence[Sequence[Task]]) -> list[Task]:
     """A replicate of each shape that is in several groups, the commonest first."""
-    # Plain Python can crash or hang, so it never runs in the submitting process.
-    compiled = {
-        name
-        for name in request.pipeline.methods
-        for hints in [[step.hints for step in request.pipeline.steps([name])]]
-        if all(hints) and any(hint and hint.compiled for hint in hints)
-    }
+    compiled = {name for name in request.pipeline.methods if _compiles_safely(request, name)}
     examples, users = {}, defaultdict(set)
     for number, group in enumerate(groups):
         for task in group:
             if methods := tuple(name for name in task.methods if name in compiled):
-                # Real numbers and the seed are arguments of a program, and do not change it.
-                shape = (
-                    methods,
-                    repr(
-                        [
-                            (name, value)
-                            for name, value in request.jobs[task.job].settings.items()
-                            if isinstance(value, int | str | tuple) and name != "seed"
-                        ]
-                    ),
-                )
+                shape = methods, _static_settings(request, task)
                 examples[shape] = Task(task.job, (0, 1), methods)
                 users[shape].add(number)
     commonest = sorted(users, key=lambda shape: -len(users[shape]))
     return [examples[shape] for shape in commonest if len(users[shape]) > 1]
+
+
+def _compiles_safely(request: Request, method: str) -> bool:
+    """Plain Python can crash or hang, so it must not run while we submit."""
+    hints = [step.hints for step in request.pipeline.steps([method])]
+    return all(hints) and any(hint and hint.compiled for hint in hints)
+
+
+def _static_settings(request: Request, task: Task) -> str:
+    """Real numbers and the seed are arguments of a program, and do not change it."""
+    settings = request.jobs[task.job].settings.items()
+    return repr([(n, v) for n, v in settings if isinstance(v, int | str | tuple) and n != "seed"])
 
 
 def _seconds(request: Request, task: Task) -> float:

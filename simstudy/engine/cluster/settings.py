@@ -146,7 +146,8 @@ def _value(key: str, text: Any) -> Any:
 def _options(given: Any) -> Options:
     if not isinstance(given, dict):
         raise SimstudyError("sbatch must hold options by name, such as {qos: long}.")
-    found, problems = {}, []
+    found: Options = {}
+    problems = []
     for written, text in given.items():
         name = written.lstrip("-").replace("_", "-")
         try:

@@ -125,6 +125,23 @@ def test_preemption_at_the_start_requeues_and_scancel_then_cancels(submit, say, 
     assert f"{job} failed: cancelled" in say("status", out)
 
 
+@pytest.mark.parametrize(
+    ("mode", "grace", "requeued"),
+    [("REQUEUE", 0, True), ("CANCEL", 300, True), ("CANCEL", 0, False)],
+)
+def test_other_modes_of_preemption(submit, say, out, mode, grace, requeued):
+    slurm("scontrol", "update", "PartitionName=test", f"PreemptMode={mode}", f"GraceTime={grace}")
+    try:
+        submit("{tasks: 1, cores: 2, setup: [export PAUSE=1]}")
+        (job,) = queue()
+        wait_until(lambda: "Starting" in "".join(log.read_text() for log in out.rglob("*_log.out")))
+        preempt_one_core()
+        wait_until(lambda: job not in queue("--states=RUNNING,COMPLETING"), pause=0.2)
+    finally:
+        slurm("scontrol", "update", "PartitionName=test", "PreemptMode=REQUEUE", "GraceTime=300")
+    assert ("1 queued, 0 failed" if requeued else "failed: preempted") in say("status", out)
+
+
 def test_the_file_wins_over_the_shell_which_fills_its_gaps(submit, shell, ends_undisturbed):
     shell(SBATCH_PARTITION="closed", SBATCH_TIMELIMIT="500", SBATCH_MEM_PER_CPU="7G")
     shell(SBATCH_ACCOUNT="site", SBATCH_ARRAY_INX="0-1", SBATCH_OUTPUT="stray", SBATCH_SIGNAL="INT")
