@@ -146,8 +146,11 @@ def _content(file: Path) -> bytes:
     return content
 
 
-def _unpacked(content: bytes, options: Options) -> tuple[bytes, Options]:
-    """Take off one layer of compression. A workbook is an archive too, and stays one."""
+def _unpacked(content: bytes, options: Options, *, zipped: bool = False) -> tuple[bytes, Options]:
+    """Take off one layer of compression. A workbook is an archive too, and stays one.
+
+    zipped: it came out of a zip archive, which may hold an rds or xlsx file, compressed in turn.
+    """
     source = io.BytesIO(content)
     for magic, unpack in _COMPRESSIONS.items():
         if re.match(magic, content):
@@ -164,8 +167,14 @@ def _unpacked(content: bytes, options: Options) -> tuple[bytes, Options]:
             return content, options
         if {"mimetype", "[Content_Types].xml"} & set(names):
             raise SimstudyError("this kind of document is not supported. Save it as xlsx or CSV.")
-        content = limits.unzip(archive, choose(names, options.sheet, "file"))
-        options = options._replace(sheet=None)
+        if not zipped:
+            # Of a single file, `sheet` may name the file or a sheet in it.
+            names_file = len(names) > 1 or (options.sheet or "").strip().casefold() in map(
+                str.casefold, names
+            )
+            name = choose(names, options.sheet if names_file else None, "file")
+            options = options._replace(sheet=None) if names_file else options
+            return _unpacked(limits.unzip(archive, name), options, zipped=True)
     if any(re.match(magic, content) for magic in [*_COMPRESSIONS, rb"PK\x03\x04"]):
         raise SimstudyError("it holds another compressed file. Unpack it first.")
     return _supported(content), options

@@ -96,7 +96,19 @@ def save_zip(path):
         archive.writestr("__MACOSX/._trial.csv", "x")
 
 
+def zipped(save):
+    def save_and_zip(path):
+        save(path)
+        content = path.read_bytes()
+        with zipfile.ZipFile(path, "w") as archive:
+            archive.writestr("trial", content)
+
+    return save_and_zip
+
+
 SAVERS = {
+    "xlsx in a zip": zipped(lambda path: workbook(path, data=rows_of(CLEAN))),
+    "gzip in a zip": zipped(lambda path: CLEAN.to_csv(path, compression="gzip")),
     "xlsx": lambda path: workbook(path, data=rows_of(CLEAN)),
     "xlsx with a title": lambda path: workbook(
         path, empty=[], data=[["Trial"], [], *([None, *row] for row in rows_of(CLEAN)), ["By me"]]
@@ -275,6 +287,12 @@ def test_stata_labels_and_single_precision(tmp_path):
     back = read_table(tmp_path / "a.dta")
     assert back.to_dict("list") == {"y": [249.56, 1], "arm": ["drug", "placebo"], "age": [40, 99]}
     assert list(back["arm"].cat.categories) == ["placebo", "drug"]
+
+
+def test_parquet_with_bytes_for_text_and_unsigned_keys(tmp_path):
+    table = pd.DataFrame({"s": [b"caf\xe9", None], "key": pd.array([2**63 + 1, None], "UInt64")})
+    table.to_parquet(tmp_path / "a")
+    assert read_table(tmp_path / "a").iloc[0].tolist() == ["café", 2**63 + 1]
 
 
 def test_small_files_that_expand_hugely_are_refused(tmp_path, read):

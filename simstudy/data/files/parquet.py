@@ -3,6 +3,7 @@
 import pandas as pd
 import pyarrow as pa
 
+from simstudy.data.files.decoding import decode_all
 from simstudy.data.files.limits import require_bytes, require_expansion, require_shape
 from simstudy.data.files.raw import Options, RawTable, remark, typed_table
 
@@ -24,21 +25,27 @@ def read_parquet(content: bytes, options: Options) -> RawTable:
     file = pq.ParquetFile(pa.BufferReader(content), read_dictionary=names)
     table = file.read(names, use_threads=False)
     columns = [
-        _arrow_column(table[name].combine_chunks(), schema.field(name).type) for name in names
+        _arrow_column(table[name].combine_chunks(), schema.field(name).type, options)
+        for name in names
     ]
     return typed_table(names, columns)
 
 
-def _arrow_column(cells: pa.Array, kind: pa.DataType) -> pa.Array | pd.Series:
+def _arrow_column(cells: pa.Array, kind: pa.DataType, options: Options) -> pa.Array | pd.Series:
     if pa.types.is_dictionary(kind):
         return cells.to_pandas()
     if pa.types.is_dictionary(cells.type):
+        if pa.types.is_binary(kind) or pa.types.is_large_binary(kind):
+            # Some writers store text as plain bytes, in any encoding.
+            texts = pa.array(decode_all(cells.dictionary.to_pylist(), options), pa.large_string())
+            return pa.DictionaryArray.from_arrays(cells.indices, texts)
         return cells
     if pa.types.is_decimal(kind) or pa.types.is_float32(kind):
         # Through text, a single-precision 249.56 does not become 249.55999755859375.
         cells = cells.cast(pa.string()).cast(pa.float64())
     if pa.types.is_integer(kind) and cells.null_count:
-        return cells.to_pandas(types_mapper={kind: pd.Int64Dtype()}.get)
+        nullable = pd.UInt64Dtype() if pa.types.is_uint64(kind) else pd.Int64Dtype()
+        return cells.to_pandas(types_mapper={kind: nullable}.get)
     if pa.types.is_boolean(kind):
         return cells.to_pandas().astype("boolean")
     return cells.to_pandas(date_as_object=False)

@@ -3,8 +3,10 @@
 import io
 import re
 import zipfile
+from contextlib import suppress
 from datetime import date, timedelta
 from typing import Any
+from xml.etree.ElementTree import ParseError
 
 import numpy as np
 import pandas as pd
@@ -40,7 +42,8 @@ def read_workbook(content: bytes, options: Options) -> RawTable:
         name = choose([sheet.name for sheet in sheets], options.sheet, "sheet")
         sheet = book.get_sheet_by_name(name)
     if content.startswith(b"PK"):
-        remark_on_formulas(content, name, options)
+        with suppress(ParseError):  # calamine forgives XML that Python's parser does not.
+            remark_on_formulas(content, name, options)
     if not sheet.height:
         raise SimstudyError(f"the sheet '{name}' is empty.")
     top, left = sheet.start
