@@ -27,6 +27,7 @@ def check(
     family: str = "gaussian",
     method: str | None = None,
     *,
+    weights: str | None = None,
     methods: Sequence[str] | None = None,
     slow: bool = False,
     replicates: int = 1000,
@@ -39,7 +40,7 @@ def check(
 ) -> Check:
     """Which intervals hold their level on this design, and which of those is sharpest.
 
-    model: a fit, or a formula with `data`, `family` and `method` as for `simstudy.fit`.
+    model: a fit, or a formula with `data`, `family`, `method` and `weights` as for `simstudy.fit`.
     methods: the intervals to try; by default all that are fast. `slow` adds those that bootstrap
         or sample, and `options` such as `bootstrap=199` go to them.
     replicates: simulated data sets for each plausible variance.
@@ -47,7 +48,7 @@ def check(
         are more. 0 skips that step.
     out: a store to keep and to resume. Without it nothing stays on disk.
     """
-    fit = _fitted(model, data, family, method)
+    fit = _fitted(model, data, family, method, weights)
     fit._choose(None, None, level)
     if not isinstance(leave_out, Integral) or leave_out < 0:
         raise SimstudyError(f"leave_out must be a whole number of 0 or more, not {leave_out!r}.")
@@ -84,11 +85,18 @@ def check(
     )
 
 
-def _fitted(model: Fit | str, data: Any, family: str, method: str | None) -> Fit:
+def _fitted(
+    model: Fit | str, data: Any, family: str, method: str | None, weights: str | None
+) -> Fit:
     if isinstance(model, str) and data is not None:
-        model = fitting.fit(model, data, family, method)
-    elif not isinstance(model, Fit) or data is not None:
+        model = fitting.fit_quietly(model, data, family, method, weights=weights)
+    elif not isinstance(model, Fit) or data is not None or weights is not None:
         raise SimstudyError("check takes a formula with its data, or a fit alone.")
+    if isinstance(model, FormulaFit) and not model.groups:
+        raise SimstudyError(
+            f"'{model.formula}' has no grouping, and check is for mixed models. Add a random "
+            "effect such as (1 | group), or a covariance structure such as us(visit | id)."
+        )
     if model.status in ("error", "not_converged"):
         raise SimstudyError(
             "The model could not be fitted, so there is nothing to simulate from. "

@@ -1,9 +1,13 @@
 """The arguments and the output that the verbs on a user's file share."""
 
 import argparse
+import os
+import shutil
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from simstudy.errors import SimstudyError
 
@@ -41,6 +45,7 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         "nonlinear: lindstrom_bates (default), fo, foce, nls, swamy, liski_nummi, mcem or "
         "mcem_prior",
     )
+    add("--weights", metavar="COLUMN", help="each row's precision, or a proportion's trials")
     add("--seed", type=int, default=1, help="for whatever draws random numbers; default: 1")
     add = parser.add_argument_group("a nonlinear model, such as 'y ~ a + b * x^c'").add_argument
     add("--group", metavar="COLUMN", help="the column that names each series")
@@ -57,9 +62,10 @@ def read(arguments: argparse.Namespace) -> "pd.DataFrame":
 
 def fit_model(arguments: argparse.Namespace) -> "Fit":
     if not (arguments.start or arguments.group or arguments.random):
-        from simstudy.fitting.fit import fit
+        from simstudy.fitting.fit import fit_quietly
 
-        return fit(arguments.formula, read(arguments), arguments.family, arguments.method)
+        model = arguments.formula, read(arguments), arguments.family, arguments.method
+        return fit_quietly(*model, weights=arguments.weights)
     if not (arguments.start and (arguments.group or arguments.method == "nls")):
         raise SimstudyError(
             "A nonlinear model needs both --group and --start, as in --group plot --start a=1 b=2. "
@@ -67,6 +73,8 @@ def fit_model(arguments: argparse.Namespace) -> "Fit":
         )
     if arguments.family != "gaussian":
         raise SimstudyError(f"A nonlinear model is gaussian, not {arguments.family}.")
+    if arguments.weights:
+        raise SimstudyError("A nonlinear model takes no --weights.")
     options: dict[str, Any] = {"start": dict(map(_assignment, split_list(arguments.start)))}
     if arguments.random:
         options["random"] = split_list(arguments.random)
@@ -114,11 +122,31 @@ def write(table: "pd.DataFrame", out: str | None) -> None:
         write_csv(table, sys.stdout)
         return
     try:
-        with open(out, "w", encoding="utf-8", newline="") as stream:
+        with _whole_or_not_at_all(out) as stream:
             write_csv(table, stream)
     except OSError as error:
         raise SimstudyError(f"Cannot write {out}: {error.strerror}.") from None
     remark(f"Wrote {len(table):,} rows to {out}.")
+
+
+@contextmanager
+def _whole_or_not_at_all(out: str) -> Iterator[IO[str]]:
+    """An earlier file stays until the new one is complete. A pipe or a device is written as is."""
+    path = Path(out).resolve()
+    is_stream = out.startswith(("/dev/std", "/dev/fd/", "/proc/"))
+    if is_stream or (path.exists() and not (path.is_file() and os.access(path, os.W_OK))):
+        with open(out, "w", encoding="utf-8", newline="") as stream:
+            yield stream
+        return
+    draft = path.with_name(f".simstudy-{os.getpid()}-{os.urandom(4).hex()}.tmp")
+    try:
+        with open(draft, "x", encoding="utf-8", newline="") as stream:
+            if path.exists():
+                shutil.copymode(path, draft)
+            yield stream
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def remark(text: str) -> None:

@@ -1,7 +1,7 @@
 """Fit a mixed model to a data file, and write prediction intervals as CSV.
 
 Without --new or --missing: one row for each cluster, at its mean covariates. For a covariance
-structure such as us(visit|id): the missing responses. For a nonlinear model: every row.
+structure such as us(visit|id): the missing responses. For any other model: every row.
 """
 
 import argparse
@@ -32,6 +32,13 @@ def main(arguments: list[str]) -> int:
     group.add_argument(
         "--observed", metavar="FILE", help="for a nonlinear model: measurements of the new groups"
     )
+    group.add_argument("--trials", metavar="N", help="of a future response: a number or a column")
+    group.add_argument("--new-weights", metavar="W", help="the same, for its weight")
+    group.add_argument(
+        "--history",
+        action=argparse.BooleanOptionalAction,
+        help="for a covariance structure: condition on each subject's responses in FILE too",
+    )
     group.add_argument("--target", help="response (a future observation), mean or link")
     group.add_argument("--interval", metavar="NAME", help="a method, as `simstudy check` names it")
     group.add_argument("--level", type=float, default=0.95, help="default: 0.95")
@@ -51,6 +58,12 @@ def main(arguments: list[str]) -> int:
         choices["observed"] = _read(options.observed, None, options)
     if options.bootstrap is not None:
         choices["bootstrap"] = options.bootstrap
+    sizes = {"trials": options.trials, "weights": options.new_weights}
+    given = {name: _number_or_name(x) for name, x in sizes.items() if x is not None}
+    given |= {} if options.history is None else {"history": options.history}
+    if given and options.start:
+        raise SimstudyError("A nonlinear model takes no --trials, --new-weights or --history.")
+    choices |= given
     fit: Any = own_data.fit_model(options)
     if fit.status == "error":
         raise SimstudyError(f"The model could not be fitted. {fit.message}")
@@ -61,6 +74,13 @@ def main(arguments: list[str]) -> int:
     own_data.remark(f"{100 * options.level:g}% intervals for {_TARGETS[target]}, by '{method}'.")
     own_data.write(table, options.out)
     return 0
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _read(file: str, sheet: str | None, options: argparse.Namespace) -> "pd.DataFrame":
@@ -89,14 +109,15 @@ def _intervals(
 
     design = getattr(fit, "design", None)
     if new is not None:
-        unseen = design.for_new(new).new_groups() if design else _unmeasured(fit, new, choices)
+        rows = design and design.for_new(new, may_be_empty=True)
+        unseen = rows.new_groups() if rows else _unmeasured(fit, new, choices)
         for name, labels in unseen.items():
             own_data.remark(f"New levels of {name}, which the fit has not seen: {listing(labels)}.")
         return _joined(new, fit.predict(new, options.level, **choices))
     if design and design.random and not options.missing:
         clusters = fit.predict(None, options.level, **choices)
         return _joined(clusters.index.to_frame(), clusters)
-    if not (design or options.missing):
+    if not ((design and design.repeated) or options.missing):
         return _joined(fit.data, fit.predict(fit.data, options.level, **choices))
     missing = fit.data[fit._lacks_response()]
     if missing.empty:

@@ -1,6 +1,6 @@
 """A formula and a table, as the arrays that the fitters take."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,12 +8,16 @@ import numpy as np
 import pandas as pd
 
 from simstudy.data import columns
-from simstudy.data.columns import Factor, locate
-from simstudy.data.expression import Node, variables
-from simstudy.data.formula import Formula, Term, parse_formula
-from simstudy.data.matrix import model_matrix, require_full_rank
+from simstudy.data.aliasing import Aliasing, require_full_rank
+from simstudy.data.columns import Factor, listing
+from simstudy.data.expression import Name, Node, split_formula, variables
+from simstudy.data.formula import Formula, RandomTerm, parse_formula
+from simstudy.data.matrix import model_matrix
+from simstudy.data.predictors import Rows, read_predictor
 from simstudy.data.read import as_table
+from simstudy.data.repeated import Repeated, read_repeated
 from simstudy.data.response import family_named, read_response
+from simstudy.data.values import Value, any_in_row
 from simstudy.data.variables import Coding, Variables
 from simstudy.errors import SimstudyError, raise_problems
 
@@ -30,21 +34,15 @@ class RandomEffect:
 
 
 @dataclass(frozen=True, eq=False)
-class Repeated:
-    """A covariance within subjects: by `visit`, or by `coordinates` for sp_exp."""
-
-    structure: str
-    subject: Factor
-    visit: Factor | None
-    coordinates: np.ndarray | None
-    group: Factor | None
-
-
-@dataclass(frozen=True, eq=False)
 class Design:
     """The usable rows of `data`, whose positions are `rows`, in their own order.
 
+    X: without its aliased columns.
+    trials, weights: in new data, NaN where they are not given. Weights are precisions for a
+        Gaussian model, and else multiply each row's log density. They are None without
+        `weights_column`, and also where that column holds a proportion's trials.
     missing: by variable, how many of the dropped rows lack it.
+    inestimable: the positions of new rows that were dropped since the fit says nothing about them.
     success: what a binomial response counts.
     """
 
@@ -62,6 +60,10 @@ class Design:
     missing: dict[str, int]
     success: str | None
     coding: Coding = field(repr=False)
+    weights: np.ndarray | None = None
+    weights_column: str | None = None
+    remarks: tuple[str, ...] = ()
+    inestimable: tuple[int, ...] = ()
 
     @property
     def n_dropped(self) -> int:
@@ -73,10 +75,24 @@ class Design:
         factors = [self.repeated.subject] if self.repeated else [x.group for x in self.random]
         return {group.name: group for group in sorted(factors, key=lambda x: -x.n_known)}
 
-    def for_new(self, new: Any) -> "Design":
+    def take(self, rows: np.ndarray) -> "Design":
+        """Some of its rows, by mask or by position. All levels stay."""
+        arrays = {x: getattr(self, x)[rows] for x in ("y", "trials", "X", "offset", "rows")}
+        random = tuple(
+            RandomEffect(replace(x.group, codes=x.group.codes[rows]), x.names, x.Z[rows])
+            for x in self.random
+        )
+        weights = None if self.weights is None else self.weights[rows]
+        repeated = self.repeated and self.repeated.take(rows)
+        return replace(self, **arrays, random=random, repeated=repeated, weights=weights)
+
+    def for_new(self, new: Any, *, may_be_empty: bool = False) -> "Design":
         """The design of other rows. `y` is NaN where it is not given; new groups get new codes."""
         table = Variables(as_table(new), self.coding, new=True)
-        return _build(self.formula, table, self.family)
+        design = _build(self.formula, table, self.family, self.weights_column)
+        if not (len(design.rows) or may_be_empty):
+            raise SimstudyError("None of these rows is estimable from the fitted data.")
+        return design
 
     def new_groups(self) -> dict[str, tuple[str, ...]]:
         """By grouping factor, the labels that the fit has not seen."""
@@ -86,13 +102,15 @@ class Design:
     def lacks_response(self) -> np.ndarray:
         """For each row of `data`, whether its response is missing."""
         table = Variables(self.data, self.coding, new=True)
-        return np.isnan(read_response(self.formula.response, table, self.family).y)
+        response = read_response(self.formula.response, table, self.family, self.weights_column)
+        return np.isnan(response.y)
 
     def cluster_rows(self, *, observable: bool = False) -> "Design":
         """One row for each level of the first grouping factor, at that cluster's mean covariates.
 
         Another factor's effects count where the clusters are nested in it. A crossed factor's are
-        zero for the cluster's mean, and those of a new level for an `observable` response.
+        zero for the cluster's mean, and those of a new level for an `observable` response. Each
+        row has its cluster's mean number of trials, and the mean weight of all the data.
         """
         clusters = next(iter(self.groups.values()))
         sizes = np.bincount(clusters.codes)
@@ -121,17 +139,23 @@ class Design:
             offset=mean(self.offset[:, None])[:, 0],
             random=tuple(map(averaged, self.random)),
             rows=self.rows[first],
+            weights=None if self.weights is None else np.full(len(sizes), self.weights.mean()),
         )
 
 
-def make_design(formula: str, data: Any, family: str = "gaussian") -> Design:
-    """Drop the rows with a missing value, and refuse what no fitter could estimate."""
-    family = family_named(family)
-    parsed = parse_formula(formula)
-    design = _build(parsed, Variables(as_table(data), Coding(), new=False), family)
+def make_design(
+    formula: str, data: Any, family: str = "gaussian", weights: str | None = None
+) -> Design:
+    """Drop incomplete rows and aliased columns, and refuse what no fitter could estimate."""
+    family, response = family_named(family), variables(split_formula(formula)[0])
+    if not isinstance(weights, str | None):
+        raise SimstudyError(f"weights is a column's name, not a {type(weights).__name__}.")
+    table = Variables(as_table(data), Coding(), new=False)
+    used = {column for name in response for column in columns.matching_columns(table.data, name)}
+    parsed = parse_formula(formula, [str(x) for x in table.data.columns if x not in used])
+    design = _build(parsed, table, family, weights)
     if not design.names:
         raise SimstudyError("The model needs an intercept or another fixed effect.")
-    require_full_rank(design.X, design.names, "fixed effects")
     for effect in design.random:
         require_full_rank(effect.Z, effect.names, f"random effects of '{effect.group.name}'")
     for name, group in design.groups.items():
@@ -142,63 +166,103 @@ def make_design(formula: str, data: Any, family: str = "gaussian") -> Design:
     return design
 
 
-def _build(formula: Formula, table: Variables, family: str) -> Design:
-    terms = [*formula.fixed, *(term for effect in formula.random for term in effect.terms)]
+def _build(formula: Formula, table: Variables, family: str, weights: str | None) -> Design:
+    terms = [*formula.fixed, *(term for x in formula.random for term in x.among or x.terms)]
     predictors = list(dict.fromkeys(node for term in terms for node in term))
     labels = [node for effect in formula.random for node in effect.group]
     numeric = list(formula.offsets)
+    if table.new:
+        _require_groups(table, labels)
     if spec := formula.repeated:
         labels += [spec.subject, spec.group] if spec.group else [spec.subject]
         (numeric if spec.structure == "sp_exp" else labels).extend(spec.times)
-    needed = [*predictors, *labels, *numeric]
-    if table.new:
-        _require_groups(table.data, [node for effect in formula.random for node in effect.group])
-    _require_columns(table.data, needed if table.new else [formula.response, *needed])
+    fitted_only = [formula.response, *formula.removed, *([Name(weights)] if weights else [])]
+    _require_columns(table, [*([] if table.new else fitted_only), *predictors, *labels, *numeric])
+    if not len(table.data):
+        raise SimstudyError(f"{columns.source(table.data)}No row is complete: the table is empty.")
 
-    response = read_response(formula.response, table, family)
-    values = {node: table.predictor(node) for node in predictors}
+    response = read_response(formula.response, table, family, weights)
+    values = {node: read_predictor(table, node) for node in predictors}
     factors = {x: table.factor(x, natural=bool(spec and x in spec.times)) for x in labels}
-    amounts = {node: table.numbers(node) for node in numeric}
-    required = {} if table.new else {formula.response: response.y}
-    rows, missing = _complete_rows(table.data, {**required, **values, **factors, **amounts})
+    amounts = {node: table.numbers(node, checked=False) for node in numeric}
+    absent = {node: any_in_row(np.isnan(value.array)) for node, value in values.items()}
+    absent |= {node: factor.codes < 0 for node, factor in factors.items()}
+    absent |= {node: np.isnan(amount) for node, amount in amounts.items()}
+    positions, missing = _complete_rows(table, ({} if table.new else response.absent) | absent)
 
-    values = {
-        node: table.coded(node, value, rows) if isinstance(value, Factor) else value[rows]
-        for node, value in values.items()
-    }
-
-    def grouping(term: Term, *, open_: bool = True) -> Factor:
-        return table.coded(term, _interaction([factors[x] for x in term]), rows, open_=open_)
-
-    random = []
-    for effect in formula.random:
-        Z, names = model_matrix(effect.terms, values, len(rows))
-        random.append(RandomEffect(grouping(effect.group), names, Z))
-    X, names = model_matrix(formula.fixed, values, len(rows))
-    return Design(
+    rows, n = Rows(table, positions), len(positions)
+    values = {node: rows.predictor(node, value) for node, value in values.items()}
+    random = [x for term in formula.random for x in _random_effects(term, rows, values, factors)]
+    X, names, _ = model_matrix(formula.fixed, values, n, table.remark)
+    aliasing = table.learn("aliasing", lambda: _aliasing(X, response.trials[positions]))
+    if not table.new:
+        table.remarks += aliasing.remarks(names)
+        _remark_on_terms(formula, table, positions)
+    design = Design(
         formula,
         family,
-        response.y[rows],
-        response.trials[rows],
-        X,
-        names,
-        sum((amounts[node][rows] for node in formula.offsets), np.zeros(len(rows))),
+        response.y[positions],
+        response.trials[positions],
+        X if aliasing.kept.all() else np.ascontiguousarray(X[:, aliasing.kept]),
+        tuple(name for name, kept in zip(names, aliasing.kept, strict=True) if kept),
+        sum((amounts[node][positions] for node in formula.offsets), np.zeros(n)),
         tuple(random),
-        _repeated(formula, grouping, amounts, table.data, rows),
-        rows,
+        read_repeated(spec, rows, factors, amounts) if spec else None,
+        positions,
         table.data.copy(deep=False),
         missing,
         response.success,
         table.coding,
+        None if response.weights is None else response.weights[positions],
+        weights,
+        tuple(table.remarks),
     )
+    if table.new and not (estimable := aliasing.estimable(X) & ~rows.uninformed).all():
+        design = replace(design.take(estimable), inestimable=tuple(positions[~estimable]))
+    if design.repeated:
+        design.repeated.require_consistent(table.data, design.rows)
+    return design
 
 
-def _require_columns(data: pd.DataFrame, nodes: Iterable[Node]) -> None:
+def _aliasing(X: np.ndarray, trials: np.ndarray) -> Aliasing:
+    """A row with no trials says nothing about any column."""
+    if not trials.any():
+        raise SimstudyError("Too few rows have any trials to estimate this model.")
+    return Aliasing.of(X if trials.all() else X[trials > 0])
+
+
+def _random_effects(
+    term: RandomTerm, rows: Rows, values: dict[Node, Value], factors: dict[Node, Factor]
+) -> list[RandomEffect]:
+    table, group = rows.table, rows.open(term.group, _interaction([factors[x] for x in term.group]))
+    Z, names, terms = model_matrix(term.among or term.terms, values, len(group.codes), table.remark)
+    if not term.among:
+        return [RandomEffect(group, names, Z)]
+    own = [index for index, owner in enumerate(terms) if owner in term.terms]
+    if any(values[x].has_labels or values[x].kind == "logical" for x in term.terms[0]) or own[1:]:
+        table.remark(
+            f"With ||, each column of {':'.join(map(str, term.terms[0]))} has an independent "
+            "effect, as in glmmTMB. lme4 leaves them correlated."
+        )
+    return [RandomEffect(group, (names[index],), Z[:, [index]]) for index in own]
+
+
+def _remark_on_terms(formula: Formula, table: Variables, positions: np.ndarray) -> None:
+    if dot := [node for node in formula.dot if node not in formula.removed]:
+        table.remark(f"'.' stands for {listing(dot, 30)}.")
+    for name in (name for node in formula.removed for name in table.columns_in(node)):
+        if count := table.data[columns.find_column(table.data, name)].iloc[positions].isna().sum():
+            table.remark(
+                f"'{name}' is in no term, so the {count} rows that lack it stay, unlike in R."
+            )
+
+
+def _require_columns(table: Variables, nodes: Iterable[Node]) -> None:
     problems = []
     for node in nodes:
-        for name in variables(node):
+        for name in table.columns_in(node):
             try:
-                columns.find_column(data, name)
+                columns.find_column(table.data, name)
             except SimstudyError as error:
                 problems.append(str(error))
     # One list of the columns is enough.
@@ -206,29 +270,27 @@ def _require_columns(data: pd.DataFrame, nodes: Iterable[Node]) -> None:
     raise_problems([x.partition(" Choose from:")[0] for x in problems[:-1]] + problems[-1:])
 
 
-def _require_groups(data: pd.DataFrame, nodes: Iterable[Node]) -> None:
+def _require_groups(table: Variables, nodes: Iterable[Node]) -> None:
     try:
-        _require_columns(data, nodes)
+        _require_columns(table, nodes)
     except SimstudyError as error:
         hint = "To predict for a new group, give it a label that the fitted data do not have."
         raise SimstudyError(f"{error} {hint}") from None
 
 
 def _complete_rows(
-    data: pd.DataFrame, values: dict[Node, Factor | np.ndarray]
+    table: Variables, absent: dict[Any, np.ndarray]
 ) -> tuple[np.ndarray, dict[str, int]]:
-    complete = np.ones(len(data), dtype=bool)
-    missing = {}
-    for node, value in values.items():
-        absent = value.codes < 0 if isinstance(value, Factor) else np.isnan(value)
-        absent = absent.any(axis=1) if absent.ndim > 1 else absent
-        complete &= ~absent
-        if absent.any():
-            missing[str(node)] = int(absent.sum())
+    """A value such as log(0) is an error, but only in a row that would be used."""
+    lacking = {node: rows & ~table.undefined_rows(node) for node, rows in absent.items()}
+    complete = ~np.any([np.zeros(len(table.data), bool), *lacking.values()], axis=0)
+    for node in absent:
+        table.require_defined(node, complete)
+    missing = {str(node): int(rows.sum()) for node, rows in lacking.items() if rows.any()}
     if not complete.any():
         causes = ", ".join(f"{count} lack '{name}'" for name, count in missing.items())
-        cause = f"of {len(data)}, {causes}" if causes else "the table is empty"
-        raise SimstudyError(f"{columns.source(data)}No row is complete: {cause}.")
+        problem = f"No row is complete: of {len(table.data)}, {causes}."
+        raise SimstudyError(" ".join([columns.source(table.data) + problem, *table.remarks]))
     return np.flatnonzero(complete), missing
 
 
@@ -245,36 +307,3 @@ def _interaction(factors: list[Factor]) -> Factor:
         levels = tuple(f"{result.levels[k // width]}:{other.levels[k % width]}" for k in pairs)
         result = Factor(f"{result.name}:{other.name}", levels, codes, len(levels))
     return result
-
-
-def _repeated(
-    formula: Formula,
-    grouping: Callable[..., Factor],
-    amounts: dict[Node, np.ndarray],
-    data: pd.DataFrame,
-    rows: np.ndarray,
-) -> Repeated | None:
-    spec = formula.repeated
-    if spec is None:
-        return None
-    subject = grouping((spec.subject,))
-    visit = coordinates = group = None
-    if spec.structure == "sp_exp":
-        times = coordinates = np.column_stack([amounts[node][rows] for node in spec.times])
-    else:
-        visit = grouping(spec.times, open_=False)
-        times = visit.codes[:, None]
-
-    def describe(row: int) -> str:
-        return f"{locate(data, rows[row])}: subject '{subject.levels[subject.codes[row]]}'"
-
-    keys = pd.DataFrame(np.column_stack([subject.codes, times]))
-    for row in np.flatnonzero(keys.duplicated())[:1]:
-        when = f"visit '{visit.levels[visit.codes[row]]}'" if visit else f"time {times[row]}"
-        raise SimstudyError(f"{describe(row)} has two rows for {when}.")
-    if spec.group:
-        group = grouping((spec.group,), open_=False)
-        first = pd.Series(group.codes).groupby(subject.codes).transform("first").to_numpy()
-        for row in np.flatnonzero(group.codes != first)[:1]:
-            raise SimstudyError(f"{describe(row)} is in more than one group of '{group.name}'.")
-    return Repeated(spec.structure, subject, visit, coordinates, group)

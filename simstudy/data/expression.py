@@ -50,25 +50,26 @@ class Call:
         parts = [str(argument) for argument in self.arguments]
         if self.function == "(":
             return f"({parts[0]})"
-        if self.function not in _BINDING:
+        if self.function not in _BINDING and self.function != "!":
             return f"{self.function}({', '.join(parts)})"
         if len(parts) == 1:
             return self.function + parts[0]
-        return (self.function if self.function in "^:/" else f" {self.function} ").join(parts)
+        return (self.function if self.function in _TIGHT else f" {self.function} ").join(parts)
 
 
 Node = Name | Number | Text | Call
 
 LOGICALS = {"TRUE": True, "FALSE": False}
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
-_BINDING = {"=": 1, "~": 2, "|": 3, "||": 3, "+": 5, "-": 5, "*": 6, "/": 6, ":": 7, "^": 9}
-_BINDING |= dict.fromkeys(COMPARISONS, 4)
-_SIGN_BINDING = 8
+_BINDING = {"=": 1, "~": 2, "|": 3, "||": 3, "&": 4, "+": 7, "-": 7, "*": 8, "/": 8, ":": 10}
+_BINDING |= dict.fromkeys(COMPARISONS, 6) | dict.fromkeys(("%in%", "%%", "%/%"), 9) | {"^": 12}
+_PREFIX_BINDING = {"!": 5, "+": 11, "-": 11}
+_TIGHT = ("^", ":", "/", "%%", "%/%")
 _NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
 _TOKEN = re.compile(
-    rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{_NAME})
-    |`(?P<quoted>[^`]+)`|(?P<text>"[^"]*"|'[^']*')
-    |(?P<symbol>\*\*|\|\||[=!<>]=|[-+*/^:~|(),=<>])|(?P<other>\S)""",
+    rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)L?
+    |(?P<name>(?:(?:base|splines|stats)::)?{_NAME})|`(?P<quoted>[^`]+)`|(?P<text>"[^"]*"|'[^']*')
+    |(?P<symbol>\*\*|\|\||[=!<>]=|%in%|%/?%|[-+*/^:~|&!(),=<>])|(?P<other>\S)""",
     re.VERBOSE,
 )
 
@@ -102,6 +103,8 @@ class _Parser:
             found = f"found '{token[0]}' at character {token.start() + 1}"
             if token[0] == "$":
                 found += ". Name a column without its table"
+            elif token[0] == "[":
+                found += ". There is no indexing: make the column in the table"
             elif token["name"] or token["other"]:
                 found += ". Put a column name with spaces or signs in `backticks`"
         raise SimstudyError(f"Cannot read '{self.text}': expected {expected}, but {found}.")
@@ -120,9 +123,9 @@ class _Parser:
     def operand(self, depth: int) -> Node:
         if depth > MAX_DEPTH:
             raise SimstudyError("The formula is too long or too deeply nested.")
-        for sign in "+-":
+        for sign, binding in _PREFIX_BINDING.items():
             if self.take(sign):
-                return Call(sign, (self.expression(_SIGN_BINDING, depth + 4),))
+                return Call(sign, (self.expression(binding, depth + 4),))
         if self.take("("):
             return Call("(", self.arguments(depth, several=False))
         token = self.tokens[self.position] if self.position < len(self.tokens) else None
@@ -130,7 +133,7 @@ class _Parser:
             self.fail("a name or a number")
         self.position += 1
         if token["number"]:
-            return Number(float(token[0]))
+            return Number(float(token["number"]))
         if token["text"]:
             return Text(token[0][1:-1])
         if token["name"] and self.take("("):
@@ -171,18 +174,15 @@ def arguments_of(node: Node, *functions: str) -> tuple[Node, ...]:
     return node.arguments if isinstance(node, Call) and node.function in functions else ()
 
 
-def options_of(call: Call, **defaults: float) -> list[float]:
-    """The arguments after the first, by position or by keyword. Each is a number, TRUE or FALSE."""
-    values = dict(defaults)
-    for index, argument in enumerate(call.arguments[1:]):
-        by_position = Name([*defaults, ""][min(index, len(defaults))])
-        keyword, value = arguments_of(argument, "=") or (by_position, argument)
-        if str(keyword) not in defaults or variables(value):
-            form = "".join(f", {name} = {default}" for name, default in defaults.items())
-            form = form.replace("True", "TRUE").replace("False", "FALSE")
-            raise SimstudyError(f"Cannot read '{call}'. Its form is {call.function}(x{form}).")
-        values[str(keyword)] = LOGICALS.get(str(value), evaluate(value, {}))
-    return list(values.values())
+def bare(node: Node) -> Node:
+    """Without any parentheses or I() around it."""
+    while len(inner := arguments_of(node, "(", "I")) == 1:
+        node = inner[0]
+    return node
+
+
+def is_comparison(node: Node) -> bool:
+    return bool(arguments_of(bare(node), *COMPARISONS))
 
 
 def walk(node: Node) -> Iterator[Node]:
@@ -214,12 +214,18 @@ def _power(base: Any, exponent: Any) -> Any:
     return base**exponent
 
 
-_ARRAY_FUNCTIONS = "exp expm1 log log1p log2 log10 sqrt abs sin cos tan sinh cosh tanh floor"
+_ARRAY_FUNCTIONS = (
+    "exp expm1 log log1p log2 log10 sqrt abs sign sin cos tan sinh cosh tanh floor trunc"
+)
 _UNARY: dict[str, Callable[[Any, Any], Any]] = {
     **{name: lambda xp, x, f=name: getattr(xp, f)(x) for name in _ARRAY_FUNCTIONS.split()},
     **dict.fromkeys(("(", "I", "+"), lambda xp, x: x),
     "-": lambda xp, x: -x,
-    "atan": lambda xp, x: xp.arctan(x),
+    **{
+        f"a{name}": lambda xp, x, f=f"arc{name}": getattr(xp, f)(x)
+        for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+    },
+    "ceiling": lambda xp, x: xp.ceil(x),
     "plogis": lambda xp, x: xp.exp(-xp.logaddexp(0.0, -x)),
     "qlogis": lambda xp, x: xp.log(x) - xp.log1p(-x),
 }
@@ -229,6 +235,8 @@ _BINARY: dict[str, Callable[[Any, Any, Any], Any]] = {
     "*": lambda xp, a, b: a * b,
     "/": lambda xp, a, b: xp.divide(a, b),
     "^": lambda xp, a, b: _power(xp.asarray(a), b),
+    "%%": lambda xp, a, b: xp.mod(a, b),
+    "%/%": lambda xp, a, b: xp.floor_divide(a, b),
     "log": lambda xp, a, b: xp.log(a) / xp.log(b),
     "pmin": lambda xp, a, b: xp.minimum(a, b),
     "pmax": lambda xp, a, b: xp.maximum(a, b),
@@ -266,6 +274,6 @@ def apply(call: Call, arguments: list[Any], xp: Any = np) -> Any:
         return _BINARY[call.function](xp, *arguments)
     if call.function in FUNCTIONS:
         raise SimstudyError(f"Wrong number of arguments in '{call}'.")
-    if call.function in _BINDING:
+    if call.function in _BINDING or call.function in _PREFIX_BINDING:
         raise SimstudyError(f"'{call.function}' has no meaning in the arithmetic '{call}'.")
     raise SimstudyError(unknown("function", call.function, FUNCTIONS))

@@ -1,13 +1,17 @@
 """The terms of a mixed-model formula, in the notation of lme4 and mmrm."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from itertools import product
 
 from simstudy.data.expression import Call, Name, Node, Number, arguments_of, split_formula, walk
+from simstudy.data.functions import find_function
 from simstudy.errors import SimstudyError, unknown
 
 STRUCTURES = ("us", "cs", "csh", "ar1", "ar1h", "toep", "toeph", "ad", "adh", "sp_exp")
 MAX_TERMS = 1000
+DOT = Name(".")
+_OPERATORS = ("(", "+", "-", "*", "/", ":", "^", "%in%")
 _NONLINEAR = "A nonlinear model needs starting values: use --start, or fit_nonlinear in Python."
 
 Term = tuple[Node, ...]
@@ -16,10 +20,15 @@ Term = tuple[Node, ...]
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """`(terms | group)`, with correlated effects."""
+    """`(terms | group)`, with correlated effects.
+
+    among: for one term of `(a + b || group)`, all the terms, which decide how its factors are
+        coded. Each of its columns is then an independent effect.
+    """
 
     terms: tuple[Term, ...]
     group: Term
+    among: tuple[Term, ...] = field(default=(), compare=False)
 
 
 @dataclass(frozen=True)
@@ -34,27 +43,38 @@ class RepeatedTerm:
 
 @dataclass(frozen=True)
 class Formula:
+    """dot: the columns that `.` stands for. removed: variables that are named but in no term."""
+
     text: str
     response: Node
     fixed: tuple[Term, ...]
     offsets: tuple[Node, ...]
     random: tuple[RandomTerm, ...]
     repeated: RepeatedTerm | None
+    dot: tuple[Node, ...] = ()
+    removed: tuple[Node, ...] = ()
 
     def __str__(self) -> str:
         return self.text
 
 
-def parse_formula(text: str) -> Formula:
-    """Expand `*`, `/`, `^` and `||` as R and lme4 do."""
+def parse_formula(text: str, others: Sequence[str] = ()) -> Formula:
+    """Expand `*`, `/`, `^`, `%in%` and `||` as R and lme4 do. `.` stands for the `others`."""
     response, model = split_formula(text)
+    text = f"{response} ~ {model}"
     if _bar(model):
         raise SimstudyError(f"Put the random effect in parentheses, as in (1 | group): '{text}'.")
-    if Name(".") in walk(model):
-        raise SimstudyError("'.' for all other columns is not supported: name them.")
+    dot = tuple(map(Name, others)) if DOT in _variables(model) else ()
+    model = _with_columns(model, dot)
+    if DOT in walk(model) or DOT in walk(response):
+        raise SimstudyError(
+            f"Cannot read '{text}'. '.' is a fixed term for the columns that are not in the "
+            "response. There must be some, and it cannot stand in a function or a random effect."
+        )
     fixed, random, repeated = [], [], []
     offsets: list[Node] = []
-    for term in _terms(model):
+    terms = _terms(model)
+    for term in terms:
         special = [node for node in term if isinstance(node, Call) and _is_special(node)]
         if not special:
             fixed.append(term)
@@ -74,13 +94,42 @@ def parse_formula(text: str) -> Formula:
             "or with random effects."
         )
     return Formula(
-        f"{response} ~ {model}",
+        text,
         response,
         tuple(fixed),
         tuple(offsets),
         tuple(dict.fromkeys(random)),
         repeated[0] if repeated else None,
+        dot,
+        tuple(x for x in dict.fromkeys(_variables(model)) if not any(x in t for t in terms)),
     )
+
+
+def _is_operator(node: Node) -> bool:
+    return isinstance(node, Call) and node.function in _OPERATORS and not _is_special(node)
+
+
+def _variables(node: Node) -> Iterator[Node]:
+    if isinstance(node, Call) and _is_operator(node):
+        for argument in node.arguments:
+            yield from _variables(argument)
+    elif not isinstance(node, Number):
+        yield node
+
+
+def _with_columns(node: Node, columns: tuple[Node, ...]) -> Node:
+    """With their sum in the place of `.`."""
+    if node == DOT and columns:
+        return _sum(columns)
+    if isinstance(node, Call) and _is_operator(node):
+        return Call(node.function, tuple(_with_columns(x, columns) for x in node.arguments))
+    return node
+
+
+def _sum(nodes: tuple[Node, ...]) -> Node:
+    """A balanced tree, since a table may have more columns than Python's stack has frames."""
+    half = len(nodes) // 2
+    return Call("+", (_sum(nodes[:half]), _sum(nodes[half:]))) if half else nodes[0]
 
 
 def _bar(node: Node) -> tuple[Node, ...]:
@@ -88,7 +137,9 @@ def _bar(node: Node) -> tuple[Node, ...]:
 
 
 def _is_special(call: Call) -> bool:
-    return call.function == "offset" or bool(_bar(call.arguments[-1]))
+    """An offset, a random effect or a covariance structure. In I(a | b) the bar means "or"."""
+    takes_bar = call.function == "(" or not find_function(call.function)
+    return call.function == "offset" or (takes_bar and bool(_bar(call.arguments[-1])))
 
 
 def _terms(node: Node) -> tuple[Term, ...]:
@@ -107,7 +158,7 @@ def _expand(node: Node) -> tuple[list[frozenset[Node]], bool | None]:
                 f"The number {node} is not a term. Put arithmetic inside I(...). {_NONLINEAR}"
             )
         return [], node.value == 1
-    if not isinstance(node, Call) or _is_special(node) or node.function not in "(+-*/:^":
+    if not isinstance(node, Call) or not _is_operator(node):
         return [frozenset([node])], None
     left, intercept = _expand(node.arguments[0])
     if len(node.arguments) == 1:
@@ -125,6 +176,8 @@ def _expand(node: Node) -> tuple[list[frozenset[Node]], bool | None]:
         raise SimstudyError(f"'{node}' is not a term. Put arithmetic inside I(...). {_NONLINEAR}")
     if node.function == "/":
         return _distinct(left + _crossed([frozenset().union(*left)], right)), intercept
+    if node.function == "%in%":
+        return _crossed(left, [frozenset().union(*right)]), intercept
     main_effects = left + right if node.function == "*" else []
     return _distinct(main_effects + _crossed(left, right)), intercept
 
@@ -142,7 +195,7 @@ def _crossed_with_itself(terms: list[frozenset[Node]], power: Call) -> list[froz
         )
     crossed = terms
     for _ in range(int(degree.value) - 1):
-        crossed = _distinct(crossed + _crossed(crossed, terms))
+        crossed = _crossed(terms, crossed)
     return crossed
 
 
@@ -157,7 +210,8 @@ def _random_terms(node: Call) -> list[RandomTerm]:
     effects, grouping = _bar(node.arguments[0])
     terms = _terms(effects)
     groups = [group for group in _terms(grouping) if group]
-    nested = any(_bar(part) for side in (effects, grouping) for part in walk(side))
+    parts = [part for side in (effects, grouping) for part in _variables(side)]
+    nested = any(_bar(x) or (isinstance(x, Call) and _is_special(x)) for x in parts)
     if not terms or not groups or nested or arguments_of(grouping, "+", "*"):
         raise SimstudyError(
             f"Cannot read the random effect '{node}'. Write (1 | g), (x | g), (x || g), "
@@ -168,7 +222,8 @@ def _random_terms(node: Call) -> list[RandomTerm]:
     # lme4 names a nested factor inner:outer, and lists it first.
     if arguments_of(grouping, "/"):
         groups = [group[::-1] for group in reversed(groups)]
-    return [RandomTerm(block, group) for group in groups for block in blocks]
+    among = terms if independent else ()
+    return [RandomTerm(block, group, among) for group in groups for block in blocks]
 
 
 def _repeated_term(node: Call) -> RepeatedTerm:
@@ -178,7 +233,7 @@ def _repeated_term(node: Call) -> RepeatedTerm:
     times = (*node.arguments[:-1], last_time)
     group, subject = arguments_of(grouping, "/") or (None, grouping)
     parts = [part for part in (*times, group, subject) if part is not None]
-    plain = all(isinstance(part, Name) or arguments_of(part, "factor") for part in parts)
+    plain = not any(isinstance(part, Number) or _is_operator(part) or _bar(part) for part in parts)
     if not plain or (len(times) > 1 and node.function != "sp_exp"):
         raise SimstudyError(
             f"Cannot read '{node}'. Write {node.function}(visit | id) or "

@@ -1,28 +1,37 @@
-"""Model matrices with R's treatment contrasts and column names."""
+"""Model matrices with R's contrasts and column names."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import product
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.data.columns import Factor, listing
-from simstudy.data.expression import Node
+from simstudy.data.contrasts import Contrast
+from simstudy.data.expression import Node, arguments_of, is_comparison
 from simstudy.data.formula import Term
+from simstudy.data.values import TRUTH, Value
 from simstudy.errors import SimstudyError
 
 MAX_COLUMNS = 1000
 MAX_CELLS = 250_000_000
-_COLLINEAR = 1e-9
 _BLOCK = 8192
 
 
+class ModelMatrix(NamedTuple):
+    """`terms` has the term of each column."""
+
+    values: np.ndarray
+    names: tuple[str, ...]
+    terms: tuple[Term, ...]
+
+
 def model_matrix(
-    terms: Sequence[Term], values: Mapping[Node, Factor | np.ndarray], n: int
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The matrix and its column names. The first variable of a term varies fastest."""
-    choices = _levels_in_use(terms, values)
-    widths = [prod(map(len, choice)) for choice in choices]
+    terms: Sequence[Term], values: Mapping[Node, Value], n: int, remark: Callable[[str], None]
+) -> ModelMatrix:
+    """The first variable of a term varies fastest."""
+    codings = list(zip(terms, _by_contrasts(terms, values, remark), strict=True))
+    widths = [prod(_width(values[x], x in reduced) for x in term) for term, reduced in codings]
     if sum(widths) > MAX_COLUMNS or sum(widths) * n > MAX_CELLS:
         widest = ":".join(map(str, terms[int(np.argmax(widths))]))
         raise SimstudyError(
@@ -31,48 +40,76 @@ def model_matrix(
         )
     matrix = np.ones((n, sum(widths)), order="F")
     names: list[str] = []
-    for term, choice in zip(terms, choices, strict=True):
-        for codes in product(*reversed(choice)):
-            parts = []
-            for node, code in zip(term, reversed(codes), strict=True):
-                column, suffix = _column(values[node], code)
-                matrix[:, len(names)] *= column
-                parts.append(f"{node}{suffix}")
-            names.append(":".join(parts) or "(Intercept)")
-    return np.ascontiguousarray(matrix), tuple(names)
+    for term, reduced in codings:
+        choices = [list(_columns(node, values[node], node in reduced)) for node in term]
+        for parts in product(*reversed(choices)):
+            for _, source, codes in parts:
+                matrix[:, len(names)] *= source[codes]
+            names.append(":".join(name for name, *_ in reversed(parts)) or "(Intercept)")
+    owners = tuple(term for term, width in zip(terms, widths, strict=True) for _ in range(width))
+    return ModelMatrix(np.ascontiguousarray(matrix), tuple(names), owners)
 
 
-def _column(value: Factor | np.ndarray, code: int) -> tuple[np.ndarray, str]:
-    """One of a variable's columns, and the ending of its name."""
-    if isinstance(value, Factor):
-        return value.codes == code, value.levels[code]
-    return (value, "") if value.ndim == 1 else (value[:, code], str(code + 1))
+def _levels(value: Value) -> tuple[str, ...]:
+    """Truth values are a factor with both levels, and numbers have none."""
+    return TRUTH if value.kind == "logical" and value.array.ndim == 1 else value.levels
 
 
-def _levels_in_use(
-    terms: Sequence[Term], values: Mapping[Node, Factor | np.ndarray]
-) -> list[list[range]]:
-    """A factor drops its first level if the term without it is in the model (Chambers and Hastie).
+def _width(value: Value, by_contrasts: bool) -> int:
+    if not (count := len(_levels(value))):
+        return prod(value.array.shape[1:])
+    if not by_contrasts:
+        return count
+    return count - 1 if count > MAX_COLUMNS else (value.contrast or Contrast()).width(count)
 
-    Without an intercept, the first factor stands in for it.
+
+def _columns(
+    node: Node, value: Value, by_contrasts: bool
+) -> Iterator[tuple[str, np.ndarray, np.ndarray | slice]]:
+    """Each column's name, and an array with the index that makes the column of it."""
+    if levels := _levels(value):
+        matrix, suffixes = np.eye(len(levels)), list(levels)
+        if by_contrasts:
+            matrix, suffixes[:] = (value.contrast or Contrast()).columns(levels, node)
+        if by_contrasts and is_comparison(node):
+            suffixes = [""]  # programs know the coefficient by this name
+        codes = value.codes
+        for suffix, column in zip(suffixes, matrix.T, strict=True):
+            yield f"{node}{suffix}", column, codes
+        return
+    matrix = value.array.reshape(len(value.array), -1)
+    numbered = matrix.shape[1] > 1 or arguments_of(node, "poly")
+    for suffix, column in zip(value.suffixes if numbered else [""], matrix.T, strict=True):
+        yield f"{node}{suffix}", column, slice(None)
+
+
+def _by_contrasts(
+    terms: Sequence[Term], values: Mapping[Node, Value], remark: Callable[[str], None]
+) -> Iterator[set[Node]]:
+    """For each term, the factors with contrasts: those whose term without them is in the model.
+
+    The others have a column for each level (Chambers and Hastie). Without an intercept, so has
+    the first factor of all.
     """
+    factors = {node for term in terms for node in term if _levels(values[node])}
     has_constant = () in terms
-    choices = []
     for index, term in enumerate(terms):
-        choice = []
-        for node in term:
-            value = values[node]
-            if not isinstance(value, Factor):
-                choice.append(range(prod(value.shape[1:])))
-                continue
-            if len(value.levels) < 2:
-                raise SimstudyError(f"The factor '{node}' has one level only: '{value.levels[0]}'.")
+        reduced = set()
+        for node in (node for node in term if node in factors):
+            if len(levels := _levels(values[node])) < 2:
+                raise SimstudyError(f"The factor '{node}' has one level only: '{levels[0]}'.")
             rest = set(term) - {node}
-            spanned = any(rest <= set(other) for other in terms[:index]) if rest else has_constant
-            choice.append(range(int(spanned), len(value.levels)))
-            has_constant = has_constant or not rest
-        choices.append(choice)
-    return choices
+            holders = [set(other) - rest for other in terms[:index] if rest <= set(other)]
+            redundant = bool(rest) and any(extra <= factors for extra in holders)
+            if redundant or (has_constant and (holders or not rest)):
+                reduced.add(node)
+            if redundant and not has_constant:
+                remark(
+                    f"In {':'.join(map(str, term))}, {node} has contrasts. R gives it a column for "
+                    "each level and drops the last as aliased: the model is the same."
+                )
+            has_constant = True
+        yield reduced
 
 
 def qr_triangle(matrix: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray:
@@ -82,25 +119,3 @@ def qr_triangle(matrix: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarr
         stacked = np.vstack([triangle, matrix[start : start + _BLOCK] / scale])
         triangle = np.asarray(np.linalg.qr(stacked, "r"))
     return triangle
-
-
-def require_full_rank(matrix: np.ndarray, names: Sequence[str], kind: str) -> None:
-    """Name the first column that the earlier ones determine, and those it depends on."""
-    n, p = matrix.shape
-    if n < p:
-        raise SimstudyError(f"The {p} {kind} cannot be estimated from {n} rows.")
-    largest = np.abs(matrix).max(axis=0, initial=0.0)
-    for index in np.flatnonzero(largest == 0)[:1]:
-        raise SimstudyError(
-            f"The column '{names[index]}' of the {kind} is zero in every row in use, "
-            "so its effect cannot be estimated."
-        )
-    triangle = qr_triangle(matrix, largest)
-    triangle /= np.linalg.norm(triangle, axis=0)
-    for index in np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR)[:1]:
-        weights = np.linalg.solve(triangle[:index, :index], triangle[:index, index])
-        others = [names[j] for j in np.flatnonzero(np.abs(weights) > 1e-6).tolist()]
-        raise SimstudyError(
-            f"The {kind} are collinear: '{names[index]}' is a linear combination of "
-            f"{listing(others)}. Leave one of them out."
-        )

@@ -12,6 +12,7 @@ import pandas as pd
 
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError, raise_problems, unknown
+from simstudy.fitting import new_rows
 from simstudy.fitting.printing import coefficient_table, describe
 from simstudy.study import Status
 
@@ -115,7 +116,10 @@ class Fit(ABC):
 
 
 class FormulaFit(Fit):
-    """A fit of `simstudy.fit`."""
+    """A fit of `simstudy.fit`.
+
+    remarks: what was dropped or assumed, and where the formula means something else in R.
+    """
 
     _fit_again: Callable[[Any], Any]
 
@@ -129,6 +133,7 @@ class FormulaFit(Fit):
             **estimates,
         )
         self.design, self.family = design, design.family
+        self.remarks = list(design.remarks)
 
     @property
     def data(self) -> pd.DataFrame:
@@ -151,15 +156,22 @@ class FormulaFit(Fit):
         target: str | None = None,
         method: str | None = None,
         seed: int = 1,
+        trials: float | str | None = None,
+        weights: float | str | None = None,
+        history: bool | None = None,
         **options: Any,
     ) -> pd.DataFrame:
         """Estimates with intervals, in the columns estimate, lower and upper.
 
         new: rows to predict, as a DataFrame or a path; the result has their index. A row with a
-            missing covariate gets NaN, and a group that the fit has not seen is a new group.
-            Without it: each cluster at its mean covariates or, for a covariance structure such
-            as us(visit | id), the missing responses.
+            missing covariate, or one that is not estimable, gets NaN, and a group that the fit
+            has not seen is a new group. Without it: each cluster at its mean covariates; for a
+            covariance structure such as us(visit | id), the missing responses; else every row.
         target: "response" (a future observation), "mean", or "link"; see `intervals`.
+        trials, weights: of the future responses, as a number or a column of `new`. By default
+            they come from the columns that gave the fit its own.
+        history: for a covariance structure, whether to condition on the responses that each
+            subject has in the fitted data, besides those in `new`.
         """
         target, method = self._choose(target, method, level)
         if not isinstance(seed, Integral) or seed < 0:
@@ -167,27 +179,35 @@ class FormulaFit(Fit):
         accepted = signature(self._predict).parameters
         if not any(argument.kind is argument.VAR_KEYWORD for argument in accepted.values()):
             raise_problems(unknown("option", x, accepted) for x in options if x not in accepted)
+        new_rows.require_applicable(self.design, trials, weights, history)
         by_cluster = new is None and bool(self.design.random)
-        rows = (
-            self.design.cluster_rows(observable=target == "response")
-            if by_cluster
-            else self.design.for_new(self.data if new is None else new)
-        )
-        answer = self._predict(
-            rows, target=target, method=method, level=level, seed=seed, **options
-        )
+        if by_cluster:
+            rows = asked = new_rows.of_clusters(self.design, target, trials, weights)
+        else:
+            asked = self.design.for_new(self.data if new is None else new, may_be_empty=True)
+            new_rows.warn_of_surprises(asked)
+            rows = new_rows.with_sizes(asked, target, trials, weights)
+        answer: Mapping[str, Any] = dict.fromkeys(("estimate", "lower", "upper"), np.empty(0))
+        if count := len(rows.rows):
+            given = rows if new is None else new_rows.with_history(rows, self.design, history)
+            answer = self._predict(
+                given, target=target, method=method, level=level, seed=seed, **options
+            )
+        if self.status in ("not_converged", "error"):
+            log.warning("The fit did not converge, so do not rely on these predictions.")
         order = dict.fromkeys(["estimate", "lower", "upper", *answer])
-        result = pd.DataFrame({name: np.asarray(answer[name]) for name in order})
+        result = pd.DataFrame({name: np.asarray(answer[name])[:count] for name in order})
         result[["lower", "upper"]] += 0.0  # never -0.0
         if by_cluster:
             clusters = next(iter(self.design.groups.values()))
             result.index = pd.Index(clusters.levels, name=clusters.name)
         else:
-            _warn_of_surprises(rows)
             result = result.set_axis(rows.rows).reindex(range(len(rows.data)))
             result.index = rows.data.index
             if new is None and self.design.repeated:
-                result = result.iloc[rows.rows[np.isnan(rows.y)]]
+                result = result.iloc[
+                    sorted([*asked.rows[np.isnan(asked.y)], *self._unanswered(asked)])
+                ]
         result.attrs = {"target": target, "method": method, "level": level}
         return result
 
@@ -197,27 +217,17 @@ class FormulaFit(Fit):
         lines += [f"Success: {self.design.success}"] * bool(self.design.success)
         if not link and np.isin(self.design.y, (0, 1)).all():
             lines.append("The response is 0 or 1: for a logistic model, give the family binomial.")
-        return lines + [
-            f"{name} is text, so it is a factor; as.numeric({name}) would give it a slope."
-            for name in self.design.coding.numerals
-        ]
+        if self.design.weights is not None:
+            lines.append(f"Weights: {self.design.weights_column}")
+        return lines + self.remarks
+
+    def _unanswered(self, rows: Design) -> list[int]:
+        """The positions of the fit's missing responses that are not estimable."""
+        lacking = self._lacks_response()
+        return [position for position in rows.inestimable if lacking[position]]
 
     def _lacks_response(self) -> np.ndarray:
         return self.design.lacks_response()
 
     def _missing(self) -> Mapping[str, int]:
         return self.design.missing
-
-
-def _warn_of_surprises(new: Design) -> None:
-    if new.n_dropped:
-        causes = ", ".join(f"{name}: {count}" for name, count in new.missing.items())
-        log.warning("Rows with no prediction, for missing values: %d (%s)", new.n_dropped, causes)
-    for name, labels in new.new_groups().items():
-        group = new.groups[name]
-        # A spreadsheet turns 007 into 7.
-        known = {level.casefold().lstrip("0"): level for level in group.levels[: group.n_known]}
-        for label in labels:
-            if twin := known.get(label.casefold().lstrip("0")):
-                log.warning("%s '%s' counts as a new group, not as '%s'.", name, label, twin)
-                break

@@ -1,6 +1,7 @@
 """Linear mixed models on a user's data."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from math import ceil
 from typing import Any
@@ -53,13 +54,14 @@ class LinearMixedFit(FormulaFit):
         self._fit: kernel.Fit = _fit(self._arrays.model, method == "reml")
         super().__init__(
             design,
-            **self._arrays.units.estimates(self._fit, len(design.y), method),
+            **self._arrays.units.estimates(self._fit, design, method),
             n_parameters=len(design.names) + len(self._fit.theta) + 1,
             message=first_reason(kernel.reasons(self._fit)),
         )
 
     @property
     def _sigma(self) -> float:
+        """The residual standard deviation of a row of the mean weight."""
         return float(self._arrays.units.scale * np.sqrt(self._fit.residual_variance))
 
     def _roots(self) -> list[np.ndarray]:
@@ -72,7 +74,8 @@ class LinearMixedFit(FormulaFit):
         roots, rows = self._roots(), []
         for effect, place in zip(self.design.random, np.argsort(self._arrays.order), strict=True):
             rows += components(effect.group.name, effect.names, roots[place] @ roots[place].T)
-        return pd.DataFrame(rows + components("Residual", [""], np.array([[self._sigma**2]])))
+        residual = self._sigma**2 * self._arrays.units.mean_weight
+        return pd.DataFrame(rows + components("Residual", [""], np.array([[residual]])))
 
     @cached_property
     def _effects(self) -> pd.DataFrame:
@@ -129,6 +132,7 @@ class LinearMixedFit(FormulaFit):
     def _predict(  # type: ignore[override]
         self, new: Design, *, target: str, method: str, level: float, seed: int
     ) -> Mapping[str, Any]:
+        new = new if target == "response" else replace(new, weights=None)
         future = self._arrays.future(new)
         if method == "normal":
             self._arrays.require_nesting(new)
@@ -143,8 +147,8 @@ def _require_residuals(future: Future, method: str, level: float) -> None:
     if fewest < needed:
         raise SimstudyError(
             f"At level {level:g}, '{method}' needs {needed} rows of data with the same "
-            f"random-effect covariates as each row to predict, and one has {fewest}. For random "
-            "slopes use method='convolution_scaled' or 'normal'."
+            f"random-effect covariates and weight as each row to predict, and one has {fewest}. "
+            "For random slopes or weights use method='convolution_scaled' or 'normal'."
         )
 
 

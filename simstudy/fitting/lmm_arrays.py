@@ -1,5 +1,7 @@
 """From the design of a linear mixed model to the kernels' arrays."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from simstudy.data.columns import locate
@@ -30,10 +32,11 @@ class Arrays:
         self.model = Model(x, terms, pad(y), pad(used), self.n_nested)
 
     def ordered(self, design: Design) -> list[RandomEffect]:
-        return [design.random[index] for index in self.order]
+        effects = (design.random[index] for index in self.order)
+        return [replace(effect, Z=self.units.weighted(design, effect.Z)) for effect in effects]
 
     def _refuse_the_impossible(self) -> None:
-        for effect in self.effects:
+        for effect in self.design.random:
             if effect.group.n_known == len(self.design.y) and np.ptp(effect.Z[:, 0]) == 0:
                 raise SimstudyError(
                     f"Each level of '{effect.group.name}' has one row, so its variance cannot be "

@@ -12,6 +12,7 @@ import pandas as pd
 
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError, raise_problems, unknown
+from simstudy.fitting import new_rows
 from simstudy.fitting.base import FormulaFit
 from simstudy.fitting.mmrm_arrays import (
     Arranged,
@@ -19,13 +20,14 @@ from simstudy.fitting.mmrm_arrays import (
     repeated,
     require_identified,
     typical_distance,
+    visits_of_unknown_variance,
 )
 from simstudy.fitting.standardize import Standardized, components, first_reason
 from simstudy.intervals.repeated_measures import AT_FIXED_THETA, LINEARISED, normal
 from simstudy.models.mmrm import likelihood, prediction
 from simstudy.models.mmrm.likelihood import Patterns, Subjects
 from simstudy.numerics.compile.kernel import compiled
-from simstudy.study import Interval
+from simstudy.study import Interval, Status
 
 _SIMULATIONS = ("conditional", "marginal")
 
@@ -86,12 +88,20 @@ class RepeatedMeasuresFit(FormulaFit):
         self._units, self._unit_distance = Standardized.of(design), typical_distance(design)
         self._subjects = self._arrange(design).subjects
         require_identified(design, self._subjects.patterns)
-        self._fit, self._covariances = _compiled_estimate(self._subjects, method == "reml")
+        fit, covariances = _compiled_estimate(self._subjects, method == "reml")
+        # A visit with no response leaves its own variance open, and that is no boundary.
+        unknown = visits_of_unknown_variance(design)
+        n_open = unknown.sum() * len(covariances)
+        if fit.status == Status.BOUNDARY and (~fit.theta_root.any(0)).sum() == n_open:
+            fit = fit._replace(status=np.full_like(fit.status, Status.OK))
+        covariances = covariances * self._units.scale**2 * self._units.mean_weight
+        self._fit = fit
+        self._covariances = np.where(unknown[:, None] | unknown, np.nan, covariances)
         super().__init__(
             design,
-            **self._units.estimates(self._fit, len(design.y), method),
-            n_parameters=len(self._fit.theta) + len(design.names) * (method == "ml"),
-            message=first_reason(likelihood.reasons(self._fit)),
+            **self._units.estimates(fit, design, method),
+            n_parameters=len(fit.theta) - n_open + len(design.names) * (method == "ml"),
+            message=first_reason(likelihood.reasons(fit)),
         )
 
     def _arrange(self, design: Design) -> Arranged:
@@ -108,7 +118,7 @@ class RepeatedMeasuresFit(FormulaFit):
 
         With a covariance by group, the group is the first level of the index.
         """
-        term, matrices = repeated(self.design), self._units.scale**2 * self._covariances
+        term, matrices = repeated(self.design), self._covariances
         if term.visit is None:
             ranges = self._unit_distance * np.exp(self._fit.theta[1::2])
             index = pd.Index(term.group.levels, name=term.group.name) if term.group else None
@@ -125,7 +135,7 @@ class RepeatedMeasuresFit(FormulaFit):
         labels = [f" ({label})" for label in term.group.levels] if term.group else [""]
         visits = term.visit.levels if term.visit else ["sp_exp"]
         for label, matrix in zip(labels, self._covariances, strict=True):
-            rows += components(term.subject.name + label, visits, self._units.scale**2 * matrix)
+            rows += components(term.subject.name + label, visits, matrix)
         return pd.DataFrame(rows)
 
     def _notes(self) -> list[str]:
@@ -170,18 +180,28 @@ class RepeatedMeasuresFit(FormulaFit):
         return columns
 
     def simulate(
-        self, new: Any = None, draws: int = 1, *, method: str = "conditional", seed: int = 1
+        self,
+        new: Any = None,
+        draws: int = 1,
+        *,
+        method: str = "conditional",
+        seed: int = 1,
+        history: bool | None = None,
     ) -> pd.DataFrame:
         """Draw the missing responses jointly, given each subject's observed ones, which stay.
 
         new: rows as for `predict`; by default the fitted data. The result has their index, and a
             column for each draw.
         method: "conditional" holds the parameters at their estimates; "marginal" draws them anew.
+        history: as for `predict`.
         """
         raise_problems([*_whole_number("draws", draws, 1), *_whole_number("seed", seed, 0)])
         if method not in _SIMULATIONS:
             raise SimstudyError(unknown("simulation", method, _SIMULATIONS))
-        rows = self.design.for_new(self.data if new is None else new)
+        asked = self.design.for_new(self.data if new is None else new)
+        new_rows.warn_of_surprises(asked)
+        asked = new_rows.with_sizes(asked, "response", None, None)
+        rows = asked if new is None else new_rows.with_history(asked, self.design, history)
         arranged = self._arrange(rows)
         drawn = _compiled_simulate(
             self._subjects,
@@ -191,9 +211,9 @@ class RepeatedMeasuresFit(FormulaFit):
             draws=int(draws),
             marginal=method == "marginal",
         )
-        responses = self._units.origin(rows) + self._units.scale * arranged.by_row(drawn)
+        responses = self._units.origin(rows) + self._units.unit(rows) * arranged.by_row(drawn)
         table = np.full((len(rows.data), draws), np.nan)
-        table[rows.rows] = np.where(np.isnan(rows.y), responses, rows.y).T
+        table[asked.rows] = np.where(np.isnan(rows.y), responses, rows.y).T[: len(asked.rows)]
         return pd.DataFrame(table, index=rows.data.index).rename_axis(columns="draw")
 
 

@@ -97,6 +97,14 @@ def arrange(design: Design, units: Standardized, unit_distance: float) -> Arrang
     return Arranged(Subjects._make([rows, pattern, Patterns(*arrays)]), subject, slot)
 
 
+def visits_of_unknown_variance(design: Design) -> np.ndarray:
+    """Those that only keep their place among the lags, in a structure with a variance a visit."""
+    term = repeated(design)
+    if term.visit is None or not STRUCTURES[term.structure].heterogeneous:
+        return np.zeros(1, bool)
+    return np.bincount(term.visit.codes, minlength=term.visit.n_known) == 0
+
+
 def require_identified(design: Design, patterns: Patterns) -> None:
     """Refuse a covariance parameter that no subject carries information on."""
     term = repeated(design)
@@ -110,12 +118,17 @@ def require_identified(design: Design, patterns: Patterns) -> None:
 
 def _lacks(term: Repeated, together: np.ndarray) -> Iterator[str]:
     name = term.structure
+    if term.visit is not None and term.visit.n_known == 1:
+        return
     if not np.triu(together, 1).any():
         yield f"has two observed visits, which {name} needs to estimate a correlation."
         return
     if term.visit is None:
         return
-    visits, unseen = term.visit.levels, np.flatnonzero(~np.diag(together))
+    visits, unseen = (
+        term.visit.levels,
+        np.setdiff1d(term.visit.codes, np.flatnonzero(np.diag(together))),
+    )
     if STRUCTURES[name].heterogeneous and unseen.size:
         yield f"has visit '{visits[unseen[0]]}', so {name} cannot estimate its variance."
     elif name == "us":

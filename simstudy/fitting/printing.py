@@ -32,7 +32,8 @@ _WARNINGS = {
 
 
 def describe(fit: Any) -> str:
-    heading = [f"{fit.title} fitted by {_METHODS.get(fit.method, fit.method)}"]
+    method = getattr(fit, "fitted_by", _METHODS.get(fit.method, fit.method))
+    heading = [f"{fit.title} fitted by {method}"]
     sections = [
         [*heading, f"Formula: {fit.formula}", *fit._preamble()],
         _criteria(fit),
@@ -47,7 +48,9 @@ def describe(fit: Any) -> str:
 
 def cautions(fit: Any) -> list[str]:
     """What a user must be told who sees results of the fit but not its summary."""
-    return [x for x in fit._preamble() if not x.startswith("Family")] + _dropped(fit) + _status(fit)
+    return (
+        [x for x in fit._preamble() if not x.startswith("Family:")] + _dropped(fit) + _status(fit)
+    )
 
 
 def _status(fit: Any) -> list[str]:
@@ -100,9 +103,13 @@ def _repeated(fit: Any) -> Any:
     return fit.design.repeated if hasattr(fit, "design") else None
 
 
+def _is_ungrouped(fit: Any) -> bool:
+    return hasattr(fit, "design") and not fit.groups
+
+
 def _variances(fit: Any) -> list[str]:
     components: pd.DataFrame = fit.variance_components
-    if components.empty:
+    if components.empty or _is_ungrouped(fit):
         return []
     correlations = [
         " ".join(f"{value:5.2f}" for value in row) if np.ndim(row) else ""
@@ -128,13 +135,19 @@ def _sizes(fit: Any) -> list[str]:
 
 
 def coefficient_table(fit: Any) -> pd.DataFrame:
-    """With p-values where lme4 and mmrm give them: for a GLMM, and for repeated measures."""
+    """With p-values where R gives them: not for a linear mixed model, nor without convergence."""
     table = pd.DataFrame({"estimate": fit.coef, "se": fit.se, "statistic": fit.coef / fit.se})
-    if _repeated(fit) and fit.status in ("ok", "boundary"):
+    gaussian = getattr(fit, "family", "gaussian") == "gaussian"
+    if _converged(fit) and (_repeated(fit) or (gaussian and _is_ungrouped(fit))):
         table["df"] = fit.df
-    if "df" in table or getattr(fit, "family", "gaussian") != "gaussian":
-        table["p"] = 2 * stdtr(table.get("df", np.inf), -table["statistic"].abs())
+    if "df" in table or not gaussian:
+        tails = 2 * stdtr(table.get("df", np.inf), -table["statistic"].abs())
+        table["p"] = tails if _converged(fit) else np.nan
     return table
+
+
+def _converged(fit: Any) -> bool:
+    return fit.status in ("ok", "boundary")
 
 
 def _coefficients(fit: Any) -> list[str]:
@@ -147,18 +160,21 @@ def _coefficients(fit: Any) -> list[str]:
         ["Std. Error", *both[len(table) :]],
         [f"{letter} value", *(f"{ratio:.3f}" for ratio in table["statistic"])],
     ]
-    if "df" in table:
+    by_satterthwaite = "df" in table and _repeated(fit)
+    if by_satterthwaite:
         columns.insert(3, ["df", *(f"{df:.1f}" for df in table["df"])])
-    if "p" in table:
+    if "p" in table and _converged(fit):
         tails = ("<2e-16" if p < 2e-16 else f"{p:.3g}" for p in table["p"])
         columns.append([f"Pr(>|{letter}|)", *tails])
-    heading = "Fixed effects, with Satterthwaite's df:" if "df" in table else "Fixed effects:"
+    heading = "Fixed effects, with Satterthwaite's df:" if by_satterthwaite else "Fixed effects:"
     return [heading, *aligned(list(zip(*columns, strict=True)))]
 
 
 def _correlations(fit: Any) -> list[str]:
     names = list(fit.coef.index)
-    if _repeated(fit) or not 1 < len(names) <= _MOST_CORRELATIONS or not (fit.se > 0).all():
+    if _repeated(fit) or _is_ungrouped(fit):
+        return []
+    if not 1 < len(names) <= _MOST_CORRELATIONS or not (fit.se > 0).all():
         return []
     matrix = fit.cov.to_numpy() / np.outer(fit.se, fit.se)
     short = [name if len(name) <= 7 else f"{name[:4]}~{name[-2:]}" for name in names]

@@ -32,43 +32,66 @@ def pad(array: np.ndarray, size: int | None = None, value: Any = 0) -> Any:
     return np.pad(array, [(0, extra)] + [(0, 0)] * (array.ndim - 1), constant_values=value)
 
 
+def _root(design: Design, mean_weight: float) -> np.ndarray | float:
+    return 1.0 if design.weights is None else np.sqrt(design.weights / mean_weight)
+
+
+def _by_row(factors: np.ndarray | float, matrix: np.ndarray) -> np.ndarray:
+    return factors[:, None] * matrix if isinstance(factors, np.ndarray) else matrix
+
+
 class Standardized(NamedTuple):
     """The kernels see X W, and (y - offset - X b) / s for the ordinary least squares b.
 
-    The model is the same, but its sums of squares no longer depend on units or origins.
+    The model is the same, but its sums of squares no longer depend on units or origins. With
+    weights, each row is multiplied by the root of its weight over the `mean_weight`, so that all
+    have the residual variance of a row of that weight.
     """
 
     whitener: np.ndarray
     ols: np.ndarray
     scale: float
+    mean_weight: float = 1.0
 
     @classmethod
     def of(cls, design: Design) -> "Standardized":
         rows, columns = design.X.shape
         if rows <= columns:
             raise SimstudyError(f"{rows} rows are too few for {columns} fixed effects.")
-        transform, y = whitener(design.X), design.y - design.offset
-        ols = transform @ (y @ (design.X @ transform)) / rows
-        scale = float(np.sqrt(np.mean((y - design.X @ ols) ** 2)))
+        mean_weight = 1.0 if design.weights is None else float(design.weights.mean())
+        root = _root(design, mean_weight)
+        x, y = _by_row(root, design.X), root * (design.y - design.offset)
+        transform = whitener(x)
+        ols = transform @ (y @ (x @ transform)) / rows
+        scale = float(np.sqrt(np.mean((y - x @ ols) ** 2)))
         if scale <= _EXACT_FIT * np.abs(y).max():
             raise SimstudyError(
                 f"The fixed effects fit '{design.formula.response}' exactly: no variance is left."
             )
-        return cls(transform, ols, scale)
+        return cls(transform, ols, scale, mean_weight)
+
+    def root(self, design: Design) -> np.ndarray | float:
+        return _root(design, self.mean_weight)
+
+    def weighted(self, design: Design, matrix: np.ndarray) -> np.ndarray:
+        return _by_row(self.root(design), matrix)
 
     def x(self, design: Design) -> np.ndarray:
-        return design.X @ self.whitener
+        return self.weighted(design, design.X @ self.whitener)
 
     def y(self, design: Design) -> np.ndarray:
-        return (design.y - self.origin(design)) / self.scale
+        return (design.y - self.origin(design)) / self.unit(design)
+
+    def unit(self, design: Design) -> np.ndarray | float:
+        return self.scale / self.root(design)
 
     def origin(self, design: Design) -> np.ndarray:
         return design.offset + design.X @ self.ols
 
-    def estimates(self, fit: Any, n: int, method: str) -> dict[str, Any]:
+    def estimates(self, fit: Any, design: Design, method: str) -> dict[str, Any]:
         """A kernel's fit in the user's units, as arguments for `FormulaFit`."""
         transform = self.scale * self.whitener
-        loglik = fit.loglik - n * np.log(self.scale)
+        loglik = fit.loglik - np.log(np.broadcast_to(self.unit(design), design.y.shape)).sum()
         if method == "reml":
             loglik += np.log(np.diag(transform)).sum()
         return {
@@ -81,11 +104,11 @@ class Standardized(NamedTuple):
 
     def columns(self, new: Design, interval: Interval) -> dict[str, np.ndarray]:
         """An interval for the rows of `new`, in the user's units."""
-        origin = self.origin(new)
+        origin, unit = self.origin(new), self.unit(new)
         limits = {"estimate": interval.estimate, "lower": interval.lower, "upper": interval.upper}
-        columns = {name: origin + self.scale * values for name, values in limits.items()}
+        columns = {name: origin + unit * values for name, values in limits.items()}
         if interval.se is not None:
-            columns["se"] = self.scale * interval.se
+            columns["se"] = unit * interval.se
         return columns | dict(interval.diagnostics or {})
 
 

@@ -189,7 +189,7 @@ def test_summarize_names_slips_by_their_row_in_the_file(run):
         (["fit", "--family", "nbinom2"], "The negative binomial is 'negbin'"),
         (["fit", "--family", "Poisson"], "trial.csv, row 2, column 'y': the count"),
         (["fit", "--method", "laplace"], "Choose from: reml, ml"),
-        (["fit", "--formula", "y ~ x"], "has no grouping"),
+        (["check", "--formula", "y ~ x"], "has no grouping"),
         (["fit", "--formula", CURVE], "needs starting values"),
         (["predict", "--observed", "trial.csv"], "for a nonlinear model"),
         (["fit", "--group", "g"], "needs both --group and --start"),

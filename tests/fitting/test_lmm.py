@@ -267,7 +267,7 @@ def test_no_variation_within_groups_is_reported():
 @pytest.mark.parametrize(
     ("formula", "change", "message"),
     [
-        ("y ~ x + twice + (1|g)", lambda d: d.assign(twice=2 * d["x"]), "twice"),
+        ("y ~ x + (x + twice|g)", lambda d: d.assign(twice=2 * d["x"]), "twice"),
         (FORMULA, lambda d: d.assign(g="only"), "'g' has one group only"),
         (FORMULA, lambda d: d.assign(g=range(len(d))), "Each level of 'g' has one row"),
         (FORMULA, lambda d: d.assign(y=3 * d["x"]), "fit 'y' exactly"),

@@ -222,7 +222,6 @@ def never_together(data):
     ("formula", "change", "message"),
     [
         (FORMULA, lambda d: pd.concat([d, d[31:32]]), "subject '10' has two rows for visit '2'"),
-        ("y ~ x + z + us(visit | id)", lambda d: d.assign(z=1 - d["x"]), "'z'"),
         (FORMULA, never_together, "both visit '1' and visit '3'"),
         ("y ~ toep(visit | id)", never_together, "two visits 2 apart"),
         (FORMULA, lambda d: d[d["id"] == 9], "'id' has one group only"),
@@ -240,7 +239,7 @@ def never_together(data):
         (
             "y ~ ar1(visit | id)",
             lambda d: pd.concat([d, d]).assign(visit=range(2 * len(d))),
-            "'visit' has 120 levels",
+            "'visit' has 144 levels",
         ),
         (
             "y ~ sp_exp(visit | id)",

@@ -37,12 +37,11 @@ def _targets(design: Design) -> tuple[Design, tuple[Target, ...]]:
         codes = np.r_[seen.group.codes[spaced], mean.group.codes[spaced], fresh]
         z = np.vstack([seen.Z[spaced], mean.Z[spaced], seen.Z[spaced]])
         random.append(replace(seen, group=replace(seen.group, codes=codes), Z=z))
-    picked = {name: getattr(rows, name)[chosen] for name in ("y", "X", "offset", "rows")}
     targets = [
         Target(name, index * count, (index + 1) * count, name != "mean")
         for index, name in enumerate(_TARGETS)
     ]
-    return replace(rows, random=tuple(random), **picked), tuple(targets)
+    return replace(rows.take(chosen), random=tuple(random)), tuple(targets)
 
 
 def _plausible(sd: float, sigma: float, z: np.ndarray, levels: int) -> list[float]:
