@@ -75,7 +75,7 @@ def test_predict_writes_clusters_with_their_labels_as_text(run):
     output = run("predict", "trial.csv", "--formula", FORMULA, "--target", "mean")
     table = pd.read_csv(io.StringIO(output.out), dtype={"g": str})
     expected = simstudy.fit(FORMULA, trial()).predict(target="mean")
-    assert table["g"].tolist()[:3] == ["007", "7", "'=1+1"]
+    assert table["g"].tolist()[:3] == ["'=1+1", "007", "7"]
     np.testing.assert_allclose(table[expected.columns], expected)
     assert "95% intervals for the mean response, by 'normal'" in output.err
 
