@@ -80,3 +80,14 @@ def refuse_misspelt_labels(data: pd.DataFrame, node: Node, given: Factor) -> Non
     """Placebo and placebo are seldom two levels. Short codes such as Aa and aa often are."""
     if slip := columns.misspelling(data, given.take(np.arange(len(data))), shortest=3):
         raise SimstudyError(f"{slip} Spell them alike, or write factor({node}) to keep them apart.")
+
+
+def refuse_other_scale(data: pd.DataFrame, name: str, fitted: Kind, numbers: np.ndarray) -> None:
+    """Dates and plain numbers do not stand in for each other: programs count from other days."""
+    rows = np.flatnonzero(~np.isnan(numbers))
+    if rows.size and (kind_of(data, name) == "date") != (fitted == "date"):
+        found = "number" if fitted == "date" else "date"
+        raise SimstudyError(
+            f"{columns.locate(data, rows[0], name)}: this is a {found}, but the fitted data had "
+            f"{fitted}s. Give both in the same form."
+        )

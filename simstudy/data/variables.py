@@ -125,7 +125,10 @@ class Variables:
         if kind == "logical":
             return Value(table_columns.truth_values(self.data, node.name), kind)
         if kind in ("number", "date"):
-            return Value(columns.numbers(self.data, node.name), kind)
+            numbers = columns.numbers(self.data, node.name)
+            if self.new:
+                table_columns.refuse_other_scale(self.data, node.name, kind, numbers)
+            return Value(numbers, kind)
         value = self.labels(node, as_spelt=False)
         if kind == "text" and not self.new:
             table_columns.refuse_spoilt_numbers(self.data, node, value.factor(node.name))

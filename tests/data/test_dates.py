@@ -148,3 +148,13 @@ def test_numbers_that_may_be_dates_get_a_remark(tmp_path, caplog):
     assert "'endDate' holds numbers such as 20240131" in second
     dated = read_table(tmp_path / "a", dates="ymd")
     np.testing.assert_array_equal(columns.numbers(dated, "endDate"), [19727, np.nan])
+
+
+def test_dates_and_numbers_do_not_stand_in_for_each_other():
+    dated = pd.DataFrame({"y": [1, 2, 4], "t": ["2024-01-05", "2024-01-06", "2024-01-09"]})
+    serial = dated.assign(t=[45296, 45297, 45300])
+    with pytest.raises(SimstudyError, match="is a number, but the fitted data had dates"):
+        make_design("y ~ t", dated).for_new(serial)
+    with pytest.raises(SimstudyError, match="is a date, but the fitted data had numbers"):
+        make_design("y ~ t", serial).for_new(dated)
+    assert make_design("y ~ t", dated).for_new({"t": "25/01/2024"}).X.tolist() == [[1, 19747]]
