@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import Figure, run_peer, run_python
+from simstudy.numerics.compile.options import STANDARD
 
 _SETS = 3
 _ITERATIONS = 400
@@ -53,12 +54,11 @@ def _measure(path: str) -> dict[str, Any]:
     """Each fit is timed with the Lindstrom-Bates fit that it starts from."""
     import jax
 
+    from simstudy.methods.crack.specimens import paris
     from simstudy.models.nlme.first_order import lindstrom_bates
     from simstudy.models.nlme.mcem import mcem
-    from simstudy.models.nlme.walker import Partial, walker
+    from simstudy.models.nlme.walker import PartlyObserved, walker
     from simstudy.studies.papers.crack.simulated import growth
-    from simstudy.studies.papers.crack.specimens import paris
-    from simstudy.studies.papers.crack.steps import PLAIN, THOROUGH
 
     jax.config.update("jax_enable_x64", True)
     settings = {name: parameter.default for name, parameter in growth.parameters.items()}
@@ -73,12 +73,12 @@ def _measure(path: str) -> dict[str, Any]:
     pd.concat(tables).to_csv(path, index=False)
 
     coef, key = np.array([*_START.values()]), jax.random.key(0)
-    start = jax.jit(lambda series: lindstrom_bates(paris, series, coef), compiler_options=PLAIN)
+    start = jax.jit(lambda series: lindstrom_bates(paris, series, coef), compiler_options=STANDARD)
     first = start(sets[0])
 
     def timed(fitter: Callable[..., Any], count: int) -> dict[str, Any]:
         began = time.process_time()
-        kernel = jax.jit(fitter).lower(key, sets[0], first).compile(THOROUGH)
+        kernel = jax.jit(fitter).lower(key, sets[0], first).compile()
         ready = time.process_time()
         refits = [jax.device_get(kernel(key, series, start(series))) for series in sets[:count]]
         return {
@@ -87,7 +87,7 @@ def _measure(path: str) -> dict[str, Any]:
             "fits": [{"coef": r.fit.coef.tolist(), "ess": np.median(r.ess)} for r in refits],
         }
 
-    partly = Partial(settings["observed"], sets[0].x[-1], candidates=100)
+    partly = PartlyObserved(settings["observed"], sets[0].x[-1], candidates=100)
     limits = {"draws": 5000, "patience": _ITERATIONS + 1, "max_iterations": _ITERATIONS}
     return {
         "adaptive": timed(lambda key, *given: mcem(key, paris, *given), _SETS),

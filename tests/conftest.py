@@ -17,7 +17,7 @@ _OLDER_GENERATOR = "--xla_cpu_use_fusion_emitters=false " * (
 os.environ.setdefault("XLA_FLAGS", _OLDER_GENERATOR + "--xla_backend_optimization_level=1")
 
 SHARED = Path(__file__).parents[2] / "shared"
-KERNEL_FOLDERS = {"numerics", "models", "intervals"}
+KERNEL_FOLDERS = {"numerics", "models", "intervals", "methods"}
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")

@@ -17,6 +17,17 @@ from tests.release import describe
 
 RELEASED = json.loads((describe.HERE / "scenarios.json").read_text())
 STORES = describe.HERE.parent / "engine" / "stores"
+# Methods whose results were corrected since, so that a store must compute them again.
+REVISED = {
+    **{
+        name: {"pbst_chain"}
+        for name in ("crack_growth", "crack_data", "emdadi2018", "emdadi2018_virkler")
+    },
+    **{
+        name: {"nls", "fo", "foce", "lindstrom_bates", "foce_posterior", "mismatched"}
+        for name in ("volume_age", "huang2013")
+    },
+}
 
 
 @pytest.mark.parametrize("scenario", RELEASED)
@@ -25,7 +36,10 @@ def test_a_scenario_keeps_its_cells_keys_options_and_versions(scenario, tmp_path
     now = describe.identities(scenario, tmp_path, list(then["versions"]))
     assert now["cells"] == then["cells"]
     assert now["options"] == then["options"]
-    assert now["versions"] == then["versions"]
+    changed = {
+        name for name, version in then["versions"].items() if now["versions"][name] != version
+    }
+    assert changed == REVISED.get(scenario, set())
     assert set(now["default methods"]) >= set(then["default methods"])
     assert {name: now["defaults"].get(name, "gone") for name in then["defaults"]} == then[
         "defaults"

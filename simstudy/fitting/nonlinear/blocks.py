@@ -3,24 +3,20 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Array
-from scipy.special import ndtri
 
 from simstudy.fitting.nonlinear.rows import Layout, Rows
 from simstudy.fitting.nonlinear.serial import Errors
 from simstudy.fitting.nonlinear.specification import Specification
-from simstudy.models.nlme import predictive
-from simstudy.models.nlme.forecast import Future, Past, forecast
+from simstudy.methods.nonlinear.steps import Data, Model, known_fit, with_forecast
+from simstudy.methods.one_data_set import OneDataSet
+from simstudy.models.nlme.forecast import Future, Past
 from simstudy.models.nlme.model import Population
-from simstudy.numerics.compile.kernel import compiled
 
 _SLOTS = 2**10  # measurements in a block, all of which waits for its hardest group
 _MATRIX_ENTRIES = 2**21
 _SHORTEST, _FEWEST_GROUPS, _FEWEST_ROWS = 4, 16, 256
-
-_forecast = compiled(forecast, "mean", "random", "conditional")
-_limits = compiled(predictive.predictive_limits, "mean", "random")
 
 
 class Answer(NamedTuple):
@@ -40,11 +36,10 @@ class Forecaster(NamedTuple):
     population: Population
     coef_cov: np.ndarray
     errors: Errors
+    interval: str = "normal"
+    seed: int = 1
 
-    def __call__(
-        self, past: Rows, future: Rows, level: float, *, response: bool, points: Any = None
-    ) -> Answer:
-        """With `points`, the limits are those of the predictive distribution."""
+    def __call__(self, past: Rows, future: Rows, level: float, *, response: bool) -> Answer:
         q, rows = len(self.population.cov), len(future.y)
         answer = Answer._make([*np.empty((4, rows)), *np.empty((2, rows, q)), np.empty(rows, bool)])
         if not rows:
@@ -57,7 +52,7 @@ class Forecaster(NamedTuple):
             layout = Layout.of(first[groups], count[groups], *shape)
             padding = 0, _padded(len(index), _FEWEST_ROWS) - len(index)
             ahead, slot = future.take(np.pad(index, padding, "edge")), np.pad(slot, padding, "edge")
-            block = self._block(past, layout, ahead, slot, level, response, points)
+            block = self._block(past, layout, ahead, slot, level, response)
             for whole, part in zip(answer, block, strict=True):
                 whole[index] = part[: len(index)]
         return answer
@@ -93,7 +88,6 @@ class Forecaster(NamedTuple):
         slot: np.ndarray,
         level: float,
         response: bool,
-        points: Array | None,
     ) -> Answer:
         # Least squares is FO with a random effect of no variance.
         curve, random = self.specification.curve, self.specification.random or (0,)
@@ -101,17 +95,25 @@ class Forecaster(NamedTuple):
         if not response:
             white = white._replace(fresh=0 * white.fresh, link=None)
         given: Any = slot, white.fresh, white.link
-        data = Past(layout.series(past), white.whitening), Future(ahead.x, *given)
-        conditional = self.specification.conditional
-        found = _forecast(curve, random, conditional, self.population, self.coef_cov, *data)
+        model = Model(curve, random, (("all", 0, None, 1),))
+        data = Data(
+            model, None, Past(layout.series(past), white.whitening), Future(ahead.x, *given)
+        )
+        data, fit = (
+            jax.tree.map(lambda a: a[None], data),
+            known_fit(self.population, self.coef_cov, 1),
+        )
+        fitted = with_forecast(data, fit, conditional=self.specification.conditional)
+        settings = {"level": level, "sobol_seed": self.seed}
+        steps = OneDataSet(
+            self.specification.intervals, data, settings, self.seed, {"fitted": fitted}
+        )
+        interval = steps.answer(self.interval)["all"]
+        found = jax.tree.map(lambda a: a[0], fitted.forecast)
         se = np.sqrt(np.maximum(found.variance, 0))
-        if points is None:
-            limits = found.estimate + ndtri([[(1 - level) / 2], [(1 + level) / 2]]) * se
-        else:
-            limits = _limits(curve, random, self.population, *data, found, points, level)
         spread = np.sqrt(np.diagonal(found.effects_cov, axis1=1, axis2=2))
         by_group = found.effects[slot], spread[slot], found.converged[slot]
-        return Answer(found.estimate, limits[0], limits[1], se, *by_group)
+        return Answer(interval.estimate[0], interval.lower[0], interval.upper[0], se, *by_group)
 
 
 def _padded(size: int, least: int, step: int = 4) -> int:

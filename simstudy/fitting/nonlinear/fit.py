@@ -49,7 +49,7 @@ class NonlinearFit(NonlinearModel):
         rows = read_rows(curve, start, self.data, groups.codes, measured=True, at=at)
         groups = groups.take(rows.position)
         self._fitted_rows = rows._replace(group=groups.codes).in_order()
-        self._labels, self._settings = groups.levels, (start, seed, draws)
+        self._labels, self._start, self._settings = groups.levels, start, (seed, draws)
         raise_problems(_data_problems(specification, self._fitted_rows, groups.levels))
 
         self._series = _series(self._fitted_rows, pooled=not specification.random)
@@ -95,7 +95,7 @@ class NonlinearFit(NonlinearModel):
         return table.assign(estimate=estimate, se=se)
 
     def refit(self, data: Any) -> "NonlinearFit":
-        return NonlinearFit(self._specification, data, *self._settings)
+        return NonlinearFit(self._specification, data, self._start, *self._settings)
 
     def _notes(self) -> list[str]:
         if self.ess is None:
@@ -145,7 +145,7 @@ def fit_nonlinear(
 
 
 def _option_problems(specification: Specification, seed: Any, draws: Any) -> Iterator[str]:
-    curve, _, random, method = specification
+    curve, _, random, method, *_ = specification
     if method in ALL_RANDOM and len(random) < len(curve.parameters):
         yield f"{method} needs every parameter to be random; lindstrom_bates, foce and fo do not."
     if not isinstance(seed, Integral) or not 0 <= int(seed) < 2**63:
@@ -161,7 +161,7 @@ def _option_problems(specification: Specification, seed: Any, draws: Any) -> Ite
 def _data_problems(
     specification: Specification, rows: Rows, labels: tuple[str, ...]
 ) -> Iterator[str]:
-    curve, group, random, method = specification
+    curve, group, random, method, *_ = specification
     needed = specification.n_parameters
     if len(rows.y) < needed:
         yield f"The model has {needed} parameters, but only {len(rows.y)} rows are complete."

@@ -14,7 +14,9 @@ from simstudy.numerics.precision import in_float64
 from simstudy.study import Status
 
 _least_squares = compiled(least_squares.gauss_newton, "mean", once=True)
-_first_order = compiled(first_order.fit_first_order, "mean", "method", "random", once=True)
+_first_order = compiled(
+    first_order.fit_first_order, "mean", "method", "random", "diagonal", once=True
+)
 _LINEARISED = {
     "swamy": (compiled(swamy.swamy, "mean", once=True), swamy.reasons),
     "liski_nummi": (compiled(liski_nummi.em, "mean", once=True), liski_nummi.reasons),
@@ -37,7 +39,7 @@ class Outcome(NamedTuple):
 def estimate(
     specification: Specification, series: Series, start: np.ndarray, seed: int, draws: int | None
 ) -> Outcome:
-    curve, _, random, method = specification
+    curve, _, random, method, diagonal, *_ = specification
     if method == "nls":
         pooled = _least_squares(curve, series, start)
         none: Any = np.zeros((0, 0))
@@ -47,7 +49,9 @@ def estimate(
         return Outcome(fit, first_reason(least_squares.reasons(pooled)))
 
     refines = method in ALL_RANDOM
-    fit = _first_order(curve, series, start, "lindstrom_bates" if refines else method, random)
+    fit = _first_order(
+        curve, series, start, "lindstrom_bates" if refines else method, random, diagonal
+    )
     if not refines or fit.status > Status.BOUNDARY:
         return Outcome(fit, first_reason(first_order.reasons(fit)))
     if method in _LINEARISED:

@@ -21,7 +21,6 @@ from simstudy.fitting.nonlinear.serial import Errors
 from simstudy.fitting.nonlinear.specification import METHODS, Specification, is_number
 from simstudy.fitting.standardize import components
 from simstudy.models.nlme.model import Population
-from simstudy.models.nlme.predictive import normal_points
 
 log = logging.getLogger("simstudy")
 
@@ -67,8 +66,7 @@ class NonlinearModel(Fit):
         self.covariates = list(curve.covariates)
         self.random_cov = pd.DataFrame(np.asarray(cov, float), index=varying, columns=varying)
         self.residual_variance = float(variance)
-        offered = ("normal", "posterior") if specification.conditional else ("normal",)
-        self.intervals = {"response": offered, "mean": offered}
+        self.intervals = dict(specification.intervals.by_target)
 
     @property
     def variance_components(self) -> pd.DataFrame:
@@ -124,9 +122,10 @@ class NonlinearModel(Fit):
 
         past = rows.past.take(slice(0)) if curve == "fixed" else rows.past
         forecaster = self._forecaster(one_sequence=curve == "group")
-        sampled = method == "posterior" and curve != "combined"
-        points = normal_points(len(self.random_cov), seed) if sampled else None
-        answer = forecaster(past, rows.future, level, response=target == "response", points=points)
+        chosen = (
+            forecaster if curve == "combined" else forecaster._replace(interval=method, seed=seed)
+        )
+        answer = chosen(past, rows.future, level, response=target == "response")
         table = self._table(answer, level)
         if curve == "combined":
             table[["lower", "upper", "se"]] = np.nan

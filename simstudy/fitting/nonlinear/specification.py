@@ -11,6 +11,8 @@ import pandas as pd
 
 from simstudy.data.expression import variables
 from simstudy.errors import SimstudyError, raise_problems, unknown
+from simstudy.methods import nonlinear
+from simstudy.methods.registry import ModelMethods
 from simstudy.models.nlme.curve import Curve
 from simstudy.numerics.precision import in_float64
 
@@ -27,6 +29,7 @@ class Specification(NamedTuple):
     group: str | None
     random: tuple[int, ...]
     method: str
+    diagonal: bool = False
 
     @property
     def random_names(self) -> list[str]:
@@ -35,12 +38,16 @@ class Specification(NamedTuple):
     @property
     def n_parameters(self) -> int:
         q = len(self.random)
-        return len(self.curve.parameters) + q * (q + 1) // 2 + 1
+        return len(self.curve.parameters) + (q if self.diagonal else q * (q + 1) // 2) + 1
 
     @property
     def conditional(self) -> bool:
         """Whether forecasts follow the FOCE procedure, rather than FO."""
         return self.method not in ("fo", "nls")
+
+    @property
+    def intervals(self) -> ModelMethods:
+        return nonlinear.METHODS if self.conditional else nonlinear.WITHOUT_MODES
 
 
 def is_number(value: Any) -> bool:

@@ -10,6 +10,9 @@ The first row solves the working model's likelihood equations, which is where th
 Lindstrom and Bates (1990) ends. The second also follows how the design matrices move with the
 parameters. One damped Newton iteration in (β, L), with D = σ² L L', serves them all.
 Far from the optimum it holds the design matrices in any case, which is much the safer path.
+
+The minimiser of `numerics` cannot serve here: the Lindstrom-Bates estimate minimises no function,
+and the deviance jumps when a group moves to another mode.
 """
 
 from functools import partial
@@ -20,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from simstudy.models.nlme import least_squares, modes, steps
+from simstudy.models.nlme import least_squares, modes, updates
 from simstudy.models.nlme import working_model as working
 from simstudy.models.nlme.deviance import Approximation, Effort, Point, evaluate, pack, unpack
 from simstudy.models.nlme.model import Mean, MixedFit, Series
@@ -64,7 +67,7 @@ class _State(NamedTuple):
 
     point: Point
     noise: Float[Array, ""]
-    step: steps.Step
+    step: updates.Step
     radius: Float[Array, ""]
     missing_curvature: Float[Array, "k k"]
     searches_left: Int[Array, ""]
@@ -90,17 +93,18 @@ def lindstrom_bates(
     return fit_first_order(mean, series, start, "lindstrom_bates", random)
 
 
-@partial(jax.jit, static_argnames=("mean", "method", "random"))
 def fit_first_order(
     mean: Mean,
     series: Series,
     start: Float[Array, " p"] | MixedFit,
     method: str,
     random: tuple[int, ...] | None = None,
+    diagonal: bool = False,
 ) -> MixedFit:
     """Fit from starting values of β, or from an earlier fit to the same groups.
 
-    Batch it with `lax.map`: under `vmap` every fit would wait for the slowest.
+    With `diagonal` the random effects are independent: L starts diagonal, and no step leaves that
+    form. Batch it with `lax.map`: under `vmap` every fit would wait for the slowest.
     """
     approximation, warm = APPROXIMATIONS[method], isinstance(start, MixedFit)
     p = len(start.coef if isinstance(start, MixedFit) else start)
@@ -140,14 +144,14 @@ def fit_first_order(
         radius = jnp.where(leaping, _LEAP, radius)
         follows = state.follows | (follows & accept)
 
-        basis = steps.standard_errors(point, panel.random, count)
-        learnt = steps.learn_curvature(state.missing_curvature, old, trial, basis)
+        basis = updates.standard_errors(point, panel.random, count, diagonal)
+        learnt = updates.learn_curvature(state.missing_curvature, old, trial, basis)
         missing = jnp.where(comparable & (jnp.abs(fell) < _UPHILL), learnt, state.missing_curvature)
         missing *= ~leaping & (follows == state.follows)
         step = jax.lax.cond(
             accept & (iteration < scoring_steps),
-            lambda: steps.scoring(point, panel.random, count, radius / 2),
-            lambda: steps.newton(point, missing, basis, radius),
+            lambda: updates.scoring(point, panel.random, count, radius / 2, diagonal),
+            lambda: updates.newton(point, missing, basis, radius),
         )
         noise = jnp.where(accept, tolerance * approximation.conditional, state.noise)
         noise = jnp.maximum(noise, 1e-11 * count)
@@ -167,9 +171,13 @@ def fit_first_order(
         spent = (state.radius < _SMALLEST_RADIUS) | (state.iterations >= _MAX_ITERATIONS)
         return started & ~state.converged(approximation) & ~spent
 
-    first, zero, unknown = _first_point(panel, series, start), jnp.array(0), jnp.array(jnp.inf)
+    first, zero, unknown = (
+        _first_point(panel, series, start, diagonal),
+        jnp.array(0),
+        jnp.array(jnp.inf),
+    )
     radius = jnp.sqrt(float(groups))
-    stay = steps.Step(first.gradient, radius / 2, unknown, unknown)
+    stay = updates.Step(first.gradient, radius / 2, unknown, unknown)
     no = jnp.array(False)
     searches = zero + _SEARCHES * (approximation.conditional and not warm)
     state = _State(first, unknown, stay, radius, first.hessian, searches, no, no, zero, no, zero)
@@ -181,7 +189,7 @@ def fit_first_order(
 def reasons(fit: MixedFit) -> dict[str, Array]:
     """The causes of a status other than `OK`, as `Interval.reasons` takes them."""
     return {
-        "the mean is not finite at the starting values": ~jnp.isfinite(fit.loglik),
+        "the mean is not finite at the starting values": ~(abs(fit.loglik) < np.inf),
         "singular gradient: the data or the starting values do not determine every parameter": (
             fit.status == Status.ERROR
         ),
@@ -203,7 +211,7 @@ def _in_whole_vectors(series: Series) -> Series:
     return Series(jax.tree.map(pad, series.x), pad(series.y), pad(series.observed, "constant"))
 
 
-def _first_point(panel: Panel, series: Series, start: Array | MixedFit) -> Point:
+def _first_point(panel: Panel, series: Series, start: Array | MixedFit, diagonal: bool) -> Point:
     """A point that holds only what `evaluate` needs of its predecessor."""
     q, groups, count = len(panel.random), panel.y.shape[1], series.observed.sum()
     if isinstance(start, MixedFit):
@@ -211,17 +219,18 @@ def _first_point(panel: Panel, series: Series, start: Array | MixedFit) -> Point
         model = working.expand(panel, coef, start.effects.T)
         z = working.random_columns(model.rows, panel.random)
         # A singular D is a stationary point in L, so step off it.
-        nudge = 1e-3 * steps.regular_inverse(jnp.einsum("kim,kjm->ij", z, z) / groups)
+        nudge = 1e-3 * updates.regular_inverse(jnp.einsum("kim,kjm->ij", z, z) / groups)
         psi = start.cov / start.residual_variance + nudge
     else:
         pooled = least_squares.search(panel.mean, series, start, 1e-4)
         coef, rss = pooled.coef, pooled.gram[-1, -1]
         # As if the population told a tenth as much about a group as one observation does.
-        psi = 10 * steps.regular_inverse(pooled.gram[np.ix_(panel.random, panel.random)] / count)
+        information = pooled.gram[np.ix_(panel.random, panel.random)] / count
+        psi = 10 * updates.regular_inverse(updates.restricted(information, diagonal))
         model = working.WorkingModel(
             jnp.zeros((q, len(coef) + 1, groups)), jnp.zeros_like(pooled.gram)
         )
-    theta = pack(coef, linalg.cholesky(psi))
+    theta = pack(coef, linalg.cholesky(updates.restricted(psi, diagonal)))
     gram = jnp.full_like(model.rest, rss)
     marginal = working.Marginal(jnp.zeros(()), gram, jnp.zeros_like(model.rows))
     flat, no = jnp.zeros((len(theta), len(theta))), jnp.array(False)

@@ -12,7 +12,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from simstudy.models.nlme import modes
 from simstudy.models.nlme.calibration import calibrate, cross_products, whitened
-from simstudy.models.nlme.model import Covariates, Mean, Population, Series, linearize, shifted
+from simstudy.models.nlme.model import (
+    Covariates,
+    Mean,
+    Population,
+    Series,
+    group_parameters,
+    linearize,
+)
 from simstudy.numerics import linalg
 
 
@@ -72,7 +79,7 @@ def forecast(
     zz = jnp.stack([xz[k] for k in random])
     posterior = modes.posterior_covariance(modes.relative_factor(population), zz)
 
-    value, x0 = linearize(mean, shifted(coef, found.expansion[:, group], random), future.x)
+    value, x0 = linearize(mean, group_parameters(coef, found.expansion[:, group], random), future.x)
     if future.link is not None:
         value += (future.link.T * panel.residual(phi)[:, group]).sum(0)
         x0 -= (future.link.T * jnp.stack(x)[..., group]).sum(1)

@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 
 from simstudy.models.nlme.linearized import Linearized, conditioned
 from simstudy.models.nlme.model import MixedFit, Population
+from simstudy.numerics import linalg
 
 
-class Refit(NamedTuple):
+class FullFit(NamedTuple):
     """A fit, with the covariance of all its parameters.
 
     A Monte Carlo fit adds the last E step's draws a group, and each group's effective sample size.
@@ -49,11 +50,11 @@ def inverse_information(model: Linearized, population: Population) -> Float[Arra
     by_psi = jnp.einsum("gika,gkib->ab", turned, turned)
     mixed = jnp.einsum("giia->a", turned)[:, None] / variance
     by_variance = jnp.full((1, 1), model.length.sum() / variance**2)
-    relative = 2 * jnp.linalg.inv(jnp.block([[by_psi, mixed], [mixed.T, by_variance]]))
+    relative = 2 * linalg.inverse(jnp.block([[by_psi, mixed], [mixed.T, by_variance]]))
 
     # The delta method, from Ψ to Σ = σ² Ψ.
     jacobian = (variance * jnp.eye(len(relative))).at[:, -1].set(pack(population)[q:] / variance)
-    return block_diag(variance * jnp.linalg.inv(r.sum(0)), jacobian @ relative @ jacobian.T)
+    return block_diag(variance * linalg.inverse(r.sum(0)), jacobian @ relative @ jacobian.T)
 
 
 def normal_sample_cov(

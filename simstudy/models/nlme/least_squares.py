@@ -1,10 +1,10 @@
 """Linear and nonlinear least squares (Emdadi Fard 2018, sections 2.1 and 2.2.1)."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from simstudy.models.nlme.model import Mean, Series, linearize
@@ -49,7 +49,6 @@ def linear_least_squares(
     return _finish(coef, _gram(design.T, y - design @ coef, observed), observed.sum(), 1, True)
 
 
-@partial(jax.jit, static_argnames="mean")
 def gauss_newton(mean: Mean, series: Series, start: Float[Array, " p"]) -> LeastSquaresFit:
     """Iterate β += (X'X)⁻¹ X'r, (2.9) and (2.10), on one series or pooled over all groups.
 
@@ -63,7 +62,7 @@ def reasons(fit: LeastSquaresFit) -> dict[str, Array]:
     """The causes of a failed fit, as `Interval.reasons` takes them."""
     return {
         "the series is too short: it needs more observations than parameters": fit.df < 1,
-        "the mean is not finite at the starting values": jnp.isnan(fit.loglik),
+        "the mean is not finite at the starting values": ~(fit.loglik > -np.inf),
         "singular gradient: the data or the starting values do not determine every parameter": (
             fit.status == Status.ERROR
         ),

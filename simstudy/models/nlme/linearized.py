@@ -51,6 +51,7 @@ def conditioned(model: Linearized, population: Population) -> Conditioned:
     ee = model.rr + jnp.vecdot(offset, model.xr + xe)
 
     inflation = jnp.eye(len(psi)) + model.xx @ psi
+    # Not `linalg.inverse`: this is not symmetric, and Swamy's Ψ may be indefinite.
     shrinkage = jnp.linalg.inv(inflation)
     score = jnp.matvec(shrinkage, xe)
     effects = score @ psi

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from simstudy.models.nlme.information import Refit, inverse_information
+from simstudy.models.nlme.information import FullFit, inverse_information
 from simstudy.models.nlme.linearized import Linearized, conditioned, linearized
 from simstudy.models.nlme.model import Mean, MixedFit, Population, Series
 from simstudy.models.nlme.swamy import semidefinite
+from simstudy.numerics import linalg
 from simstudy.study import Status
 
 _MAX_ITERATIONS = 500
@@ -29,14 +30,14 @@ class _State(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def em(mean: Mean, series: Series, start: MixedFit) -> Refit:
+def em(mean: Mean, series: Series, start: MixedFit) -> FullFit:
     """The EM fit of the model linearised at the groups' parameters in `start`."""
     return liski_nummi(linearized(mean, series, start.coef + start.effects), start.population)
 
 
 def liski_nummi(
     model: Linearized, start: Population, missing: Float[Array, " q"] | None = None
-) -> Refit:
+) -> FullFit:
     """Maximum likelihood. `missing` is the design row of the last series' future observation."""
 
     def iterate(state: _State) -> _State:
@@ -63,7 +64,9 @@ def liski_nummi(
         Status.OK,
     )
     cov = inverse_information(model, population)
-    return Refit(MixedFit(*population, cov[:q, :q], given.effects, loglik, iterations, status), cov)
+    return FullFit(
+        MixedFit(*population, cov[:q, :q], given.effects, loglik, iterations, status), cov
+    )
 
 
 def reasons(fit: MixedFit) -> dict[str, Array]:
@@ -89,13 +92,13 @@ def _updates(model: Linearized, old: Population, missing: Array | None) -> Popul
     precision = given.precision.sum(0)
     shrunk = given.shrinkage[-1] @ row
 
-    change = jnp.linalg.solve(precision, given.score.sum(0))
+    spread = linalg.inverse(precision)
+    change = spread @ given.score.sum(0)
     quadratic = given.quadratic.sum() - change @ given.score.sum(0)
     variance = (quadratic + unknown * (1 - row @ psi @ shrunk)) / model.length.sum()
 
     score = given.score - given.precision @ change
     slope = (score.T @ score + unknown * jnp.outer(shrunk, shrunk)) / variance - precision
-    spread = jnp.linalg.inv(precision)
     step = (model.length > 0).sum() * spread @ slope @ spread
     root = jnp.linalg.cholesky(spread)
 

@@ -16,7 +16,7 @@ from scipy import stats
 
 from simstudy.models.nlme import importance
 from simstudy.models.nlme.importance import Sample
-from simstudy.models.nlme.information import Refit, inverse_information
+from simstudy.models.nlme.information import FullFit, inverse_information
 from simstudy.models.nlme.linearized import linearized
 from simstudy.models.nlme.model import Mean, MixedFit, Population, Series
 from simstudy.models.nlme.panel import lower_triangle, symmetric
@@ -87,7 +87,7 @@ def mcem(
     *,
     draws: int = 384,
     max_draws: int = 1280,
-) -> Refit:
+) -> FullFit:
     """Maximum likelihood, with draws around each group's mode.
 
     Every iteration uses the same random numbers, so the estimated likelihood is smooth. The sample
@@ -191,7 +191,7 @@ class Progress(NamedTuple):
 
 def finish(
     mean: Mean, series: Series, population: Population, last: Expectation, progress: Progress
-) -> Refit:
+) -> FullFit:
     """The fit, with posterior means as effects, and the linearised model's standard errors."""
     q, root = len(population.coef), linalg.semidefinite_cholesky(population.cov)
     effects, loglik = last.statistics[:, :q] @ root.T, last.loglik.sum()
@@ -204,4 +204,4 @@ def finish(
         Status.OK,
     )
     fit = MixedFit(*population, cov[:q, :q], effects, loglik, progress.iterations, status)
-    return Refit(fit, cov, progress.draws, last.ess)
+    return FullFit(fit, cov, progress.draws, last.ess)

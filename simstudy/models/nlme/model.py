@@ -79,7 +79,7 @@ def linearize(
     return value, jnp.stack(slopes)
 
 
-def shifted(
+def group_parameters(
     coef: Float[Array, " p"], effects: Float[Array, "q *groups"], random: Sequence[int]
 ) -> tuple[Array, ...]:
     """φ = β + u, as a mean function takes it."""

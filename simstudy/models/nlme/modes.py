@@ -50,7 +50,6 @@ class Descent(NamedTuple):
     converged: Bool[Array, " groups"]
 
 
-@partial(jax.jit, static_argnames=("mean", "random"))
 def conditional_modes(
     mean: Mean, series: Series, population: Population, random: tuple[int, ...] | None = None
 ) -> Modes:

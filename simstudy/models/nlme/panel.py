@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from simstudy.models.nlme.model import Covariates, Mean, Series, shifted, slope
+from simstudy.models.nlme.model import Covariates, Mean, Series, group_parameters, slope
 
 Column = Float[Array, "n groups"]
 
@@ -37,7 +37,7 @@ class Panel(NamedTuple):
         return Panel(self.mean, self.random, *arrays)
 
     def at(self, coef: Float[Array, " p"], effects: Float[Array, "q groups"]) -> tuple[Array, ...]:
-        return shifted(coef, effects, self.random)
+        return group_parameters(coef, effects, self.random)
 
     def residual(self, phi: Sequence[Array]) -> Column:
         return jnp.where(self.observed, self.y - self.mean(phi, self.x), 0)

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from simstudy.models.nlme import modes
 from simstudy.models.nlme.calibration import cross_products, whitened
 from simstudy.models.nlme.forecast import Forecast, Future, Past
-from simstudy.models.nlme.model import Mean, Population, shifted
+from simstudy.models.nlme.model import Mean, Population, group_parameters
 from simstudy.models.nlme.panel import Panel
 from simstudy.numerics import linalg
 from simstudy.numerics.special import log
@@ -89,7 +89,7 @@ def predictive_limits(
     def one_row(last: tuple[Array, _Sample], row: Array) -> tuple[tuple[Array, _Sample], Array]:
         x, group, _, link = jax.tree.map(lambda a: a[row], future)
         sample = jax.lax.cond(group == last[0], lambda: last[1], lambda: sample_of(group))
-        centres = mean(shifted(population.coef, sample.effects, random), x)
+        centres = mean(group_parameters(population.coef, sample.effects, random), x)
         if link is not None:
             centres += link @ sample.residual
         guess = linear.estimate[row] + ndtri(tails) * jnp.sqrt(linear.variance[row])

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from simstudy.models.nlme.information import Refit, normal_sample_cov
+from simstudy.models.nlme.information import FullFit, normal_sample_cov
 from simstudy.models.nlme.linearized import Linearized, conditioned, linearized
 from simstudy.models.nlme.model import Mean, MixedFit, Population, Series
+from simstudy.numerics import linalg
 from simstudy.study import Status
 
 TOO_SHORT = "a series is too short: least squares needs more distinct observations than parameters"
@@ -58,7 +59,7 @@ class SwamyEstimate(NamedTuple):
 
 
 def fit_each(model: Linearized) -> SeriesFits:
-    unscaled = jnp.linalg.inv(model.xx)
+    unscaled = linalg.inverse(model.xx.T).T  # symmetric, so .T only puts the groups last
     step = jnp.matvec(unscaled, model.xr)
     df = model.length - model.at.shape[-1]
     inflation = jnp.diagonal(unscaled * model.xx, axis1=-2, axis2=-1)
@@ -88,7 +89,7 @@ def swamy_estimate(model: Linearized, *, pooled: bool = True) -> SwamyEstimate:
     return SwamyEstimate(population, spread, groups, average(each.df) * groups, determined)
 
 
-def swamy(mean: Mean, series: Series, start: MixedFit) -> Refit:
+def swamy(mean: Mean, series: Series, start: MixedFit) -> FullFit:
     """Swamy's estimator on the model linearised at the groups' parameters in `start`.
 
     Negative variance, in any direction, is set to zero and gives the status `BOUNDARY`.
@@ -103,7 +104,7 @@ def swamy(mean: Mean, series: Series, start: MixedFit) -> Refit:
     fit = MixedFit(
         *population, estimate.coef_cov, given.effects, given.loglik.sum(), jnp.array(1), status
     )
-    return Refit(fit, estimate.parameter_cov)
+    return FullFit(fit, estimate.parameter_cov)
 
 
 def reasons(fit: MixedFit) -> dict[str, Array]:
@@ -112,7 +113,7 @@ def reasons(fit: MixedFit) -> dict[str, Array]:
 
 def semidefinite(matrix: Float[Array, "q q"], root: Float[Array, "q q"]) -> Float[Array, "q q"]:
     """The nearest positive semidefinite matrix, in units in which `root root'` is the identity."""
-    whitening = jnp.linalg.inv(root)
+    whitening = linalg.solve_lower(root, jnp.eye(len(root)))
     values, vectors = jnp.linalg.eigh(whitening @ matrix @ whitening.T)
     factor = root @ vectors * jnp.sqrt(jnp.maximum(values, 0))
     return factor @ factor.T

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from simstudy.models.nlme import importance, mcem
 from simstudy.models.nlme.importance import Sample
-from simstudy.models.nlme.information import Refit
+from simstudy.models.nlme.information import FullFit
 from simstudy.models.nlme.mcem import Expectation
 from simstudy.models.nlme.model import Covariates, Mean, MixedFit, Population, Series
 from simstudy.numerics import bulk_random
@@ -21,7 +21,7 @@ from simstudy.numerics import bulk_random
 _CANDIDATES_IN_CACHE = 5000
 
 
-class Partial(NamedTuple):
+class PartlyObserved(NamedTuple):
     """The last series has only its first `observed` values, and a missing one at `future`."""
 
     observed: int
@@ -43,13 +43,13 @@ def walker(
     mean: Mean,
     series: Series,
     start: MixedFit,
-    partly: Partial | None = None,
+    partly: PartlyObserved | None = None,
     *,
     draws: int = 5000,
     max_draws: int = 0,
     patience: int = 200,
     max_iterations: int = 3000,
-) -> Refit:
+) -> FullFit:
     """Keep an update only if the estimated likelihood does not fall; end after `patience` falls.
 
     M grows by Booth and Hobert's rule up to `max_draws`. By default it stays at `draws`, as in the
@@ -127,7 +127,7 @@ def gibbs_sir(
     key: PRNGKeyArray,
     mean: Mean,
     series: Series,
-    partly: Partial,
+    partly: PartlyObserved,
     population: Population,
     draws: int,
 ) -> Sample:
@@ -179,7 +179,7 @@ def _completed_loglik(
     key: PRNGKeyArray,
     mean: Mean,
     series: Series,
-    partly: Partial,
+    partly: PartlyObserved,
     population: Population,
     draws: int,
 ) -> Array:

@@ -15,8 +15,8 @@ from simstudy.models.nlme.importance import Sample
 from simstudy.models.nlme.information import pack
 from simstudy.models.nlme.linearized import linearized
 from simstudy.models.nlme.model import MixedFit, Population, Series
-from simstudy.studies.papers.crack.steps import BRIEF, PLAIN
-from tests.studies.papers.crack import literal
+from simstudy.numerics.compile.options import STANDARD, UNOPTIMISED
+from tests.methods.crack import literal
 
 GROUPS = 30
 _RNG = np.random.default_rng(2)
@@ -41,7 +41,7 @@ def start(population=POOR):
     return MixedFit(*population, np.eye(2), np.zeros((GROUPS, 2)), 0.0, 0, 0)
 
 
-def run(function, *arguments, options=BRIEF):
+def run(function, *arguments, options=UNOPTIMISED):
     return jax.device_get(jax.jit(function, compiler_options=options)(*arguments))
 
 
@@ -80,7 +80,9 @@ def test_em_reaches_the_maximum_wherever_the_missing_value_lies(missing):
 
 
 def test_swamy_on_unbalanced_series_and_its_failures():
-    fit = jax.jit(lambda series: swamy.swamy(line, series, start()).fit, compiler_options=BRIEF)
+    fit = jax.jit(
+        lambda series: swamy.swamy(line, series, start()).fit, compiler_options=UNOPTIMISED
+    )
     coefs, variances = zip(*(literal.least_squares(*one) for one in DENSE), strict=True)
     variance = np.average(variances, weights=OBSERVED.sum(1) - 2)
     noise = variance * np.mean([np.linalg.inv(x.T @ x) for x, _ in DENSE], 0)
@@ -96,7 +98,7 @@ def test_swamy_on_unbalanced_series_and_its_failures():
 
 
 def test_adaptive_mcem_reaches_the_maximum_on_a_linear_mean():
-    fit = jax.jit(partial(mcem.mcem, mean=line), compiler_options=PLAIN)
+    fit = jax.jit(partial(mcem.mcem, mean=line), compiler_options=STANDARD)
     refit = jax.device_get(fit(jax.random.key(0), series=SERIES, start=start()))
     assert refit.fit.status == Status.OK
     assert shortfall(refit.fit) < 0.02
@@ -135,12 +137,12 @@ def test_adaptive_mcem_reaches_the_maximum_on_a_curved_mean():
 
 def test_the_thesis_mcem_reaches_the_maximum_on_short_series():
     def fit(key):
-        partly = walker.Partial(3, jnp.array(1.0), 40)
+        partly = walker.PartlyObserved(3, jnp.array(1.0), 40)
         return walker.walker(
             key, line, SERIES, start(), partly, draws=300, max_draws=3000, patience=25
         )
 
-    refit = run(fit, jax.random.key(0), options=PLAIN)
+    refit = run(fit, jax.random.key(0), options=STANDARD)
     assert refit.fit.status == Status.OK
     assert shortfall(refit.fit) < 0.3  # it starts 30 short
     assert refit.fit.iterations > 25
@@ -148,7 +150,7 @@ def test_the_thesis_mcem_reaches_the_maximum_on_short_series():
 
 
 def test_gibbs_and_sir_draw_from_the_posterior():
-    population, partly = exact(), walker.Partial(3, jnp.array(1.0), 200)
+    population, partly = exact(), walker.PartlyObserved(3, jnp.array(1.0), 200)
     chain = partial(walker.gibbs_sir, mean=line, series=SERIES, partly=partly, draws=10_000)
     sample = run(lambda key, at: chain(key, population=at), jax.random.key(1), population)
     draws = population.coef + sample.spherical[:, 0].T @ np.linalg.cholesky(population.cov).T
@@ -173,7 +175,7 @@ def test_booth_and_hobert_region_holds_a_fixed_point_three_times_in_four():
             mcem.expect(sample, np.full(4, 5), 200), POOR._replace(residual_variance=variance)
         )
 
-    test = jax.jit(jax.vmap(swamped, (0, None)), compiler_options=BRIEF)
+    test = jax.jit(jax.vmap(swamped, (0, None)), compiler_options=UNOPTIMISED)
     samples = Sample(spherical, rss, np.zeros(shape))
     assert abs(np.mean(test(samples, 1.0)) - 0.75) < 0.05
     assert np.mean(test(samples, 1.2)) == 0

@@ -8,18 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from simstudy.methods.crack import FEWEST_OLD, SIMULATION_METHODS, memory
+from simstudy.methods.crack.specimens import PARAMETERS, Specimens, paris
 from simstudy.models.nlme.information import unpack
 from simstudy.models.nlme.model import Series
 from simstudy.numerics import linalg
-from simstudy.studies.papers.crack.fits import SHARED
-from simstudy.studies.papers.crack.methods import FEWEST_OLD, METHODS, OPTIONS, memory
-from simstudy.studies.papers.crack.sampled import wmst_prior_far
-from simstudy.studies.papers.crack.specimens import PARAMETERS, Specimens, paris
-from simstudy.studies.papers.crack.steps import PLAIN
+from simstudy.numerics.compile.options import STANDARD
 from simstudy.study import Parameter, Settings, Study, batched
 
 
-@batched(size=16, cost=4e-4, compiler_options=PLAIN)
+@batched(size=16, cost=4e-4, compiler_options=STANDARD)
 def simulate(
     key: PRNGKeyArray,
     *,
@@ -105,7 +103,7 @@ def _memory(settings: Settings) -> float:
 
 growth = Study(
     simulate,
-    METHODS | {"wmst_prior_far": wmst_prior_far},
+    SIMULATION_METHODS.steps,
     name="crack_growth",
     parameters={
         "train": Parameter(59, "fully observed specimens", at_least=FEWEST_OLD),
@@ -127,8 +125,8 @@ growth = Study(
         "error_variance": Parameter(0.04, "variance of the errors", above=0),
         "rho": Parameter(0.0, "correlation of a specimen's successive errors", above=-1, below=1),
     },
-    options=OPTIONS,
-    shared=SHARED,
+    options=SIMULATION_METHODS.options,
+    shared=SIMULATION_METHODS.shared,
     check=_check,
     memory=_memory,
 )

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from simstudy.methods.crack import FEWEST_OLD, METHODS, memory
+from simstudy.methods.crack.specimens import POOLED, Specimens
+from simstudy.methods.crack.steps import new_specimens
 from simstudy.models.nlme.model import Series
-from simstudy.studies.papers.crack.fits import SHARED
+from simstudy.numerics.compile.options import STANDARD
 from simstudy.studies.papers.crack.measurements import Measurements, read_measurements
-from simstudy.studies.papers.crack.methods import FEWEST_OLD, METHODS, OPTIONS, memory
-from simstudy.studies.papers.crack.specimens import POOLED, Specimens
-from simstudy.studies.papers.crack.steps import PLAIN, new_specimens
 from simstudy.study import Parameter, Settings, Study, batched
 
 _THESIS_HORIZONS = {
@@ -47,7 +47,7 @@ def chosen_horizons(data: Measurements, observed: int, given: tuple | None) -> l
     return rest[np.unique(places)].tolist()
 
 
-@batched(size=16, cost=5e-4, compiler_options=PLAIN)
+@batched(size=16, cost=5e-4, compiler_options=STANDARD)
 def split(
     key: PRNGKeyArray,
     data: Measurements,
@@ -137,7 +137,7 @@ def _memory(settings: Settings) -> float:
 
 splits = Study(
     split,
-    METHODS,
+    METHODS.steps,
     name="crack_data",
     parameters={
         "data": Parameter(
@@ -152,8 +152,8 @@ splits = Study(
         ),
         "time_unit": Parameter(1e4, "times are divided by this, as in the thesis", above=0),
     },
-    options=OPTIONS,
-    shared=SHARED,
+    options=METHODS.options,
+    shared=METHODS.shared,
     check=_check,
     memory=_memory,
     note=_NOTE,

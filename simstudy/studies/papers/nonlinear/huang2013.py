@@ -1,6 +1,7 @@
 """The worked examples of Huang, Meng and Yang (2013), from the measurements that it prints."""
 
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,11 +13,12 @@ from simstudy.fitting.nonlinear import nonlinear_model
 from simstudy.fitting.nonlinear.model import NonlinearModel
 from simstudy.fitting.nonlinear_plots import trajectories
 from simstudy.models.nlme import calibration, modes
-from simstudy.models.nlme.model import Series, linearize
+from simstudy.models.nlme.model import Population, Series, linearize
 from simstudy.models.nlme.panel import Panel
-from simstudy.numerics.precision import in_float64
+from simstudy.numerics.compile.kernel import compiled
 from simstudy.resources import PAPERS
-from simstudy.studies.papers.nonlinear.volume_age import CURVE, FORMULA, TABLE_2, population
+from simstudy.studies.papers.nonlinear.volume_age import CURVE, FORMULA, TABLE_2
+from simstudy.studies.papers.nonlinear.volume_methods import population
 
 _NLS = {"b1": 0.0206, "b2": 2.3622}
 _NLS_MSE = 4943.64
@@ -45,16 +47,12 @@ def published(method: str) -> NonlinearModel:
     )
 
 
-@in_float64
 def _slopes(model: NonlinearModel, data: pd.DataFrame, effects: Any) -> dict[str, np.ndarray]:
     """The curve and its derivatives by u1 and u2, with a pair of effects for each row."""
     phi = (model.coef.to_numpy() + effects).T
-    value, slopes = linearize(CURVE, list(phi), CURVE.features({"age": data["age"].to_numpy()}))
-    return {
-        "y_pred": np.asarray(value),
-        "d_u1": np.asarray(slopes[0]),
-        "d_u2": np.asarray(slopes[1]),
-    }
+    x = CURVE.features({"age": data["age"].to_numpy()})
+    value, slopes = compiled(linearize, "mean", once=True)(CURVE, list(phi), x)
+    return {"y_pred": value, "d_u1": slopes[0], "d_u2": slopes[1]}
 
 
 def _calculation(method: str, data: pd.DataFrame) -> pd.DataFrame:
@@ -72,21 +70,24 @@ def _calculation(method: str, data: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-@in_float64
+def _foce_steps(series: Series, known: Population) -> Any:
+    """One plot's effects at zero and after each of the first three FOCE steps."""
+    panel, spherical = Panel.of(CURVE, series, (0, 1)), [jnp.zeros((2, 1))]
+    for _ in range(3):
+        spherical.append(calibration.step(panel, known, spherical[-1]))
+    return (modes.relative_factor(known) @ jnp.hstack(spherical)).T
+
+
 def _steps(data: pd.DataFrame) -> list[pd.DataFrame]:
     """The first three FOCE steps for one plot. Each starts from the last one's effects."""
-    model, known = published("foce"), population(TABLE_2["foce"])
-    x: Any = CURVE.features({"age": data["age"].to_numpy()})
-    series = Series(x, jnp.array([data["volume"]]), jnp.ones((1, len(data)), bool))
-    panel, factor = Panel.of(CURVE, series, (0, 1)), modes.relative_factor(known)
-    spherical, steps = jnp.zeros((2, 1)), []
-    fixed = model.predict(data, curve="fixed")["estimate"]
-    for step in "123":
-        before = _slopes(model, data, np.asarray(factor @ spherical).T)
-        spherical = calibration.step(panel, known, spherical)
-        u1, u2 = np.asarray(factor @ spherical)[:, 0]
-        steps.append(data.assign(**before, method="foce", step=step, fixed=fixed, u1=u1, u2=u2))
-    return steps
+    model, x = published("foce"), CURVE.features({"age": data["age"].to_numpy()})
+    arrays: Any = x, np.array([data["volume"]]), np.ones((1, len(data)), bool)
+    effects = compiled(_foce_steps, once=True)(Series(*arrays), population(TABLE_2["foce"]))
+    data = data.assign(method="foce", fixed=model.predict(data, curve="fixed")["estimate"])
+    return [
+        data.assign(**_slopes(model, data, before[None]), step=step, u1=u1, u2=u2)
+        for step, (before, (u1, u2)) in zip("123", pairwise(effects), strict=True)
+    ]
 
 
 def _long(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

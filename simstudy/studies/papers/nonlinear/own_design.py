@@ -1,5 +1,6 @@
 """A coverage study on the design of a user's nonlinear model."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,13 +10,15 @@ from jaxtyping import Array, PRNGKeyArray
 
 from simstudy.errors import SimstudyError
 from simstudy.fitting.nonlinear.fit import NonlinearFit
+from simstudy.methods.nonlinear.steps import Data, Model
+from simstudy.methods.registry import InCheck
 from simstudy.models.nlme.first_order import APPROXIMATIONS
-from simstudy.models.nlme.forecast import Future
-from simstudy.models.nlme.model import Series, shifted
+from simstudy.models.nlme.forecast import Future, Past
+from simstudy.models.nlme.model import Series, group_parameters
 from simstudy.numerics import linalg
-from simstudy.studies.papers.nonlinear.steps import Data, Model, interval_step, simulator_step
+from simstudy.numerics.compile.options import STANDARD
 from simstudy.studies.plan import Plan
-from simstudy.study import Parameter, Study
+from simstudy.study import Parameter, Study, batched
 
 _NEW_GROUPS = 8
 _SHIFTS = np.array([0.0, -1.645, 1.645])  # standard errors from the estimate
@@ -29,7 +32,8 @@ def plan(fit: NonlinearFit) -> Plan:
     """New groups copy the covariates of some real ones, and one later row of each is predicted."""
     if fit.data is None or fit.random_cov.empty:
         raise SimstudyError("check needs a model with random effects, fitted by fit_nonlinear.")
-    curve, _, random, method = fit._specification
+    specification = fit._specification
+    curve, random, method = specification.curve, specification.random, specification.method
     coef, cov, sd = fit.coef.to_numpy(), fit.random_cov.to_numpy(), np.sqrt(fit.residual_variance)
     observed = np.asarray(fit._series.observed)
     x: Any = tuple(np.broadcast_to(a, observed.shape) for a in fit._series.x)
@@ -46,13 +50,18 @@ def plan(fit: NonlinearFit) -> Plan:
         np.repeat([1.0, 0.0], _NEW_GROUPS),
     )
 
+    refit = method if method in APPROXIMATIONS else "lindstrom_bates"
+    rows = ("response", 0, _NEW_GROUPS, 1), ("mean", _NEW_GROUPS, None, 1)
+    model = Model(curve, random, rows, refit, specification.diagonal)
+
+    @batched(size=16, compiler_options=STANDARD)
     def simulate(key: PRNGKeyArray, spread: float) -> tuple[Data, dict[str, Array]]:
         root = spread * linalg.semidefinite_cholesky(jnp.asarray(cov))
         keys = iter(jax.random.split(key, 5))
 
         def parameters(groups: int) -> tuple[Array, ...]:
             effects = root @ jax.random.normal(next(keys), (len(cov), groups))
-            return shifted(jnp.asarray(coef), effects[..., None], random)
+            return group_parameters(jnp.asarray(coef), effects[..., None], random)
 
         def noisy(mean: Array) -> Array:
             return mean + sd * jax.random.normal(next(keys), mean.shape)
@@ -61,26 +70,21 @@ def plan(fit: NonlinearFit) -> Plan:
         phi = parameters(_NEW_GROUPS)
         past = Series(past_x, noisy(curve(phi, past_x)), known)
         mean = curve(phi, [a[:_NEW_GROUPS, None] for a in future[0]])[:, 0]
-        data = Data(series, jnp.asarray(coef), past, Future(*future))
+        # A refit starts where the user's fit did, since `coef` is the truth here.
+        data = Data(model, series, Past(past), Future(*future), jnp.asarray(fit._start))
         return data, {"response": noisy(mean), "mean": mean}
 
-    model = Model(curve, random, {"response": slice(_NEW_GROUPS), "mean": slice(_NEW_GROUPS, None)})
-    refit = method if method in APPROXIMATIONS else "lindstrom_bates"
-    methods = {
-        "normal": interval_step(model.normal, "fit", "From the linearised model."),
-        "posterior": interval_step(
-            model.posterior, "fit", "From the group's posterior, with no linearisation.", 1e-2
-        ),
-    }
+    methods, seconds = specification.intervals, 1e-3 + 4e-7 * observed.size
     values = np.exp(_SHIFTS / np.sqrt(2 * (groups - 1))).round(2).tolist()
     study = Study(
-        simulator_step(simulate),
-        methods,
+        simulate,
+        methods.steps,
         parameters={
             "spread": Parameter(1.0, "the random effects' SDs, as a multiple of their estimates")
         },
-        shared={"fit": model.fit_step(refit, 1e-3 + 4e-7 * observed.size)},
+        shared={**methods.shared, "fitted": replace(methods.shared["fitted"], cost=seconds)},
         memory=lambda _: 100.0 * observed.size * len(coef),
         note=f"Each is fitted by {refit}, which stands in for {method}." * (refit != method),
     )
-    return Plan(study, {"spread": values}, fit.intervals["response"], [], _TARGETS)
+    always, slow, named = (methods.for_check(fit, when) for when in InCheck)
+    return Plan(study, {"spread": values}, always, slow, _TARGETS, named)

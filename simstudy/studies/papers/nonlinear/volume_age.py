@@ -14,26 +14,25 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, PRNGKeyArray
 
-from simstudy.intervals.student import t_interval
-from simstudy.models.nlme import first_order, least_squares
-from simstudy.models.nlme.curve import Curve
-from simstudy.models.nlme.forecast import Future
-from simstudy.models.nlme.model import MixedFit, Population, Series, linearize
-from simstudy.numerics import linalg
-from simstudy.studies.papers.nonlinear.steps import (
+from simstudy.methods.nonlinear.steps import (
     Data,
-    Fitted,
     Model,
-    in_turn,
-    interval_step,
-    simulator_step,
-    step,
 )
-from simstudy.study import Interval, Parameter, Settings, Status, Study
+from simstudy.models.nlme.curve import Curve
+from simstudy.models.nlme.forecast import Future, Past
+from simstudy.models.nlme.model import Population, Series
+from simstudy.numerics import linalg
+from simstudy.numerics.compile.options import STANDARD
+from simstudy.studies.papers.nonlinear.volume_methods import (
+    METHODS,
+    PARAMETERS,
+    by_name,
+    population,
+)
+from simstudy.study import Parameter, Settings, Study, batched
 
 FORMULA = "volume ~ b1 * age^b2 * exp(-b1 * age)"
 CURVE = Curve.from_formula(FORMULA, ["b1", "b2"])
-PARAMETERS = ("b1", "b2", "var_u1", "cov_u12", "var_u2", "residual_variance")
 TABLE_2 = {
     "fo": (0.01785, 2.3396, 0.0000641, 0.0006674, 0.02049, 45.0368),
     "foce": (0.01879, 2.3412, 0.0000878, 0.0005871, 0.02121, 44.6634),
@@ -43,19 +42,7 @@ TABLE_2 = {
 _MEASUREMENTS = (3, 4, 5, 3, 2, 6, 2, 4, 5)
 _FIRST_AGE, _GAP = (24.0, 125.0), (5.0, 14.0)
 _EARLIER = (1, 2, 3)
-_MODEL = Model(CURVE, (0, 1), {f"from_{k}": slice(k - 1, None, len(_EARLIER)) for k in _EARLIER})
-
-
-def population(values: Any) -> Population:
-    """From the values of `PARAMETERS`."""
-    b1, b2, var_u1, cov_u12, var_u2, variance = values
-    cov = jnp.array([[var_u1, cov_u12], [cov_u12, var_u2]])
-    return Population(jnp.array([b1, b2]), cov, jnp.asarray(variance))
-
-
-def _values(population: Population) -> dict[str, Array]:
-    coef, cov, variance = population
-    return dict(zip(PARAMETERS, [*coef, cov[0, 0], cov[0, 1], cov[1, 1], variance], strict=True))
+_MODEL = Model(CURVE, (0, 1), tuple((f"from_{k}", k - 1, None, len(_EARLIER)) for k in _EARLIER))
 
 
 def _plots(
@@ -81,6 +68,7 @@ def _plots(
     return x, curves + errors, actual if positive else given
 
 
+@batched(size=16, cost=1e-4, compiler_options=STANDARD)
 def simulate(
     key: PRNGKeyArray,
     *,
@@ -95,7 +83,7 @@ def simulate(
     residual_variance: float,
 ) -> tuple[Data, dict[str, Array]]:
     """Each new plot appears once for each number of earlier measurements."""
-    given = population([b1, b2, var_u1, cov_u12, var_u2, residual_variance])
+    given = population([b1, b2, var_u1, cov_u12, var_u2, residual_variance], jnp)
     x, y, actual = _plots(key, given, plots + new_plots, positive)
     measured: Any = np.arange(y.shape[1]) < np.resize(_MEASUREMENTS, plots)[:, None]
     series = Series(tuple(a[:plots] for a in x), y[:plots], measured)
@@ -104,62 +92,8 @@ def simulate(
     known: Any = np.arange(last) >= last - np.tile(_EARLIER, new_plots)[:, None]
     past = Series(tuple(a[new, :last] for a in x), y[new, :last], known)
     future = Future(tuple(a[new, last] for a in x), jnp.arange(len(new)), jnp.ones(len(new)))
-    truth = dict.fromkeys(_MODEL.targets, y[plots:, last]) | _values(actual)
-    return Data(series, given.coef, past, future), truth
-
-
-def _with_parameters(data: Data, fitted: Fitted, level: Array) -> dict[str, Interval]:
-    fit = fitted.fit
-    answers = {name: Interval(value) for name, value in _values(fit.population).items()}
-    for k, name in enumerate(CURVE.parameters):
-        answers[name] = t_interval(fit.coef[k], fit.coef_cov[k, k], level, jnp.inf)
-    outcome: Any = {"status": fit.status, "reasons": first_order.reasons(fit)}
-    answers = {name: answer._replace(**outcome) for name, answer in answers.items()}
-    return _MODEL.normal(data, fitted, level) | answers
-
-
-def _pooled(data: Data) -> least_squares.LeastSquaresFit:
-    return least_squares.gauss_newton(CURVE, data.series, data.start)
-
-
-def nls(data: Data, pooled: least_squares.LeastSquaresFit, level: Array) -> dict[str, Interval]:
-    """Least squares with no random effects: one curve for every plot."""
-    value, slopes = linearize(CURVE, pooled.coef, data.future.x)
-    variance = pooled.residual_variance + (slopes * (pooled.coef_cov @ slopes)).sum(0)
-    moments = {name: (value[rows], variance[rows]) for name, rows in _MODEL.targets.items()}
-    for k, name in enumerate(CURVE.parameters):
-        moments[name] = pooled.coef[k], pooled.coef_cov[k, k]
-    outcome: Any = {"status": pooled.status, "reasons": least_squares.reasons(pooled)}
-    return {
-        name: t_interval(*pair, level, pooled.df)._replace(**outcome)
-        for name, pair in moments.items()
-    }
-
-
-def _mismatched(data: Data, fitted: Fitted, level: Array) -> dict[str, Interval]:
-    phi = list((fitted.fit.coef + fitted.forecast.effects).T)
-    wrong = fitted.forecast._replace(estimate=CURVE(phi, data.future.x))
-    return _MODEL.normal(data, fitted._replace(forecast=wrong), level)
-
-
-def oracle(
-    data: Data,
-    level: Array,
-    b1: float,
-    b2: float,
-    var_u1: float,
-    cov_u12: float,
-    var_u2: float,
-    residual_variance: float,
-) -> dict[str, Interval]:
-    """The posterior interval at the true parameters, with normal random effects."""
-    given, zero = population([b1, b2, var_u1, cov_u12, var_u2, residual_variance]), jnp.zeros(())
-    known = MixedFit(*given, 0 * given.cov, zero, zero, zero, jnp.array(Status.OK))
-
-    def one(data: Data) -> dict[str, Interval]:
-        return _MODEL.posterior(data, _MODEL.forecast(data, known, conditional=True), level)
-
-    return jax.lax.map(one, data)
+    truth = dict.fromkeys(_MODEL.rows, y[plots:, last]) | by_name(actual)
+    return Data(_MODEL, series, Past(past), future), truth
 
 
 def _check(settings: Settings) -> Iterator[str]:
@@ -167,26 +101,11 @@ def _check(settings: Settings) -> Iterator[str]:
         yield "var_u1, cov_u12 and var_u2 are not positive semi-definite: cov_u12 is too large."
 
 
-_FITS = {
-    "fo": "First-order fit, and the FO forecast.",
-    "foce": "First-order conditional fit, and the iterated FOCE forecast.",
-    "lindstrom_bates": "The Lindstrom-Bates fit, and the iterated FOCE forecast.",
-}
 _DEFAULT = dict(zip(PARAMETERS, TABLE_2["foce"], strict=True))
 
 study = Study(
-    simulator_step(simulate, 1e-4),
-    {
-        "nls": step(nls),
-        **{name: interval_step(_with_parameters, f"{name}_fit", _FITS[name]) for name in _FITS},
-        "foce_posterior": interval_step(
-            _MODEL.posterior, "foce_fit", "FOCE, with limits that are not linearised.", 0.1
-        ),
-        "mismatched": interval_step(
-            _mismatched, "fo_fit", "The mistake: FO's random effects put into the nonlinear curve."
-        ),
-        "oracle": step(oracle, 0.1, vectorized=True),
-    },
+    simulate,
+    METHODS.steps,
     name="volume_age",
     parameters={
         "plots": Parameter(103, "plots to fit, of 2 to 6 measurements", at_least=5),
@@ -199,10 +118,7 @@ study = Study(
         "var_u2": Parameter(_DEFAULT["var_u2"], "variance of u2", at_least=0),
         "residual_variance": Parameter(_DEFAULT["residual_variance"], "of the errors", above=0),
     },
-    shared={
-        "pooled": in_turn(_pooled, 1e-4),
-        **{f"{name}_fit": _MODEL.fit_step(name, 2e-3) for name in _FITS},
-    },
+    shared=METHODS.shared,
     check=_check,
     memory=lambda settings: 5e3 * (settings["plots"] + 3 * settings["new_plots"]),
 )

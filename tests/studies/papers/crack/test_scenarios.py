@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 
 import simstudy
 from simstudy import SimstudyError
+from simstudy.numerics.compile.options import UNOPTIMISED
 from simstudy.studies.papers.crack.measurements import read_measurements
 from simstudy.studies.papers.crack.simulated import growth
 from simstudy.studies.papers.crack.splits import chosen_horizons, splits
-from simstudy.studies.papers.crack.steps import BRIEF
-from tests.studies.papers.crack import literal
+from tests.methods.crack import literal
 
 LENGTHS = np.arange(9.0, 25)
 
@@ -143,7 +143,7 @@ def test_a_split_scores_each_other_specimen_once(run, saved):
 def test_unbalanced_specimens(run, saved):
     table = long_table(30, jitter=0.4).drop([10, 28, 29, 47])
     methods = ["recommended", "hall", "lr", "swamy_l2"]
-    quick_fit = replace(splits.shared["pb"], compiler_options=BRIEF)
+    quick_fit = replace(splits.shared["pb"], compiler_options=UNOPTIMISED)
     result = run(
         replace(splits, shared=splits.shared | {"pb": quick_fit}),
         data=saved(table),

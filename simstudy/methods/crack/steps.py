@@ -9,15 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from simstudy.intervals.student import t_interval
-from simstudy.models.nlme.information import Refit, pack
-from simstudy.numerics.compile.options import STANDARD, UNOPTIMISED
-from simstudy.studies.papers.crack.specimens import PARAMETERS, POOLED, Specimens
+from simstudy.methods.crack.specimens import PARAMETERS, POOLED, Specimens
+from simstudy.models.nlme.information import FullFit, pack
+from simstudy.numerics.compile.options import UNOPTIMISED
 from simstudy.study import Batched, Interval, Settings, Status, batched
 
 Answers = dict[str, Interval]
 
-THOROUGH: Mapping[str, Any] = {}
-PLAIN, BRIEF = STANDARD, UNOPTIMISED
 _SECONDS_A_CALL = 0.1
 
 
@@ -40,7 +38,11 @@ def new_specimens(settings: Settings) -> int:
 
 
 def step(
-    seconds: float, compiler_options: Mapping[str, Any] = BRIEF, **needs: str
+    seconds: float,
+    compiler_options: Mapping[str, Any] = UNOPTIMISED,
+    *,
+    revision: int = 1,
+    **needs: str,
 ) -> Callable[[Callable[..., Any]], Batched]:
     """A step that takes about `seconds` for each new specimen. Its replicates run in turn.
 
@@ -62,6 +64,7 @@ def step(
             cost=lambda settings: seconds * new_specimens(settings),
             vectorized=True,
             needs=needs,
+            revision=revision,
             compiler_options=compiler_options,
         )
 
@@ -95,7 +98,7 @@ def answers(data: Specimens, interval: Interval, *findings: Finding) -> Answers:
 
 
 def with_parameters(
-    data: Specimens, given: Answers, refit: Refit, level: Array, *findings: Finding
+    data: Specimens, given: Answers, refit: FullFit, level: Array, *findings: Finding
 ) -> Answers:
     """Add the estimates of the model's parameters, which have a row for each new specimen.
 

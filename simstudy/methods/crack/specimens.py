@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from simstudy.intervals.growth_regression import Curves
+from simstudy.methods.crack.regression_intervals import Curves
 from simstudy.models.nlme.least_squares import linear_least_squares
 from simstudy.models.nlme.model import Series
 

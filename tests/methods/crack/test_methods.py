@@ -13,12 +13,12 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from simstudy import Status
-from simstudy.intervals import growth_sampling
+from simstudy.methods.crack import quantile_intervals
+from simstudy.methods.crack.specimens import PARAMETERS, Specimens
 from simstudy.models.nlme.model import Population, Series
+from simstudy.numerics.compile.options import UNOPTIMISED
 from simstudy.studies.papers.crack.simulated import growth
-from simstudy.studies.papers.crack.specimens import PARAMETERS, Specimens
-from simstudy.studies.papers.crack.steps import BRIEF
-from tests.studies.papers.crack import literal
+from tests.methods.crack import literal
 
 LEVEL, OLD, SEEN, AHEAD = 0.9, 14, 8, [8, 19]
 LENGTHS = 9 + 1.0 * np.arange(20)
@@ -67,7 +67,7 @@ def compiled(name, **changes):
 
     asked = {argument: step.needs.get(argument, argument) for argument in arguments}
     shared = {argument: name for argument, name in asked.items() if name in growth.shared}
-    return jax.jit(call, compiler_options=BRIEF), shared
+    return jax.jit(call, compiler_options=UNOPTIMISED), shared
 
 
 def evaluate(name, data, inputs=None, **changes):
@@ -200,7 +200,9 @@ def test_posterior_quantiles(name):
     old = result("pb").old
     populations = [old.fit.population]
     if name == "stconf":
-        draw = jax.jit(partial(growth_sampling.in_ellipsoid, points=4), compiler_options=BRIEF)
+        draw = jax.jit(
+            partial(quantile_intervals.in_ellipsoid, points=4), compiler_options=UNOPTIMISED
+        )
         populations = points(*populations, draw(key(name), *populations, old.parameter_cov, LEVEL))
     samples = [simulated(population, 400_000)[1:] for population in populations]
     estimates = np.average(samples[0][0], 1, samples[0][1])
@@ -220,7 +222,9 @@ def test_prior_quantiles(name):
         cov, (i, j) = populations[0].cov, np.tril_indices(3)
         nie = np.r_[np.diag(cov), cov[i, i] * cov[j, j] + cov[i, j] ** 2, 0] / (OLD + 1)
         own = jax.random.split(jax.random.split(key(name))[1])[0]
-        draw = jax.jit(partial(growth_sampling.in_bonferroni_box, points=4), compiler_options=BRIEF)
+        draw = jax.jit(
+            partial(quantile_intervals.in_bonferroni_box, points=4), compiler_options=UNOPTIMISED
+        )
         populations = points(*populations, draw(own, *populations, np.diag(nie), LEVEL))
     samples = [simulated(population, 50_000) for population in populations]
     estimates = np.average(samples[0][1], 1, samples[0][2])

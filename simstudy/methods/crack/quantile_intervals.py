@@ -14,6 +14,7 @@ from simstudy.models.nlme import importance
 from simstudy.models.nlme.importance import Sample
 from simstudy.models.nlme.information import pack, unpack
 from simstudy.models.nlme.model import Mean, Population, Series
+from simstudy.models.nlme.modes import conditional_modes
 from simstudy.numerics import bulk_random, linalg
 from simstudy.numerics.adaptive_metropolis import adaptive_metropolis
 from simstudy.study import Interval
@@ -43,28 +44,42 @@ def posterior_interval(
     return Interval(estimate, lower, upper, diagnostics={"ess": ess})
 
 
-def chain_interval(
+def chain_union(
     key: PRNGKeyArray,
     mean: Mean,
     population: Population,
+    others: Population | None,
     past: Series,
     start: Float[Array, " q"],
     x: Float[Array, " horizons"],
     level: ArrayLike,
     draws: int,
 ) -> Interval:
-    """PBSt from the thesis's sampler, a random walk. The diagnostic is its acceptance rate."""
-    root = jnp.linalg.cholesky(population.cov)
+    """PBSt from the thesis's sampler, or with `others` StConf, from a chain for each point.
 
-    def log_density(phi: Array) -> Array:
-        v = linalg.solve_lower(root, phi - population.coef)
-        squares = jnp.where(past.observed, (past.y - mean(phi, past.x)) ** 2, 0).sum()
-        return -(linalg.dot(v, v) + squares / population.residual_variance) / 2
+    The prediction, and the acceptance rate that is the diagnostic, are those at the estimate.
+    """
 
-    chain, acceptance = adaptive_metropolis(key, log_density, start, draws)
-    curves = mean(chain.T, x[:, None])
-    lower, upper = outer_quantiles(curves, jnp.full((1, len(chain)), 1 / len(chain)), level)
-    return Interval(curves.mean(1), lower, upper, diagnostics={"acceptance": acceptance})
+    def at_point(key: PRNGKeyArray, point: Population) -> tuple[Array, ...]:
+        root = jnp.linalg.cholesky(point.cov)
+
+        def log_density(phi: Array) -> Array:
+            v = linalg.solve_lower(root, phi - point.coef)
+            squares = jnp.where(past.observed, (past.y - mean(phi, past.x)) ** 2, 0).sum()
+            return -(linalg.dot(v, v) + squares / point.residual_variance) / 2
+
+        mode = point.coef + conditional_modes(mean, past, point).effects[0]
+        chain, acceptance = adaptive_metropolis(key, log_density, start, mode, draws)
+        curves = mean(chain.T, x[:, None])
+        limits = outer_quantiles(curves, jnp.full((1, len(chain)), 1 / len(chain)), level)
+        return curves.mean(1), *limits, acceptance
+
+    points = _with(population, others)
+    keys = jax.random.split(key, len(points.coef))
+    estimate, lower, upper, acceptance = jax.vmap(at_point)(keys, points)
+    return Interval(
+        estimate[0], lower.min(0), upper.max(0), diagnostics={"acceptance": acceptance[0]}
+    )
 
 
 def posterior_union(

@@ -17,7 +17,7 @@ from simstudy.models.nlme.swamy import SwamyEstimate, fit_each
 from simstudy.study import Interval
 
 
-class Future(NamedTuple):
+class AtHorizons(NamedTuple):
     """The mean and its derivatives at the horizons, for the parameters `at`."""
 
     at: Float[Array, " q"]
@@ -25,7 +25,7 @@ class Future(NamedTuple):
     rows: Float[Array, "horizons q"]
 
     @classmethod
-    def of(cls, mean: Mean, at: Float[Array, " q"], x: Covariates) -> "Future":
+    def of(cls, mean: Mean, at: Float[Array, " q"], x: Covariates) -> "AtHorizons":
         value, jacobian = linearize(mean, at, x)
         return cls(at, value, jacobian.T)
 
@@ -48,7 +48,7 @@ def seber(
     coef: Float[Array, " q"],
     coef_cov: Float[Array, "q q"],
     residual_variance: Float[Array, ""],
-    future: Future,
+    future: AtHorizons,
     level: ArrayLike,
     df: ArrayLike,
 ) -> Interval:
@@ -56,14 +56,14 @@ def seber(
     return t_interval(future.mean(coef), future.variance(coef_cov) + residual_variance, level, df)
 
 
-def population(fit: MixedFit | SwamyEstimate, future: Future, level: ArrayLike) -> Interval:
+def population(fit: MixedFit | SwamyEstimate, future: AtHorizons, level: ArrayLike) -> Interval:
     """From the old series alone: Swamy's (3.10), and ePB (3.22) when expanded at alpha."""
     coef, cov, residual_variance = fit.population
     variance = future.variance(fit.coef_cov + cov) + residual_variance
     return _normal(future.mean(coef), variance, level)
 
 
-def modified_pb(fit: MixedFit, new: Linearized, future: Future, level: ArrayLike) -> Interval:
+def modified_pb(fit: MixedFit, new: Linearized, future: AtHorizons, level: ArrayLike) -> Interval:
     """mPB (4.39): as ePB, but the fit includes the new series and so is correlated with it."""
     precision = conditioned(new, fit.population).precision / fit.residual_variance
     cov = fit.coef_cov + fit.cov - 2 * fit.coef_cov @ precision @ fit.cov
@@ -71,7 +71,7 @@ def modified_pb(fit: MixedFit, new: Linearized, future: Future, level: ArrayLike
 
 
 def modified_swamy(
-    old: SwamyEstimate, new: Linearized, future: Future, level: ArrayLike
+    old: SwamyEstimate, new: Linearized, future: AtHorizons, level: ArrayLike
 ) -> Interval:
     """mSwamy (4.12): Swamy's and Seber's predictions, weighted by their precisions."""
     coef, cov, residual_variance = old.population
@@ -84,7 +84,7 @@ def modified_swamy(
 
 
 def rao(
-    fit: SwamyEstimate, model: Linearized, future: Future, level: ArrayLike, *, modified: bool
+    fit: SwamyEstimate, model: Linearized, future: AtHorizons, level: ArrayLike, *, modified: bool
 ) -> Interval:
     """eRao (Corollary 4.1), or mRao (4.11) if `fit` includes the new series.
 
@@ -94,7 +94,7 @@ def rao(
     coef, cov, residual_variance = fit.population
     each, identity = fit_each(model), jnp.eye(len(coef))
     noise = residual_variance * each.unscaled[-1]
-    c = jnp.linalg.solve(cov + noise, cov).T
+    c = jnp.linalg.solve(cov + noise, cov).T  # by LU, since Swamy's Σ may be indefinite
     b = c + (identity - c) / fit.groups if modified else c
     of_old = (cov + residual_variance * each.unscaled[:-1]).sum(0) / fit.groups**2
     parts = ((b - identity, cov), (b, noise), (identity - c, of_old))
@@ -102,7 +102,7 @@ def rao(
     return _normal(future.mean(coef + c @ (each.coef[-1] - coef)), variance, level)
 
 
-def best_linear(fit: MixedFit, new: Linearized, future: Future, level: ArrayLike) -> Interval:
+def best_linear(fit: MixedFit, new: Linearized, future: AtHorizons, level: ArrayLike) -> Interval:
     """Liski and Nummi's interval (Lemma 4.3), and Hall and Clutter's (4.51).
 
     They are one formula, since the covariance terms of Theorem 4.3 cancel. With K = (I + X'X Ψ)⁻¹,

@@ -10,15 +10,15 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from simstudy.intervals import growth_regression, growth_sampling
 from simstudy.intervals.conformal import jackknife_plus
-from simstudy.intervals.growth_regression import Curves
+from simstudy.methods.crack import quantile_intervals, regression_intervals
+from simstudy.methods.crack.regression_intervals import Curves
 from simstudy.models.nlme.information import pack
 from simstudy.models.nlme.model import Population, Series
-from simstudy.studies.papers.crack.steps import BRIEF
+from simstudy.numerics.compile.options import UNOPTIMISED
 
-quick = partial(jax.jit, compiler_options=BRIEF)
-calibrated = quick(growth_regression.calibrated_regression)
+quick = partial(jax.jit, compiler_options=UNOPTIMISED)
+calibrated = quick(regression_intervals.calibrated_regression)
 OLD, SEEN = 19, 6
 POPULATION = Population(np.array([2.0, -1.0]), np.array([[1, 0.3], [0.3, 0.8]]), np.array(0.5))
 
@@ -48,7 +48,7 @@ def averaged_ridge(features, y, rows, at):
 def test_recommended_equals_refitting_without_each_curve():
     curves, _ = walks(np.random.default_rng(0))
     features = np.asarray(
-        quick(growth_regression._features, static_argnums=1)(
+        quick(regression_intervals._features, static_argnums=1)(
             np.vstack([curves.past, curves.new]), OLD
         )
     )
@@ -102,8 +102,8 @@ def test_the_random_walk_finds_a_well_scaled_posterior():
     centre = coef + spread @ rows.T @ (y - rows @ coef) / variance
 
     def interval(key):
-        given = lambda a, x: a[0] + a[1] * x, POPULATION, past, coef, np.array([3.0])
-        return growth_sampling.chain_interval(key, *given, 0.9, 50_000)
+        given = lambda a, x: a[0] + a[1] * x, POPULATION, None, past, coef, np.array([3.0])
+        return quantile_intervals.chain_union(key, *given, 0.9, 50_000)
 
     row = np.array([1, 3.0])
     expected = stats.norm.interval(0.9, row @ centre, np.sqrt(row @ spread @ row))
@@ -119,8 +119,8 @@ def test_confidence_sets_are_filled_evenly():
         )
         return np.asarray(jax.vmap(pack)(points) - pack(POPULATION)) / sd
 
-    volume = ((offsets(growth_sampling.in_ellipsoid) ** 2).sum(1) / stats.chi2.ppf(0.9, 6)) ** 3
+    volume = ((offsets(quantile_intervals.in_ellipsoid) ** 2).sum(1) / stats.chi2.ppf(0.9, 6)) ** 3
     assert stats.kstest(volume, "uniform").pvalue > 0.01
-    box = offsets(growth_sampling.in_bonferroni_box) / stats.norm.isf(0.05 / 5)
+    box = offsets(quantile_intervals.in_bonferroni_box) / stats.norm.isf(0.05 / 5)
     assert stats.kstest(box[:, :5].ravel(), "uniform", (-1, 2)).pvalue > 0.01
     assert_allclose(box[:, 5], 0, atol=1e-9)
