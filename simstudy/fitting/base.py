@@ -14,9 +14,16 @@ from simstudy.data.design import Design
 from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.fitting import new_rows
 from simstudy.fitting.printing import coefficient_table, describe
+from simstudy.numerics import threefry
 from simstudy.study import Status
 
 log = logging.getLogger("simstudy")
+
+
+def whole_number(name: str, value: Any, least: int) -> list[str]:
+    """The problem, if `value` is not one."""
+    valid = isinstance(value, Integral) and int(value) >= least
+    return [] if valid else [f"{name} must be a whole number of {least} or more, not {value!r}."]
 
 
 class Fit(ABC):
@@ -84,6 +91,31 @@ class Fit(ABC):
         """The printed table of fixed effects: estimate, se, statistic and, if any, df and p."""
         return coefficient_table(self)
 
+    def fitted(self) -> pd.Series:
+        """The mean of each row that was used, with the predicted random effects."""
+        return pd.Series(self._fitted(), index=self._observed().index, name="fitted")
+
+    def residuals(self) -> pd.Series:
+        """The responses less `fitted`; for a binomial response, as proportions."""
+        return (self._observed() - self._fitted()).rename("residual")
+
+    def simulate(self, draws: int = 1, *, seed: int = 1) -> pd.DataFrame:
+        """New responses for the rows that were used, with new random effects: a column a draw."""
+        raise_problems([*whole_number("draws", draws, 1), *whole_number("seed", seed, 0)])
+        drawn = self._draw(threefry.fold_in(threefry.from_seed(int(seed))[0], np.arange(draws)))
+        return pd.DataFrame(drawn.T, index=self._observed().index).rename_axis(columns="draw")
+
+    def _observed(self) -> pd.Series:
+        """The responses that were used, on the scale of `fitted`, with the data's index."""
+        raise SimstudyError(f"This fit ({self.title}) has no fitted values, residuals or draws.")
+
+    def _fitted(self) -> np.ndarray:
+        raise SimstudyError(f"This fit ({self.title}) has no fitted values.")
+
+    def _draw(self, keys: np.ndarray) -> np.ndarray:
+        """Responses, as draws by rows. `keys` has two words a draw; see `numerics/threefry.py`."""
+        raise SimstudyError(f"This fit ({self.title}) cannot be simulated from.")
+
     def _preamble(self) -> list[str]:
         """Lines to print under the formula."""
         return []
@@ -141,6 +173,11 @@ class FormulaFit(Fit):
 
     def refit(self, data: Any) -> Self:
         return self._fit_again(data)
+
+    def _observed(self) -> pd.Series:
+        y, trials = self.design.y, self.design.trials
+        shares = np.divide(y, trials, np.full(len(y), np.nan), where=trials > 0)
+        return pd.Series(shares, index=self.data.index[self.design.rows])
 
     @abstractmethod
     def _predict(
