@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
     from simstudy.fitting.base import Fit
 
+_NONLINEAR = "start", "group", "random", "fixed", "covariance"
+
 
 def file_parser(verb: str, description: str | None, example: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -51,6 +53,8 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     add("--group", metavar="COLUMN", help="the column that names each series")
     add("--start", nargs="+", metavar="NAME=VALUE", help="each parameter's starting value")
     add("--random", nargs="+", metavar="NAME", help="the parameters that vary (default: all)")
+    add("--fixed", nargs="+", metavar="FORMULA", help="covariates on parameters: 'a + b ~ arm'")
+    add("--covariance", help="of the random effects: unstructured (default) or diagonal")
 
 
 def read(arguments: argparse.Namespace) -> "pd.DataFrame":
@@ -61,7 +65,7 @@ def read(arguments: argparse.Namespace) -> "pd.DataFrame":
 
 
 def fit_model(arguments: argparse.Namespace) -> "Fit":
-    if not (arguments.start or arguments.group or arguments.random):
+    if not any(getattr(arguments, name) for name in _NONLINEAR):
         from simstudy.fitting.fit import fit_quietly
 
         model = arguments.formula, read(arguments), arguments.family, arguments.method
@@ -78,8 +82,9 @@ def fit_model(arguments: argparse.Namespace) -> "Fit":
     options: dict[str, Any] = {"start": dict(map(_assignment, split_list(arguments.start)))}
     if arguments.random:
         options["random"] = split_list(arguments.random)
-    if arguments.method:
-        options["method"] = arguments.method
+    for name in "method", "fixed", "covariance":
+        if getattr(arguments, name):
+            options[name] = getattr(arguments, name)
     data = read(arguments)
 
     from simstudy.fitting.nonlinear import fit_nonlinear

@@ -10,6 +10,7 @@ from simstudy.analysis.plots import style
 from simstudy.analysis.plots.intervals import prediction_bands
 from simstudy.data import columns
 from simstudy.errors import SimstudyError, raise_problems, unknown
+from simstudy.fitting.nonlinear.covariates import columns_used
 
 if TYPE_CHECKING:
     from simstudy.fitting.nonlinear.model import NonlinearModel
@@ -40,11 +41,14 @@ def trajectories(
     seen = pd.DataFrame({name: columns.numbers(data, name) for name in model._columns})
     seen[model.response] = model._responses(data)
     seen[group] = np.array([*groups.levels, None], object)[groups.codes]
+    held = [name for name in columns_used(model._designs) if name not in seen]
+    for name in held:
+        seen[name] = data[columns.find_column(data, name)].reset_index(drop=True)
     seen = seen.dropna()
     if seen.empty:
         raise SimstudyError("There are no complete rows to draw.")
     average = options.get("curve", "group") != "group" or model.random_cov.empty
-    new = _grid(seen.assign(**{group: ""}) if average else seen, x, group, over)
+    new = _grid(seen.assign(**{group: ""}) if average else seen, x, group, over, held)
     if level is not None and new[group].nunique() > _MOST_BANDS:
         raise SimstudyError(
             f"Intervals are drawn for up to {_MOST_BANDS} groups: select some rows."
@@ -61,14 +65,21 @@ def trajectories(
     return ax
 
 
-def _grid(seen: pd.DataFrame, x: str, group: str, over: Any) -> pd.DataFrame:
+def _grid(seen: pd.DataFrame, x: str, group: str, over: Any, held: list[str]) -> pd.DataFrame:
+    """`held` are the parameters' covariates, which may be factors and so have no mean."""
     each = seen.groupby(group, sort=False)
+    raise_problems(
+        f"'{name}' has several values within one curve: select rows in which it has one."
+        for name in held
+        if each[name].nunique().max() > 1
+    )
     low, high = each[x].min().to_numpy(), each[x].max().to_numpy()
     if over is not None:
         if np.shape(over) != (2,) or not over[0] < over[1]:
             raise SimstudyError(f"over must be two values of {x}, such as (0, 100), not {over!r}.")
         low, high = np.outer(over, np.ones(len(low)))
-    new = each.mean().reset_index()
+    new = each.agg({name: "first" if name in held else "mean" for name in seen if name != group})
+    new = new.reset_index()
     new = new.loc[new.index.repeat(_POINTS)].reset_index(drop=True)
     return new.assign(**{x: np.linspace(low, high, _POINTS, axis=1).ravel()})
 

@@ -1,7 +1,7 @@
 """`simstudy.fit_nonlinear`: from a formula or a function to a fitted model."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
 from typing import Any
 
@@ -11,8 +11,8 @@ import pandas as pd
 from simstudy.data import columns
 from simstudy.data.expression import variables
 from simstudy.data.read import as_table
-from simstudy.errors import raise_problems
-from simstudy.fitting.nonlinear import fitters
+from simstudy.errors import SimstudyError, raise_problems
+from simstudy.fitting.nonlinear import covariates, fitters
 from simstudy.fitting.nonlinear.model import NonlinearModel
 from simstudy.fitting.nonlinear.rows import Layout, Rows, read_rows
 from simstudy.fitting.nonlinear.serial import Errors
@@ -24,6 +24,7 @@ from simstudy.fitting.nonlinear.specification import (
     specify,
 )
 from simstudy.models.nlme.model import Series
+from simstudy.numerics.precision import in_float64
 
 _MOST_SLOTS = 30_000_000
 _FEWEST_DRAWS, _MOST_DRAWS = 20, 100_000
@@ -36,24 +37,39 @@ class NonlinearFit(NonlinearModel):
     data: pd.DataFrame
 
     def __init__(
-        self, specification: Specification, data: Any, start: Any, seed: int, draws: int | None
+        self,
+        specification: Specification,
+        data: Any,
+        start: Mapping[str, float],
+        fixed: Mapping[str, str],
+        seed: int,
+        draws: int | None,
     ) -> None:
+        """`fixed` holds the terms of each parameter that has covariates."""
         specification = specification._replace(random=tuple(sorted(specification.random)))
-        raise_problems(_option_problems(specification, seed, draws))
-        curve, group = specification.curve, specification.group
-        self.data, self.group = as_table(data).copy(), group
+        raise_problems(_option_problems(specification, fixed, seed, draws))
+        self._fit_again = partial(
+            NonlinearFit, specification, start=start, fixed=fixed, seed=seed, draws=draws
+        )
+        self.data, self.group = as_table(data).copy(), specification.group
+        group = self.group
         if group is not None:
             columns.find_column(self.data, group)
         groups = self._groups(self.data)
-        at = " at the starting values"
-        rows = read_rows(curve, start, self.data, groups.codes, measured=True, at=at)
+        self._fixed, self._designs = fixed, covariates.make_designs(fixed, specification, self.data)
+        specification = covariates.expanded(specification, self._designs)
+        curve, at = specification.curve, " at the starting values"
+        self._start = covariates.starting_values(start, self._designs, curve.parameters)
+        rows = read_rows(
+            curve, self._start, self.data, groups.codes, measured=True, at=at, designs=self._designs
+        )
         groups = groups.take(rows.position)
         self._fitted_rows = rows._replace(group=groups.codes).in_order()
-        self._labels, self._start, self._settings = groups.levels, start, (seed, draws)
+        self._labels = groups.levels
         raise_problems(_data_problems(specification, self._fitted_rows, groups.levels))
 
         self._series = _series(self._fitted_rows, pooled=not specification.random)
-        fit, message, ess = fitters.estimate(specification, self._series, start, seed, draws)
+        fit, message, ess = fitters.estimate(specification, self._series, self._start, seed, draws)
         super().__init__(
             specification,
             fit.population,
@@ -95,7 +111,42 @@ class NonlinearFit(NonlinearModel):
         return table.assign(estimate=estimate, se=se)
 
     def refit(self, data: Any) -> "NonlinearFit":
-        return NonlinearFit(self._specification, data, self._start, *self._settings)
+        return self._fit_again(data)
+
+    def fitted(self) -> pd.Series:
+        """Each group's own curve at the rows that were fitted, with their index."""
+        used = self.data.iloc[np.sort(self._fitted_rows.position)]
+        return self.predict(used, target="mean")["estimate"].rename("fitted")
+
+    @in_float64
+    def simulate(self, n: int = 1, seed: int = 1) -> pd.DataFrame:
+        """`n` new responses for the rows that were fitted, a column each, with new random effects.
+
+        They follow the nonlinear curve, whatever approximation was fitted.
+        """
+        raise_problems(
+            f"{name} must be a whole number of {least} or more, not {value!r}."
+            for name, value, least in (("n", n, 1), ("seed", seed, 0))
+            if not isinstance(value, Integral) or value < least
+        )
+        if self.status == "error":
+            raise SimstudyError(f"The fit failed, so it cannot simulate: {self.message}.")
+        rows, specification = self._fitted_rows, self._specification
+        variances, axes = np.linalg.eigh(self.random_cov.to_numpy())
+        root, rng = axes * np.sqrt(variances.clip(0)), np.random.default_rng(seed)
+        draws = np.empty((len(rows.y), n))
+        for draw in draws.T:
+            effects = root @ rng.standard_normal((len(root), len(self._labels)))
+            phi = np.repeat(self.coef.to_numpy()[:, None], len(rows.y), 1)
+            phi[list(specification.random)] += effects[:, rows.group]
+            mean = specification.curve.at(phi, rows.values)
+            draw[:] = rng.normal(mean, np.sqrt(self.residual_variance))
+        order, names = np.argsort(rows.position), [f"sim_{k + 1}" for k in range(n)]
+        return pd.DataFrame(draws[order], self.data.index[rows.position[order]], names)
+
+    def _preamble(self) -> list[str]:
+        formulas = "; ".join(f"{name} ~ {terms}" for name, terms in self._fixed.items())
+        return [f"Fixed: {formulas}"] * bool(formulas)
 
     def _notes(self) -> list[str]:
         if self.ess is None:
@@ -107,6 +158,8 @@ class NonlinearFit(NonlinearModel):
     def _missing(self) -> Mapping[str, int]:
         names = *variables(self._specification.curve.response), *self.covariates
         counts = {name: np.isnan(columns.numbers(self.data, name)).sum() for name in names}
+        for design in self._designs.values():
+            counts = design.missing | counts
         counts[str(self.group)] = (self._groups(self.data).codes < 0).sum()
         return {name: int(count) for name, count in counts.items() if count}
 
@@ -125,6 +178,8 @@ def fit_nonlinear(
     response: str | None = None,
     seed: int = 1,
     draws: int | None = None,
+    fixed: str | Iterable[str] | Mapping[str, str] | None = None,
+    covariance: str = "unstructured",
 ) -> NonlinearFit:
     """Fit a nonlinear model whose parameters vary between groups.
 
@@ -138,16 +193,25 @@ def fit_nonlinear(
         With every parameter random, also "swamy", "liski_nummi", "mcem" and "mcem_prior".
     random: the parameters that vary; by default all.
     seed, draws: for Monte Carlo EM. `draws` is the most for each group in an E step.
+    fixed: makes parameters linear in covariates: "a + b ~ arm * dose", a list of such formulas, or
+        {"a": "arm"}. The coefficients are named as `a.armB`, and `start` may name them too.
+    covariance: of the random effects: "unstructured", or "diagonal" for independent ones.
     """
-    values = named_values(start, "start")
-    specification = specify(formula, response, values, group, random, method)
-    return NonlinearFit(specification, data, np.array(list(values.values())), seed, draws)
+    values, formulas = named_values(start, "start"), covariates.right_sides(fixed)
+    names = covariates.parameter_names(values, formulas)
+    specification = specify(formula, response, names, group, random, method, covariance)
+    return NonlinearFit(specification, data, values, formulas, seed, draws)
 
 
-def _option_problems(specification: Specification, seed: Any, draws: Any) -> Iterator[str]:
+def _option_problems(
+    specification: Specification, fixed: Mapping[str, str], seed: Any, draws: Any
+) -> Iterator[str]:
     curve, _, random, method, *_ = specification
     if method in ALL_RANDOM and len(random) < len(curve.parameters):
         yield f"{method} needs every parameter to be random; lindstrom_bates, foce and fo do not."
+    if method in ALL_RANDOM and (fixed or specification.diagonal):
+        given = "fixed" if fixed else "a diagonal covariance"
+        yield f"{method} does not take {given}; lindstrom_bates, foce and fo do."
     if not isinstance(seed, Integral) or not 0 <= int(seed) < 2**63:
         yield f"seed must be a whole number of 0 or more, not {seed!r}."
     if draws is None:

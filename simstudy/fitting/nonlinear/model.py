@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping
 from math import inf
 from numbers import Integral
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.fitting.base import Fit
 from simstudy.fitting.nonlinear import goodness
 from simstudy.fitting.nonlinear.blocks import Answer, Forecaster
+from simstudy.fitting.nonlinear.covariates import Designs
 from simstudy.fitting.nonlinear.rows import Rows, read_rows, require, response_of
 from simstudy.fitting.nonlinear.serial import Errors
 from simstudy.fitting.nonlinear.specification import METHODS, Specification, is_number
@@ -44,6 +46,7 @@ class NonlinearModel(Fit):
     title = "Nonlinear mixed model"
     data: pd.DataFrame | None = None
     _degrees_of_freedom = inf
+    _designs: Designs = MappingProxyType({})
 
     def __init__(
         self,
@@ -71,6 +74,8 @@ class NonlinearModel(Fit):
     @property
     def variance_components(self) -> pd.DataFrame:
         rows = components(str(self.group), self.random_cov.index, self.random_cov.to_numpy())
+        if self._specification.diagonal:
+            rows = [row | {"corr": ()} for row in rows]
         residual = components("Residual", [""], np.array([[self.residual_variance]]))
         return pd.DataFrame(rows + residual)
 
@@ -229,7 +234,15 @@ class NonlinearModel(Fit):
         self, table: pd.DataFrame, codes: np.ndarray, *, measured: bool, one_sequence: bool = False
     ) -> Rows:
         curve, errors, coef = self._specification.curve, self._errors, self.coef.to_numpy()
-        rows = read_rows(curve, coef, table, codes, measured=measured, extra=errors.columns)
+        rows = read_rows(
+            curve,
+            coef,
+            table,
+            codes,
+            measured=measured,
+            extra=errors.columns,
+            designs=self._designs,
+        )
         variance = errors.relative_variance(rows)
         usable = np.isfinite(variance) & ((variance > 0) if measured else (variance >= 0))
         complaint = f"makes the relative variance {errors.variance} not positive"

@@ -27,7 +27,7 @@ class PublishedModel(NonlinearModel):
 
     def refit(self, data: Any) -> Any:
         """Fit by the model's method, from its parameters, with independent and equal errors."""
-        return NonlinearFit(self._specification, data, self.coef.to_numpy(), 1, None)
+        return NonlinearFit(self._specification, data, self.coef.to_dict(), {}, 1, None)
 
     def __repr__(self) -> str:
         errors = self._errors

@@ -10,6 +10,7 @@ import pandas as pd
 from simstudy.data import columns
 from simstudy.data.expression import evaluate, variables
 from simstudy.errors import SimstudyError, raise_problems, unknown
+from simstudy.fitting.nonlinear.covariates import Designs, design_columns
 from simstudy.models.nlme.curve import Curve
 from simstudy.models.nlme.model import Series
 from simstudy.numerics.precision import in_float64
@@ -67,6 +68,7 @@ def read_rows(
     measured: bool,
     extra: Iterable[str] = (),
     at: str = "",
+    designs: Designs | None = None,
 ) -> Rows:
     """Rows with a group code of -1, or with a missing value, are left out."""
     raise_problems(
@@ -76,6 +78,7 @@ def read_rows(
         if not columns.matching_columns(table, name)
     )
     values = {name: columns.numbers(table, name) for name in (*curve.covariates, *extra)}
+    values |= design_columns(designs or {}, table)
     y = response_of(curve, table) if measured else np.zeros(len(table))
     position = np.flatnonzero(~np.isnan([y, *values.values()]).any(0) & (group >= 0))
     kept = {name: column[position] for name, column in values.items()}

@@ -13,17 +13,21 @@ from simstudy.data.expression import variables
 from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.methods import nonlinear
 from simstudy.methods.registry import ModelMethods
-from simstudy.models.nlme.curve import Curve
+from simstudy.models.nlme.curve import INTERCEPT, Curve
 from simstudy.numerics.precision import in_float64
 
 ALL_RANDOM = ("swamy", "liski_nummi", "mcem", "mcem_prior")
 METHODS = ("lindstrom_bates", "foce", "fo", "nls", *ALL_RANDOM)
+COVARIANCES = ("unstructured", "diagonal")
 
 Formula = str | Callable[..., Any]
 
 
 class Specification(NamedTuple):
-    """`random` holds positions among the curve's parameters, and is empty for least squares."""
+    """`random` holds positions among the curve's parameters, and is empty for least squares.
+
+    With `diagonal` the random effects are independent.
+    """
 
     curve: Curve
     group: str | None
@@ -33,7 +37,7 @@ class Specification(NamedTuple):
 
     @property
     def random_names(self) -> list[str]:
-        return [self.curve.parameters[k] for k in self.random]
+        return [self.curve.parameters[k].removesuffix(INTERCEPT) for k in self.random]
 
     @property
     def n_parameters(self) -> int:
@@ -72,11 +76,14 @@ def specify(
     group: str | None,
     random: str | Iterable[str] | None,
     method: str,
+    covariance: str = "unstructured",
 ) -> Specification:
     names, method = list(parameters), str(method).lower()
     curve = _curve(formula, response, names)
     if method not in METHODS:
         raise SimstudyError(unknown("method", method, METHODS))
+    if covariance not in COVARIANCES:
+        raise SimstudyError(unknown("covariance", str(covariance), COVARIANCES))
     if method == "nls":
         return Specification(curve, group, (), method)
     varying = names if random is None else [random] if isinstance(random, str) else list(random)
@@ -86,7 +93,9 @@ def specify(
     if group is None:
         problems.append(f"{method} needs group, the column that names each series.")
     raise_problems(problems)
-    return Specification(curve, group, tuple(map(names.index, varying)), method)
+    return Specification(
+        curve, group, tuple(map(names.index, varying)), method, covariance == "diagonal"
+    )
 
 
 def _curve(formula: Formula, response: str | None, parameters: list[str]) -> Curve:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from simstudy.errors import SimstudyError, raise_problems
 
 # Stands for log 0, so that 0^c and its derivatives by c come out as 0.
 _LOG_OF_ZERO = -1e100
+INTERCEPT = ".(Intercept)"
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,9 @@ class Curve:
 
     The parts of a formula that hold no parameter are worked out once, as features. That includes
     the logarithm in x^c = exp(c log x), which costs more than the rest of a fit's arithmetic.
+
+    `linear` lists the names in the formula that are linear in covariates, each with its
+    coefficients. These take its place in `parameters`, and their columns are the last features.
     """
 
     text: str
@@ -30,6 +34,7 @@ class Curve:
     covariates: tuple[str, ...]
     body: Node | Callable[..., Any]
     terms: tuple[Node, ...]
+    linear: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
     @classmethod
     def from_formula(cls, formula: str, parameters: Sequence[str]) -> "Curve":
@@ -52,6 +57,15 @@ class Curve:
         terms = tuple(map(Name, covariates))
         return cls(text, Name(response), tuple(parameters), covariates, function, terms)
 
+    def with_coefficients(self, linear: Mapping[str, tuple[str, ...]]) -> "Curve":
+        parameters = (each for name in self.parameters for each in linear.get(name, (name,)))
+        return replace(self, parameters=tuple(parameters), linear=tuple(linear.items()))
+
+    @property
+    def design_columns(self) -> list[str]:
+        """The coefficients that multiply a column, which goes by the same name."""
+        return [name for _, names in self.linear for name in names if not name.endswith(INTERCEPT)]
+
     def features(self, columns: Mapping[str, Any], xp: Any = np) -> tuple[Any, ...]:
         """NaN outside the domain of a function. `xp` is numpy or jax.numpy."""
         values = []
@@ -62,23 +76,32 @@ class Curve:
                     values.append(xp.maximum(xp.log(base), _LOG_OF_ZERO))
                 else:
                     values.append(evaluate(term, columns, xp))
-        return tuple(values)
+        return (*values, *(columns[name] for name in self.design_columns))
 
     def at(self, coef: Sequence[float] | np.ndarray, columns: Mapping[str, Any]) -> np.ndarray:
         """The mean as NumPy works it out, with nothing to compile for a formula."""
-        values = dict(zip(self.parameters, np.asarray(coef, float), strict=True))
+        x = self.features(columns)
+        values = self._arguments(np.asarray(coef, float), x)
         with np.errstate(all="ignore"):
             if callable(self.body):
                 return np.asarray(self.body(**values, **{k: columns[k] for k in self.covariates}))
-            return evaluate(self.body, values | _named(self.features(columns)))
+            return evaluate(self.body, values | _named(x))
 
     def __call__(self, phi: Sequence[Array], x: Sequence[Array]) -> Array:
-        values = dict(zip(self.parameters, phi, strict=True))
+        values = self._arguments(phi, x)
         if callable(self.body):
-            value = self.body(**values, **dict(zip(self.covariates, x, strict=True)))
+            value = self.body(**values, **dict(zip(self.covariates, x, strict=False)))
         else:
             value = _value(self.body, values | _named(x))
         return jnp.asarray(value, float)
+
+    def _arguments(self, phi: Any, x: Sequence[Any]) -> dict[str, Any]:
+        """The value of each parameter that the formula names."""
+        values = dict(zip(self.parameters, phi, strict=True))
+        columns = dict(zip(self.design_columns, x[len(self.terms) :], strict=True))
+        for parameter, names in self.linear:
+            values[parameter] = sum(values.pop(name) * columns.get(name, 1.0) for name in names)
+        return values
 
 
 def _named(features: Sequence[Any]) -> dict[str, Any]:
