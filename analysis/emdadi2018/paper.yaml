@@ -11,6 +11,16 @@ runs:
     - "+scenario=emdadi2018 methods=[wmst_prior,mstconf_prior,wmst_prior_far] replicates=20"
     - "+scenario=emdadi2018_virkler data={data}"
     - "+scenario=emdadi2018_virkler data={data} methods=[wmst,mstconf] replicates=10"
+outcomes:
+  variant: ' \([^)]*\)'
+  reading: 'α alone'
+  # The thesis's own samplers are the ones that count as written. Table 8 has only the adaptive fit.
+  ignore: '^[2-6];.*\b(WmSt|mStConf|PBSt)(;|$)'
+  impossible:
+    below the error with every specimen's parameters known: '^[23]; MSE, PBLiski; Σ'
+    at odds with the two means printed beside it: '^5; far, Truth less prediction; PBLiski'
+    below the standard error with every specimen's parameters known: '^8; SE of [αΣ].*; PBLiski'
+    not what Theorem 4.5 gives from the printed estimates: '^8; SE of (α₂|α₃|Σ₂₃); WmSt'
 anchors:
   - &parameters
     α₁: {target: alpha1}

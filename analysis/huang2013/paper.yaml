@@ -2,6 +2,7 @@ title: Huang, Meng and Yang (2013), nonlinear mixed models for volume and age
 runs:
   quick: ["+scenario=huang2013 replicates=32"]
   full: ["+scenario=huang2013 replicates=1000"]
+outcomes: {}
 tables:
   - name: "1"
     caption: Summary of the data
