@@ -176,7 +176,8 @@ def _build(formula: Formula, table: Variables, family: str, weights: str | None)
     if spec := formula.repeated:
         labels += [spec.subject, spec.group] if spec.group else [spec.subject]
         (numeric if spec.structure == "sp_exp" else labels).extend(spec.times)
-    fitted_only = [formula.response, *formula.removed, *([Name(weights)] if weights else [])]
+    fitted_only = [formula.response, *([] if weights is None else [Name(weights)])]
+    fitted_only += formula.removed if formula.dot else ()
     _require_columns(table, [*([] if table.new else fitted_only), *predictors, *labels, *numeric])
     if not len(table.data):
         raise SimstudyError(f"{columns.source(table.data)}No row is complete: the table is empty.")
@@ -251,7 +252,8 @@ def _remark_on_terms(formula: Formula, table: Variables, positions: np.ndarray) 
     if dot := [node for node in formula.dot if node not in formula.removed]:
         table.remark(f"'.' stands for {listing(dot, 30)}.")
     for name in (name for node in formula.removed for name in table.columns_in(node)):
-        if count := table.data[columns.find_column(table.data, name)].iloc[positions].isna().sum():
+        cells = table.data[columns.matching_columns(table.data, name)].iloc[positions]
+        if count := cells.isna().any(axis=1).sum():
             table.remark(
                 f"'{name}' is in no term, so the {count} rows that lack it stay, unlike in R."
             )

@@ -182,7 +182,14 @@ def bare(node: Node) -> Node:
 
 
 def is_comparison(node: Node) -> bool:
-    return bool(arguments_of(bare(node), *COMPARISONS))
+    """Given that it is TRUE or FALSE: whether it is one comparison, or one ifelse."""
+    return bool(arguments_of(bare(node), *COMPARISONS, "ifelse"))
+
+
+def substitute(node: Node, old: Node, new: Node) -> Node:
+    if isinstance(node, Call):
+        return Call(node.function, tuple(substitute(x, old, new) for x in node.arguments))
+    return new if node == old else node
 
 
 def walk(node: Node) -> Iterator[Node]:

@@ -71,7 +71,7 @@ def _columns(
         matrix, suffixes = np.eye(len(levels)), list(levels)
         if by_contrasts:
             matrix, suffixes[:] = (value.contrast or Contrast()).columns(levels, node)
-        if by_contrasts and is_comparison(node):
+        if by_contrasts and value.kind == "logical" and is_comparison(node):
             suffixes = [""]  # programs know the coefficient by this name
         codes = value.codes
         for suffix, column in zip(suffixes, matrix.T, strict=True):

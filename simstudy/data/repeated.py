@@ -106,6 +106,9 @@ def _visits(structure: str, labels: Factor, used: tuple[str, ...], rows: Rows) -
         remark(f"{labels.name} {listing(empty)} has no usable row. It keeps its place{unknown}.")
     if absent := [visit for visit in listed if visit not in placed]:
         remark(f"{labels.name} {listing(absent)} has no usable row, so {structure} leaves it out.")
+    between = labels.levels[labels.levels.index(used[0]) : labels.levels.index(used[-1])]
+    if structure in _BY_LAG and (skipped := [visit for visit in between if visit not in placed]):
+        remark(f"{labels.name} {listing(skipped)} has no row at all, so it counts in no lag.")
     if structure in _BY_LAG and len(kept) > 2 and all(re.fullmatch(NUMBER, x) for x in kept):
         steps = np.diff(np.array(kept, float))
         if not np.allclose(steps, steps[0]):

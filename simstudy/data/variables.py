@@ -206,8 +206,8 @@ class Variables:
         return value.array.ravel()
 
     def factor(self, node: Node, *, natural: bool = False) -> Factor:
-        """Labels as a user wrote them in the formula: only factor(x) takes any spelling."""
-        inner = arguments_of(node, "factor")
+        """For groups, visits and binary responses. Only factor(x) takes any spelling."""
+        inner = arguments_of(node, "factor", "as.factor", "ordered")
         plain = len(inner) == 1 and self._column_name(inner[0])
         value = self.labels(inner[0] if plain else node, as_spelt=bool(plain), natural=natural)
         return self.for_each_row(node, value).factor(self._column_name(node) or str(node))

@@ -48,7 +48,15 @@ def warn_of_surprises(new: Design) -> None:
             locate(new.data, new.inestimable[0]),
         )
     for name, labels in new.new_groups().items():
-        group = new.groups[name]
+        group, given = new.groups[name], ~np.isnan(new.y)
+        partly = np.intersect1d(group.codes[given], group.codes[~given])
+        if new.random and (partly := partly[partly >= group.n_known]).size:
+            log.warning(
+                "%s %s: the responses in these rows are not used. To predict from them, add the "
+                "rows to the fitted data.",
+                name,
+                listing(group.levels[code] for code in partly),
+            )
         # A spreadsheet turns 007 into 7.
         known = {level.casefold().lstrip("0"): level for level in group.levels[: group.n_known]}
         for label in labels:

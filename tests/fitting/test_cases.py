@@ -19,6 +19,7 @@ def cases(shared):
     return shared / "cases"
 
 
+@pytest.mark.long
 def test_trials_are_never_taken_to_be_one(cases, caplog, capsys):
     data, new = cases / "trials.csv", cases / "trials_new.csv"
     formula, request = "cbind(alive, dead) ~ x + (1|g)", {"target": "response", "method": "laplace"}
@@ -57,6 +58,7 @@ def test_trials_are_never_taken_to_be_one(cases, caplog, capsys):
     assert ",10.0,18.0" in capsys.readouterr().out
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("effects", "loglik"), [("f", -330.411), ("0 + f", -341.4145)])
 def test_a_double_bar_separates_a_factors_levels(cases, effects, loglik):
     fit = simstudy.fit(f"y ~ f + ({effects} || g)", cases / "double_bar.csv")
@@ -171,3 +173,9 @@ def test_a_failed_write_leaves_no_half_file(tmp_path, monkeypatch, earlier):
     assert main(command) == 0
     assert len(pd.read_csv(out)) == 4
     assert not earlier or out.stat().st_mode & 0o777 == 0o600
+
+
+def test_responses_given_for_a_new_group_are_not_ignored_in_silence(cases, caplog):
+    fit = simstudy.fit("y ~ dose + x + (1|g)", cases / "constant.csv")
+    fit.predict({"g": [99, 99], "dose": [1, 1], "x": [0, 1], "y": [5, None]})
+    assert "g '99': the responses in these rows are not used" in caplog.text

@@ -153,6 +153,7 @@ def test_rows_of_weight_zero_are_left_out(data):
     assert fit.refit(table).loglik == fit.loglik
 
 
+@pytest.mark.long
 def test_weighted_repeated_measures(data):
     fit = simstudy.fit("FEV1 ~ ARMCD + ar1(AVISIT | USUBJID)", data["fev"], weights="WEIGHT")
     peer = PEERS["ar1_weighted"]

@@ -29,7 +29,8 @@ def _factor(call: Arguments) -> Value:
     call.match("x, levels = NULL, labels = NULL, exclude = NA, ordered = FALSE, ref = NULL")
     table, ordered = call.table, call.flag("ordered", call.function.endswith("ordered"))
     value = as_factor(table.labels(call["x"]))
-    if len(call.call.arguments) == 1 and not ordered and is_comparison(call["x"]):
+    compares = is_comparison(call["x"]) and table.value(call["x"]).kind == "logical"
+    if compares and len(call.call.arguments) == 1 and not ordered:
         return replace(value, levels=("0", "1"))  # programs know the coefficient by this name
     if call.function == "as.factor" and len(call.given) == 1:
         return replace(call.fixed_levels(value), contrast=value.contrast)
@@ -138,7 +139,7 @@ def _reference(call: Arguments, name: str, levels: tuple[str, ...]) -> tuple[str
 
 
 def combinations(call: Arguments, nodes: list[Node], separator: str, last_fastest: bool) -> Value:
-    parts = [call.table.labels(node, as_spelt=False) for node in nodes]
+    parts = [call.table.for_each_row(x, call.table.labels(x, as_spelt=False)) for x in nodes]
     result = parts[0]
     for other in parts[1:]:
         slow, fast = (result, other) if last_fastest else (other, result)

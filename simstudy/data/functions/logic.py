@@ -90,8 +90,10 @@ def _among(call: Arguments) -> Value:
     """A missing value is among the others only if one of them is NA."""
     own, others = _comparable(call, call.call.arguments, ranked=False)
     choices = call.learn("choices", lambda: others.texts() if others.has_labels else others.array)
-    found = pd.Index((own.texts() if own.has_labels else own.array).ravel()).isin(choices)
-    return Value(found.reshape(own.array.shape) * 1.0, "logical", own.per_row)
+    found = pd.Index((own.texts() if own.has_labels else own.array).ravel()).isin(choices.ravel())
+    return Value(
+        found.reshape(own.array.shape) * 1.0, "logical", own.per_row, suffixes=own.suffixes
+    )
 
 
 def _truth(call: Arguments, node: Node) -> Value:
@@ -137,6 +139,8 @@ def _choose(call: Arguments) -> Value:
         table.remark(f"{call.call} gives a factor's labels; R gives its codes, as as.integer does.")
     branches = [table.as_labels(branch) for branch in branches]
     (chosen, *_), result = call.together(test, *branches)
+    if chosen.ndim > 1:
+        call.fail("A factor is made from one column, not from several.")
     texts = np.where(chosen == 1, branches[0].texts(), branches[1].texts())
     labels = columns.factor_of(pd.Series(np.where(np.isnan(chosen), None, texts)), "")
     return call.fixed_levels(Value.of_factor(labels, "text", per_row=result.per_row))

@@ -199,7 +199,9 @@ def fit_nonlinear(
     """
     values, formulas = named_values(start, "start"), covariates.right_sides(fixed)
     names = covariates.parameter_names(values, formulas)
-    specification = specify(formula, response, names, group, random, method, covariance)
+    data = as_table(data)
+    pi = not columns.matching_columns(data, "pi")
+    specification = specify(formula, response, names, group, random, method, covariance, pi=pi)
     return NonlinearFit(specification, data, values, formulas, seed, draws)
 
 

@@ -77,9 +77,11 @@ def specify(
     random: str | Iterable[str] | None,
     method: str,
     covariance: str = "unstructured",
+    *,
+    pi: bool = False,
 ) -> Specification:
     names, method = list(parameters), str(method).lower()
-    curve = _curve(formula, response, names)
+    curve = _curve(formula, response, names, pi and "pi" not in names)
     if method not in METHODS:
         raise SimstudyError(unknown("method", method, METHODS))
     if covariance not in COVARIANCES:
@@ -98,7 +100,7 @@ def specify(
     )
 
 
-def _curve(formula: Formula, response: str | None, parameters: list[str]) -> Curve:
+def _curve(formula: Formula, response: str | None, parameters: list[str], pi: bool) -> Curve:
     if callable(formula) == (response is None):
         raise SimstudyError(
             "A function needs response, the name of its column. A formula names it before the ~."
@@ -106,7 +108,7 @@ def _curve(formula: Formula, response: str | None, parameters: list[str]) -> Cur
     if callable(formula):
         curve = Curve.from_function(formula, str(response), parameters)
     else:
-        curve = Curve.from_formula(formula, parameters)
+        curve = Curve.from_formula(formula, parameters, pi=pi)
     used = variables(curve.response)
     if not used or set(used) & {*curve.parameters, *curve.covariates}:
         raise SimstudyError(

@@ -9,7 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from simstudy.data.expression import Call, Name, Node, apply, evaluate, split_formula, variables
+from simstudy.data.expression import (
+    Call,
+    Name,
+    Node,
+    Number,
+    apply,
+    evaluate,
+    split_formula,
+    substitute,
+    variables,
+)
 from simstudy.errors import SimstudyError, raise_problems
 
 # Stands for log 0, so that 0^c and its derivatives by c come out as 0.
@@ -37,8 +47,10 @@ class Curve:
     linear: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
     @classmethod
-    def from_formula(cls, formula: str, parameters: Sequence[str]) -> "Curve":
+    def from_formula(cls, formula: str, parameters: Sequence[str], *, pi: bool = False) -> "Curve":
+        """pi: whether that name is the constant, and not a column or a parameter."""
         response, right = split_formula(formula)
+        right = substitute(right, Name("pi"), Number(np.pi)) if pi else right
         covariates = _covariates(variables(right), parameters, "the formula")
         terms: list[Node] = []
         body = _hoisted(right, set(parameters), terms)
