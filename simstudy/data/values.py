@@ -81,4 +81,4 @@ class Value:
 
 
 def any_in_row(flags: np.ndarray) -> np.ndarray:
-    return flags.any(axis=1) if flags.ndim > 1 else flags
+    return np.asarray(flags.any(axis=1)) if flags.ndim > 1 else flags

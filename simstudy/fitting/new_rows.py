@@ -157,6 +157,6 @@ def with_history(rows: Design, fitted: Design, history: bool | None) -> Design:
     positions = rows.rows[first[np.searchsorted(codes, earlier.repeated.subject.codes)]]
     earlier = replace(earlier, rows=positions)
     names = ["y", "trials", "X", "offset", "rows", *["weights"] * (rows.weights is not None)]
-    arrays = {x: np.concatenate([getattr(rows, x), getattr(earlier, x)]) for x in names}
+    arrays: Any = {x: np.concatenate([getattr(rows, x), getattr(earlier, x)]) for x in names}
     both.require_consistent(rows.data, arrays["rows"])
     return replace(rows, **arrays, repeated=both)

@@ -190,7 +190,6 @@ def test_model_matrices_equal_those_of_r(tmp_path, needs):
             kinds.update(compare(text, *data[index].values(), theirs))
         except (AssertionError, SimstudyError) as error:
             failures.append(f"{text} on table {index}: {str(error)[:400]}")
-    print(kinds)
     assert not failures, f"{len(failures)} differ:\n" + "\n".join(failures[:30])
     assert kinds["equal"] > 0.85 * N_FORMULAS
     assert min(kinds["aliased"], kinds["inestimable"]) > 0.1 * N_FORMULAS

@@ -142,7 +142,7 @@ def _choose(call: Arguments) -> Value:
     if chosen.ndim > 1:
         call.fail("A factor is made from one column, not from several.")
     texts = np.where(chosen == 1, branches[0].texts(), branches[1].texts())
-    labels = columns.factor_of(pd.Series(np.where(np.isnan(chosen), None, texts)), "")
+    labels = columns.factor_of(pd.Series(texts).mask(np.isnan(chosen)), "")
     return call.fixed_levels(Value.of_factor(labels, "text", per_row=result.per_row))
 
 

@@ -55,7 +55,8 @@ def _sequence(call: Arguments) -> Value:
 
 def _bind(call: Arguments) -> Value:
     values = [call.table.quantity(node) for node in call.match("...").rest]
-    blocks, suffixes = [], []
+    blocks: list[np.ndarray] = []
+    suffixes: list[str] = []
     for node, word, value in zip(call.rest, call.rest_names, values, strict=True):
         column = value.array.reshape(len(value.array), -1)
         blocks += list(column.T)
