@@ -10,9 +10,9 @@ import sys
 import numpy as np
 
 from simstudy.families import family_named
-from simstudy.models.glmm.random_intercept.fit import METHODS, Outcome, fit
+from simstudy.models.glmm.random_intercept.fit import METHODS, Outcome
 from simstudy.models.glmm.random_intercept.model import build_model
-from simstudy.numerics.compile.kernel import compiled
+from simstudy.models.glmm.random_intercept.programs import RandomIntercept
 from tests.models.glmm.random_intercept import literal
 
 # The family, m, n, and (beta, sigma^2[, 1 / kappa]).
@@ -27,8 +27,6 @@ CELLS = {
     "negbin_kappa_1_sigma_2": ("negbin", 10, 5, [1, 2**2, 1]),
 }
 SHORTFALL, DIFFERENCE, MOST_FLAGGED = 1e-4, 1e-3, 0.01
-
-_fit = compiled(lambda model, y, method: fit(model, model.pool(y), method), "method", once=True)
 
 
 def gap(sample: literal.Sample, ours: np.ndarray, truth: np.ndarray, method: str) -> float:
@@ -48,7 +46,9 @@ def check(cell: str, sets: int) -> bool:
     samples = [design.draw(rng, truth) for _ in range(sets)]
     model, passed = build_model(family_named(family), design.x, cluster), True
     for method in METHODS:
-        fits = _fit(model, np.array([sample.y for sample in samples]), method)
+        fits = RandomIntercept(model, ones).fit(
+            model.pool(np.array([each.y for each in samples])), method
+        )
         thetas = np.column_stack(fits.theta)[:, : len(truth)]
         compared = np.flatnonzero(fits.succeeded)[: sets // 5 if method == "pl" else sets]
         gaps = np.array([gap(samples[k], thetas[k], truth, method) for k in compared])

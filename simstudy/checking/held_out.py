@@ -48,7 +48,8 @@ def leave_groups_out(
         return HeldOut(pd.DataFrame(), not_run="it needs three groups or more")
     chosen = np.sort(np.random.default_rng(seed).permutation(len(members))[:most])
     accepted = signature(fit._predict if by_formula else fit.predict).parameters
-    settings = {name: value for name, value in options.items() if name in accepted}
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in accepted.values()) and by_formula
+    settings = {name: value for name, value in options.items() if takes_any or name in accepted}
     settings |= {"target": "response", "level": level, "seed": seed}
 
     records, skipped = [], []

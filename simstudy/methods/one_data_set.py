@@ -1,13 +1,15 @@
 """Run a model's steps on a user's data set, as the engine runs them on replicates."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from inspect import signature
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+from simstudy.errors import unknown
 from simstudy.methods.registry import ModelMethods
 from simstudy.numerics import threefry
 from simstudy.study import Batched
@@ -18,6 +20,7 @@ class OneDataSet:
 
     settings: the options and `level`. An option that is left out has its default.
     known: results of shared steps that are at hand already, such as the fit.
+    part: each part of a seed has random numbers of its own.
     """
 
     def __init__(
@@ -27,8 +30,9 @@ class OneDataSet:
         settings: Mapping[str, Any],
         seed: int = 1,
         known: Mapping[str, Any] | None = None,
+        part: int = 0,
     ) -> None:
-        self._methods, self._data, self._seed = methods, data, seed
+        self._methods, self._data, self._seed = methods, data, (seed, part)
         self._settings = {name: each.default for name, each in methods.options.items()}
         self._settings |= settings
         self.known = dict(known or {})
@@ -49,10 +53,31 @@ class OneDataSet:
             if argument in bound:
                 continue
             if wanted == "key":
-                arguments[argument] = threefry.from_seed(self._seed, zlib.crc32(stream.encode()))
+                arguments[argument] = threefry.from_seed(*self._seed, zlib.crc32(stream.encode()))
             elif wanted in self._methods.shared:
                 arguments[argument] = self.shared(wanted)
             elif wanted in self._settings:
                 arguments[argument] = self._settings[wanted]
         with np.errstate(all="ignore"):
             return step.function(self._data, **arguments)
+
+
+def option_problems(methods: ModelMethods, given: Mapping[str, Any]) -> Iterator[str]:
+    """What is wrong with the options that a user passed to a fit's method."""
+    for name, value in given.items():
+        option = methods.options.get(name)
+        if option is None:
+            yield unknown("option", name, methods.options)
+        elif value is None and option.default is None:
+            continue
+        elif option.choices:
+            if value not in option.choices:
+                yield unknown(name, value, option.choices)
+        elif (option.kind or type(option.default)) is int:
+            least = option.at_least or 0
+            if not (isinstance(value, Integral) and int(value) >= least):
+                yield f"{name} must be a whole number of {least} or more, not {value!r}."
+        elif option.above is not None and not (
+            isinstance(value, Real) and option.above < float(value) < np.inf
+        ):
+            yield f"{name} must be a number above {option.above}, not {value!r}."

@@ -9,6 +9,7 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property, partial
 from importlib import import_module
+from inspect import signature
 from typing import Any
 
 from simstudy.study import Batched, Parameter
@@ -26,7 +27,7 @@ class InCheck(Enum):
 class Method:
     """description: one sentence for users.
     targets: those of `fit.predict` that it answers. A method with none serves only studies.
-    in_check: when `check` tries it, or a function of the fit that says so.
+    in_check: when `check` tries it, or a function of the design that says so.
     """
 
     name: str
@@ -59,12 +60,19 @@ class ModelMethods:
             for target in targets
         }
 
-    def for_check(self, fit: Any, when: InCheck) -> list[str]:
+    def options_of(self, name: str) -> set[str]:
+        """The options that a method or a shared step asks for, itself or through shared steps."""
+        step = self.steps.get(name) or self.shared[name]
+        asked = {step.needs.get(each, each) for each in signature(step.function).parameters}
+        below = (self.options_of(each) for each in asked & self.shared.keys())
+        return (asked & self.options.keys()).union(*below)
+
+    def for_check(self, design: Any, when: InCheck) -> list[str]:
         return [
             method.name
             for method in self.entries
             if method.targets
-            and when is (method.in_check(fit) if callable(method.in_check) else method.in_check)
+            and when is (method.in_check(design) if callable(method.in_check) else method.in_check)
         ]
 
 

@@ -31,6 +31,8 @@ def integer_rule(low: Array, high: Array, n: int, end: Array | None = None) -> t
     goes on geometrically. With `end`, the largest possible t, both ends are treated so.
     """
     k = np.arange(n, dtype=float).reshape(-1, *[1] * low.ndim)
+    if end is not None and n <= 2 * _BEND_AT + 1:  # too few to bend: they must hold every term
+        return jnp.minimum(low + k, end), jnp.where(low + k > end + 0.5, 0.0, 1.0)
     progress, speed = _ramp(k)
     if end is not None:
         late, slowing = _ramp(k - (n - 1 - 2 * _BEND_AT))

@@ -17,6 +17,7 @@ from scipy import special, stats
 import simstudy
 from simstudy.errors import SimstudyError
 from simstudy.fitting import glmm_intervals
+from simstudy.models.glmm.random_intercept.programs import RandomIntercept
 from tests.models.glmm.random_intercept import literal
 
 PEERS = json.loads(Path(__file__).with_name("glmm_peers.json").read_text())
@@ -198,14 +199,15 @@ def test_a_future_count_does_not_depend_on_how_many_rows_are_predicted():
 
 
 def test_the_bootstrap_in_pieces_is_algorithm_1_on_its_draws(monkeypatch):
-    fit, sample, drawn, draw = fitted("poisson"), sample_of("poisson"), [], glmm_intervals._draw
-    monkeypatch.setattr(glmm_intervals, "_NUMBERS_A_CALL", 1)
-    monkeypatch.setattr(glmm_intervals, "_draw", lambda *x: drawn.append(draw(*x)) or drawn[-1])
+    fit, sample, drawn = fitted("poisson"), sample_of("poisson"), []
+    draw = RandomIntercept.resample
+    monkeypatch.setattr(glmm_intervals, "_NUMBERS_AT_ONCE", 1)
+    monkeypatch.setattr(RandomIntercept, "resample", lambda *x: drawn.append(draw(*x)) or drawn[-1])
     ours = fit.predict(NEW[:2], 0.8, target="link", method="laplace_boot", bootstrap=19)
 
     theta, lam, delta = theta_of(fit), LAM[:2], DELTA[:2]
     w = lam @ theta[:3] + delta @ literal.posterior_mean(sample, theta)
-    errors, mses, rows = [], [], fit._arrays.model.row[: len(DESIGN)]
+    errors, mses, rows = [], [], fit._arrays.design.model.row
     for draws in drawn:
         again = sample._replace(y=draws.counts.total[0, rows])
         estimate = literal.maximum_likelihood(again, theta, "laplace")

@@ -3,12 +3,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from simstudy.intervals.bootstrap import draw_tallies, pivots, studentized_limits
-from simstudy.numerics.compile.kernel import compiled
 from tests.models.glmm.random_intercept import literal
 
-limits_of = compiled(
-    lambda mse, *drawn, level: studentized_limits(np.ones(2), mse, pivots(*drawn), level), once=True
-)
+
+def limits_of(mse, *drawn, level):
+    return studentized_limits(np.ones(2), mse, pivots(*drawn), level)
 
 
 @given(st.integers(0, 99), st.sampled_from([0.5, 0.9, 0.999]))

@@ -197,7 +197,7 @@ def test_numpy_draws_the_numbers_that_jax_does():
 
 @given(st.integers(1, 10**7))
 def test_a_bucket_holds_its_size_and_wastes_little(size):
-    assert size <= bucket(size) == bucket(bucket(size)) <= size * (1.5 if size <= 1000 else 1.25)
+    assert size <= bucket(size) == bucket(bucket(size)) <= 1.3 * size
 
 
 @given(st.integers(1, 40), st.integers(1, 12))

@@ -119,7 +119,8 @@ class BlockRunner:
             aligned = replicate - replicate % size
             start, stop = max(aligned, self._span[0]), min(aligned + size, self._span[1])
             if step.hints:
-                lanes = np.arange(aligned, aligned + size).clip(start, stop - 1)
+                end = aligned + size if step.hints.compiled else stop
+                lanes = np.arange(aligned, end).clip(start, stop - 1)
                 values = self._run_batched(step, lanes, slice(start - aligned, stop - aligned))
             else:
                 values = self._run_plain(step, range(start, stop))

@@ -6,15 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
-# Round sizes, which designs mostly have, are not padded at all.
-_ROUND = (1, 2, 3, 4, 5, 7, 10, 15, 20, 30, 40, 50, 70, 100, 150, 200, 300, 400, 500, 700, 1000)
+# At or just above the round sizes that designs mostly have, and soon whole vectors of the CPU.
+_SIZES = (1, 2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 56, 64, 80, 104, 128, 160, 200, 256)
 
 
 def bucket(size: int, least: int = 1) -> int:
-    """At most half as large again. Past a thousand, at most a quarter."""
+    """At most 30% larger."""
     size = int(max(size, least))
-    if size <= _ROUND[-1]:
-        return next(step for step in _ROUND if step >= size)
+    if size <= _SIZES[-1]:
+        return next(step for step in _SIZES if step >= size)
     step = 2 ** (size.bit_length() - 3)
     return -(-size // step) * step
 

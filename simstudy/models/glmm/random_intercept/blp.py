@@ -11,7 +11,6 @@ rests on one total, and otherwise comes from Algorithm 2. Data sets lie on the l
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,10 +20,11 @@ from jax import Array
 from jaxtyping import Float
 
 from simstudy.families.pooled import PooledFamily
-from simstudy.models.glmm.random_intercept.expected import DEFAULT_DRAWS
-from simstudy.models.glmm.random_intercept.model import Counts, Model, Prediction, Targets, Theta
-from simstudy.models.glmm.random_intercept.simulate import draw_counts, draw_effects, split
-from simstudy.models.glmm.random_intercept.totals import total_distribution
+from simstudy.models.glmm.random_intercept.model import Model, Prediction, Targets, Theta
+from simstudy.models.glmm.random_intercept.simulate import draw_counts
+from simstudy.models.glmm.random_intercept.totals import nodes_for, total_distribution
+from simstudy.numerics.arrays import namespace
+from simstudy.numerics.bulk_random import as_keys, split
 from simstudy.numerics.lanes import map_lanes
 from simstudy.numerics.quadrature import gauss_hermite
 
@@ -63,85 +63,78 @@ class _Predictor(NamedTuple):
     m1: Float[Array, " lanes"]
     m2: Float[Array, " lanes"]
 
-    def estimate(self, family: PooledFamily, totals: Array) -> Array:
-        blp = self.rule.apply(totals)
-        blp = jnp.where(blp > 0, blp, _INSIDE * self.mean)
-        if family.bounded:
-            blp = jnp.where(blp < 1, blp, 1 - _INSIDE * (1 - self.mean))
-        return family.link(blp)
+
+class LinearPredictor(NamedTuple):
+    """BLP = intercept + coefficient * the total of the target's own cluster. `mean` is E h."""
+
+    intercept: Float[Array, "sets targets"]
+    coefficient: Float[Array, "sets targets"]
+    mean: Float[Array, "sets targets"]
+    m1: Float[Array, "sets targets"]
+    m2: Float[Array, "sets targets"]
 
 
-def blp(
-    keys: Array,
+def on_link_scale(family: PooledFamily, blp: Array, mean: Array) -> Array:
+    xp = namespace(blp)
+    blp = xp.where(blp > 0, blp, _INSIDE * mean)
+    if family.bounded:
+        blp = xp.where(blp < 1, blp, 1 - _INSIDE * (1 - mean))
+    return family.link(blp)
+
+
+def from_one_total(
     model: Model,
-    counts: Counts,
+    targets: Targets,
     theta: Theta,
     covariance: Float[Array, "sets parameters parameters"],
-    targets: Targets,
-    draws: int | None = None,
-) -> Prediction:
-    """With `draws`, A is always by Algorithm 2. A target in one cluster cannot also be new."""
-    if draws is None and model.one_row_each and targets.cluster.shape[1] == 1:
-        numbers = _NODES * (1 if model.alike else len(targets.offset))
-        kernel = partial(_from_one_total, model, targets)
-        return map_lanes(kernel, counts.total, theta, covariance, numbers_each=numbers)
-    draws = draws or DEFAULT_DRAWS
-    general = partial(_from_all_totals, model, targets, draws)
-    inputs = keys, counts.total, theta, covariance
-    return map_lanes(general, *inputs, numbers_each=draws * len(model.size))
+) -> LinearPredictor:
+    """For clusters of one row each, and targets in one cluster or a new one. A is an exact sum."""
+    nodes = nodes_for(model)
+
+    def kernel(theta: Theta, covariance: Array) -> LinearPredictor:
+        eta, size = model.predictor(theta.beta), jnp.maximum(model.sizes, 1)
+        value, probability, _ = total_distribution(model.family, eta, size, *theta[1:], nodes)
+
+        def prepare(target: Targets) -> LinearPredictor:
+            row = target.cluster
+            alone = replace(
+                model, x=model.x[row], offset=model.offset[row], size=model.size[row], m=1
+            )
+            own = target._replace(cluster=jnp.zeros(1, int))
+            rule, *rest = _predictor(
+                alone, own, theta, covariance, value[:, row], probability[:, row[0]]
+            )
+            return LinearPredictor(rule.intercept, rule.coefficients[0], *rest)
+
+        return jax.vmap(prepare)(targets)
+
+    return map_lanes(kernel, theta, covariance, numbers_each=nodes * len(targets.offset))
 
 
-def _from_one_total(
-    model: Model, targets: Targets, total: Array, theta: Theta, covariance: Array
-) -> Prediction:
-    family, distinct = model.family, 1 if model.alike else model.m
-    nodes = min(_NODES, model.largest_size + 1) if family.bounded else _NODES
-    eta, size = model.predictor(theta.beta)[:distinct], model.sizes[:distinct]
-    value, probability, _ = total_distribution(family, eta, size, *theta[1:], nodes)
-
-    def prepare(target: Targets) -> _Predictor:
-        row = jnp.minimum(target.cluster, distinct - 1)
-        x, offset, size = (jnp.asarray(part)[row] for part in (model.x, model.offset, model.size))
-        alone = replace(model, x=x, offset=offset, size=size, m=1)
-        own = target._replace(cluster=jnp.zeros(1, int))
-        return _predictor(alone, own, theta, covariance, value[:, row], probability[:, row[0]])
-
-    kinds, kind = _kinds(model, targets)
-    predictors = jax.tree.map(lambda part: part[kind], jax.vmap(prepare)(kinds))
-    estimate = predictors.estimate(family, total[targets.cluster])
-    return Prediction(estimate, predictors.m1, predictors.m2)
-
-
-def _kinds(model: Model, targets: Targets) -> tuple[Targets, np.ndarray]:
-    """Where clusters are alike, targets that differ only in their cluster share a predictor."""
-    if not (model.alike and all(isinstance(part, np.ndarray) for part in targets)):
-        return targets, np.arange(len(targets.offset))
-    described = np.column_stack([targets.lam, targets.offset, targets.weight, targets.fresh])
-    _, first, kind = np.unique(described, axis=0, return_index=True, return_inverse=True)
-    return Targets(*(part[first] for part in targets)), kind.ravel()
-
-
-def _from_all_totals(
+def from_all_totals(
+    keys: Array,
     model: Model,
     targets: Targets,
-    draws: int,
-    keys: Array,
-    total: Array,
+    total: Float[Array, "sets rows"],
     theta: Theta,
-    covariance: Array,
+    covariance: Float[Array, "sets parameters parameters"],
+    draws: int,
 ) -> Prediction:
-    lanes = len(keys)
-    repeated = jax.tree.map(lambda part: jnp.tile(part, draws).T, theta)
-    for_effects, for_counts = split(split(keys, draws).ravel(), 2)
-    effects = draw_effects(for_effects, repeated.variance, model.m)
-    drawn = draw_counts(for_counts, model, repeated, effects).total
-    drawn = drawn.reshape(draws, lanes, -1).swapaxes(1, 2)
+    """For any design, with A by Algorithm 2. A target in one cluster cannot also be new."""
 
-    def predict(target: Targets) -> Prediction:
-        predictor = _predictor(model, target, theta, covariance, drawn, 1 / draws)
-        return Prediction(predictor.estimate(model.family, total), predictor.m1, predictor.m2)
+    def kernel(keys: Array, total: Array, theta: Theta, covariance: Array) -> Prediction:
+        repeated = jax.tree.map(lambda part: jnp.tile(part, draws).T, theta)
+        drawn = draw_counts(split(keys, draws).ravel(), model, repeated).total
+        drawn = drawn.reshape(draws, len(keys), -1).swapaxes(1, 2)
 
-    return jax.lax.map(predict, targets, batch_size=_TARGETS_AT_ONCE)
+        def predict(target: Targets) -> Prediction:
+            rule, mean, m1, m2 = _predictor(model, target, theta, covariance, drawn, 1 / draws)
+            return Prediction(on_link_scale(model.family, rule.apply(total), mean), m1, m2)
+
+        return jax.lax.map(predict, targets, batch_size=_TARGETS_AT_ONCE)
+
+    inputs = as_keys(keys), total, theta, covariance
+    return map_lanes(kernel, *inputs, numbers_each=draws * len(model.size))
 
 
 def _predictor(

@@ -19,8 +19,9 @@ from simstudy.models.glmm.random_intercept.model import Model, Theta
 from simstudy.models.glmm.random_intercept.modes import Objective
 from simstudy.models.glmm.random_intercept.pooling import pool_poisson
 from simstudy.models.glmm.random_intercept.quadrature import integrate
-from simstudy.models.glmm.random_intercept.simulate import draw_counts, draw_effects, split
-from simstudy.models.glmm.random_intercept.totals import total_distribution
+from simstudy.models.glmm.random_intercept.simulate import draw_counts
+from simstudy.models.glmm.random_intercept.totals import nodes_for, total_distribution
+from simstudy.numerics.bulk_random import as_keys
 from simstudy.numerics.lanes import (
     cross_product,
     from_lanes,
@@ -33,8 +34,6 @@ from simstudy.numerics.quadrature import gauss_hermite
 from simstudy.numerics.special import log1p_ratio_derivatives
 
 DEFAULT_DRAWS = 1000
-
-_NODES = 32
 
 
 class Expected(NamedTuple):
@@ -50,45 +49,42 @@ def has_exact_sums(model: Model) -> bool:
     return model.one_row_each or model.family.multiplicative
 
 
-def expectations(keys: Array, model: Model, theta: Theta, draws: int | None = None) -> Expected:
-    """With `draws`, by Algorithm 2 with K = draws."""
-    if draws is None and has_exact_sums(model):
-        nodes = min(_NODES, model.largest_size + 1) if model.family.bounded else _NODES
-        numbers = nodes * (1 if model.alike else model.m)
-        return map_lanes(partial(_exact, model, nodes), theta, numbers_each=numbers)
-    return lax.map(lambda one: _algorithm_2(model, draws or DEFAULT_DRAWS, *one), (keys, theta))
+def exact_sums(model: Model, copies: Float[Array, " m"], theta: Theta) -> Expected:
+    """The design has `copies` of each of the model's clusters."""
+    kernel = partial(_exact, model, copies[:, None])
+    return map_lanes(kernel, theta, numbers_each=nodes_for(model) * model.m)
 
 
-def _exact(model: Model, nodes: int, theta: Theta) -> Expected:
+def by_simulation(keys: Array, model: Model, theta: Theta, draws: int) -> Expected:
+    """Algorithm 2, with K = draws."""
+    return lax.map(lambda one: _algorithm_2(model, draws, *one), (as_keys(keys), theta))
+
+
+def _exact(model: Model, copies: Array, theta: Theta) -> Expected:
     family, p = model.family, model.p
-    eta, size, x = model.predictor(theta.beta), model.sizes, model.x[..., None]
+    eta, size, x = model.predictor(theta.beta), jnp.maximum(model.sizes, 1), model.x[..., None]
     information = jnp.zeros((model.n_parameters, model.n_parameters, len(theta.variance)))
-    if model.alike:
-        eta, size, x = eta[:1], size[:1], x[:1]
-    elif not model.one_row_each:
+    if not model.one_row_each:
         cluster = pool_poisson(model, eta)
         within = cluster.information(jnp.exp(cluster.log_mean + theta.variance / 2))
         information = information.at[:p, :p].set(within)
-        eta, size, x = cluster.log_mean, jnp.ones((model.m, 1)), cluster.centre
-    copies = model.m // len(eta)
-    _, probability, given = total_distribution(family, eta, size, *theta[1:], nodes)
+        eta, size, x = cluster.log_mean * model.present, jnp.ones((model.m, 1)), cluster.centre
+    _, probability, given = total_distribution(family, eta, size, *theta[1:], nodes_for(model))
 
     def in_theta(local: Array) -> Array:
         return jnp.concatenate([x * local[..., :1, :], local[..., 1:, :]], axis=-2)
 
-    score = (in_theta(given.score) * jnp.sqrt(probability)[:, :, None]).reshape(
+    score = (in_theta(given.score) * jnp.sqrt(copies * probability)[:, :, None]).reshape(
         -1, *information.shape[1:]
     )
-    information += copies * cross_product(score, score)
+    information += cross_product(score, score)
     if family.dispersed:
-        information = information.at[-1, -1].add(copies * _information_within(eta, size, theta))
+        information = information.at[-1, -1].add(_information_within(eta, size, copies, theta))
     covariance = guarded_inverse(information)
     slope = in_theta(given.slope)
     mean_slope = (probability[:, :, None] * slope).sum(0)
     scatter = (probability * _quadratic_form(slope - mean_slope, covariance)).sum(0)
-    by_cluster = [(probability * given.variance).sum(0), mean_slope, scatter]
-    variance, slope, scatter = (jnp.repeat(part, copies, axis=0) for part in by_cluster)
-    return Expected(variance, slope, scatter, covariance)
+    return Expected((probability * given.variance).sum(0), mean_slope, scatter, covariance)
 
 
 def _quadratic_form(vectors: Array, matrix: Array) -> Array:
@@ -101,13 +97,13 @@ def _quadratic_form(vectors: Array, matrix: Array) -> Array:
     )
 
 
-def _information_within(eta: Array, size: Array, theta: Theta) -> Array:
+def _information_within(eta: Array, size: Array, copies: Array, theta: Theta) -> Array:
     """What the observations say about 1 / kappa beyond their total, given the effect."""
     z, weight = gauss_hermite(9)
     mean = capped_exp(eta + jnp.sqrt(theta.variance) * z[:, None, None])
     single = _dispersion_information(mean, theta.dispersion)
     pooled = _dispersion_information(size * mean, theta.dispersion / size)
-    return (weight[:, None, None] * (size * single - pooled / size**2)).sum((0, 1))
+    return (weight[:, None, None] * copies * (size * single - pooled / size**2)).sum((0, 1))
 
 
 def _dispersion_information(mean: Array, a: Array) -> Array:
@@ -133,9 +129,8 @@ def _algorithm_2(model: Model, draws: int, key: Array, theta: Theta) -> Expected
 
     def sums(group: Array) -> tuple[Array, ...]:
         number = group * width + jnp.arange(width)
-        for_effects, for_counts = split(jax.vmap(partial(jax.random.fold_in, key))(number), 2)
-        effects = draw_effects(for_effects, repeated.variance, model.m)
-        counts = to_lanes(draw_counts(for_counts, model, repeated, effects))
+        keys = jax.vmap(partial(jax.random.fold_in, key))(number)
+        counts = to_lanes(draw_counts(keys, model, repeated))
         given = integrate(model, counts.total, to_lanes(repeated))
         observed = Objective(given.loglik.sum(0), given.score.sum(0), given.hessian)
         hessian = with_count_terms(observed, tally(counts.y), repeated.dispersion).hessian

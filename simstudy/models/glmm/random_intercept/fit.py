@@ -11,12 +11,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
+from numpy.typing import NDArray
 
 from simstudy.models.glmm.random_intercept import laplace, pseudo_likelihood, quadrature
 from simstudy.models.glmm.random_intercept.count_terms import Tally, tally, with_count_terms
-from simstudy.models.glmm.random_intercept.model import Counts, Model, Prediction, Targets, Theta
+from simstudy.models.glmm.random_intercept.model import Counts, Model, Theta
 from simstudy.models.glmm.random_intercept.modes import (
     Objective,
     Rows,
@@ -28,7 +30,6 @@ from simstudy.numerics.lanes import (
     from_lanes,
     guarded_inverse,
     iterate_lanes,
-    map_lanes,
     to_lanes,
 )
 from simstudy.study import Status
@@ -68,7 +69,7 @@ MESSAGES = {
 }
 
 
-class Fit(NamedTuple):
+class Estimates(NamedTuple):
     """Estimates for each data set. A failed fit keeps the last point that it reached.
 
     covariance: the inverse observed information, with a parameter on its bound held fixed.
@@ -89,19 +90,19 @@ class Fit(NamedTuple):
         return self.outcome <= Outcome.KAPPA_INFINITE
 
     @property
-    def status(self) -> Array:
-        scored = jnp.where(self.outcome == Outcome.INTERIOR, Status.OK, Status.BOUNDARY)
-        return jnp.where(self.succeeded, scored, Status.NOT_CONVERGED)
+    def status(self) -> NDArray:
+        scored = np.where(self.outcome == Outcome.INTERIOR, Status.OK, Status.BOUNDARY)
+        return np.where(self.succeeded, scored, Status.NOT_CONVERGED)
 
     @property
     def reasons(self) -> dict[str, Array]:
         return {message: self.outcome == outcome for outcome, message in MESSAGES.items()}
 
-    def scale_limits(self, z: Array | float) -> tuple[Array, Array]:
+    def scale_limits(self, z: float) -> tuple[NDArray, NDArray]:
         """Wald limits for sigma^2 and 1 / kappa, formed on the scale that the fit runs in."""
-        scales = jnp.stack(self.theta[1:], axis=-1)[..., : self.noise.shape[-1]] + self.noise
-        factor = jnp.exp(z * self.log_se)
-        return jnp.maximum(scales / factor - self.noise, 0), scales * factor - self.noise
+        scales = np.stack(self.theta[1:], axis=-1)[..., : self.noise.shape[-1]] + self.noise
+        factor = np.exp(z * self.log_se)
+        return np.maximum(scales / factor - self.noise, 0), scales * factor - self.noise
 
 
 class _Problem(NamedTuple):
@@ -124,19 +125,21 @@ class _Search(NamedTuple):
     outcome: Array
 
 
-def fit(model: Model, counts: Counts, method: str = "quadrature") -> Fit:
+def fit(model: Model, counts: Counts, count: Array | int, method: str) -> Estimates:
+    """Only the first `count` data sets are fitted."""
     problem, start = from_lanes(_prepare(model, to_lanes(counts)))
+    real = jnp.arange(len(start)) < count
 
-    def climb(search: _Search, wanted: Array | None = None) -> _Search:
+    def climb(search: _Search, wanted: Array) -> _Search:
         # Data sets that need as many quadrature nodes as each other share the lanes.
         rank = -_natural(model, search.point.T, problem.noise.T)[model.p]
         return iterate_lanes(
             partial(_advance, model, method),
             search,
             problem,
-            order=jnp.argsort(rank if wanted is None else jnp.where(wanted, rank, jnp.inf)),
+            order=jnp.argsort(jnp.where(wanted, jnp.nan_to_num(rank), jnp.inf)),
             numbers_each=len(model.size),
-            count=None if wanted is None else wanted.sum(),
+            count=wanted.sum(),
         )
 
     def better_of_two(turn: Array, state: tuple[_Search, _Search, Array]) -> tuple:
@@ -145,31 +148,20 @@ def fit(model: Model, counts: Counts, method: str = "quadrature") -> Fit:
         gained = (search.outcome <= Outcome.KAPPA_INFINITE) & (search.value > best.value + 1e-6)
         keep = (turn == 0) | wanted & gained
         best = from_lanes(jax.tree.map(partial(jnp.where, keep), *to_lanes((search, best))))
-        return best, *_from_the_other_end(model, method, best, problem.noise)
+        again, doubtful = _from_the_other_end(model, method, best, problem.noise)
+        return best, again, doubtful & real
 
     search = _begin(start)
     if method == "pl" or (method == "quadrature" and model.alike and not model.family.dispersed):
-        search = climb(search)
+        search = climb(search, real)
     else:
-        search = lax.fori_loop(0, 2, better_of_two, (search, search, jnp.ones(len(start), bool)))[0]
+        search = lax.fori_loop(0, 2, better_of_two, (search, search, real))[0]
     found = _conclude(model, *to_lanes((search, problem.noise)))
     if method == "pl":
         _, of_beta = pseudo_likelihood.mixed_model_solution(model, problem.total.T, found.theta)
         covariance = jnp.zeros_like(found.covariance).at[: model.p, : model.p].set(of_beta)
         found = found._replace(covariance=covariance)
     return from_lanes(found)
-
-
-def predict(model: Model, counts: Counts, fitted: Fit, targets: Targets, method: str) -> Prediction:
-    """The conditional mode of w, with the MSE of (2.4) for `pl` and of (2.8) otherwise."""
-    inputs, rows = (counts.total, fitted.theta), len(model.size)
-    if method == "pl":
-        solve = partial(pseudo_likelihood.mixed_model_solution, model)
-        effects, covariance = map_lanes(solve, *inputs, numbers_each=rows)
-    else:
-        effects = map_lanes(partial(laplace.conditional_modes, model), *inputs, numbers_each=rows)
-        covariance = fitted.covariance
-    return effects.predict(targets, fitted.theta, covariance)
 
 
 def _begin(point: Array, evaluations: int = 0) -> _Search:
@@ -213,11 +205,16 @@ def _prepare(model: Model, counts: Counts) -> tuple[_Problem, Array]:
         evidence = ((size - 1) * (mean / (mean + 1)) ** 2).sum(0)
         dispersion = jnp.clip((excess + 0.03) / (evidence + 0.1), 0, 20)
 
-    alone = empirical_link(model, cluster_total, cluster_size)
-    residual = alone - model.by_cluster(size * model.predictor(beta)) / cluster_size
-    information = cluster_size * family.weight(alone, dispersion)
-    variance = jnp.maximum(residual.var(0) - (1 / information).mean(0) / 1.5, 0)
-    scales, noise = [variance], [1 / information.mean(0)]
+    def average(values: Array) -> Array:
+        return (values * model.present).sum(0) / model.present.sum()
+
+    divisor = jnp.maximum(cluster_size, 1)
+    alone = empirical_link(model, cluster_total, divisor)
+    residual = alone - model.by_cluster(size * model.predictor(beta)) / divisor
+    information = divisor * family.weight(alone, dispersion)
+    spread = average((residual - average(residual)) ** 2)
+    variance = jnp.maximum(spread - average(1 / information) / 1.5, 0)
+    scales, noise = [variance], [1 / average(information)]
     if family.dispersed:
         scales.append(dispersion)
         noise.append(size.sum() / (total.sum(0) + 1))
@@ -322,7 +319,7 @@ def _bounded_newton_step(
     return jnp.where(point[-1] + step[-1] < 0, other, step)
 
 
-def _conclude(model: Model, search: _Search, noise: Array) -> Fit:
+def _conclude(model: Model, search: _Search, noise: Array) -> Estimates:
     converged = search.outcome <= Outcome.KAPPA_INFINITE
     step = jnp.where(converged, search.step, 0)
     point = search.point + step
@@ -332,7 +329,7 @@ def _conclude(model: Model, search: _Search, noise: Array) -> Fit:
     covariance = guarded_inverse(search.information * free * free[:, None])
     curvature = jnp.abs(jnp.diagonal(search.information).T)
     variance = jnp.where(free, jnp.diagonal(covariance).T, 1 / curvature)
-    return Fit(
+    return Estimates(
         Theta.unpack(vector, model.p),
         covariance * stretch * stretch[:, None],
         search.value + (step * search.gradient).sum(0) / 2,

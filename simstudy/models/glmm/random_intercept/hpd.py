@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
@@ -16,8 +17,8 @@ from simstudy.models.glmm.random_intercept.metropolis import (
     sample_posterior,
 )
 from simstudy.models.glmm.random_intercept.model import Counts, Model, Targets
-from simstudy.models.glmm.random_intercept.simulate import split
-from simstudy.numerics.lanes import from_lanes, map_lanes, to_lanes
+from simstudy.numerics.bulk_random import as_keys, split
+from simstudy.numerics.lanes import from_lanes, to_lanes, width_for
 from simstudy.numerics.mcmc import effective_sample_size, split_rhat
 from simstudy.numerics.special import log1p
 from simstudy.study import Status
@@ -25,6 +26,7 @@ from simstudy.study import Status
 DRAWS, SHAPE, SCALE = 4000, 0.01, 0.01
 _LARGEST_RHAT = 1.05
 _LEAST_EFFECTIVE_SIZE = 100
+_MOST_SETS = 16
 _DRAWS_FOR_A_CACHED_NUMBER = 2000  # bounds the memory of the kept draws
 
 Limits = tuple[Float[Array, "*sets targets"], Float[Array, "*sets targets"]]
@@ -48,9 +50,9 @@ class Hpd(NamedTuple):
         return ~((self.rhat <= _LARGEST_RHAT) & (self.effective_size >= _LEAST_EFFECTIVE_SIZE))
 
     @property
-    def status(self) -> Array:
-        mixing = jnp.where(self._unmixed, Status.NOT_CONVERGED, Status.OK)
-        return jnp.where(self.improper, Status.ERROR, mixing)
+    def status(self) -> np.ndarray:
+        mixing = np.where(self._unmixed, Status.NOT_CONVERGED, Status.OK)
+        return np.where(self.improper, Status.ERROR, mixing)
 
     @property
     def reasons(self) -> dict[str, Array]:
@@ -67,10 +69,9 @@ def hpd(
     counts: Counts,
     targets: Targets,
     level: ArrayLike,
-    *,
-    draws: int = DRAWS,
-    shape: ArrayLike = SHAPE,
-    scale: ArrayLike = SCALE,
+    draws: int,
+    shape: ArrayLike,
+    scale: ArrayLike,
 ) -> Hpd:
     """For data sets on the first axis, each with a key."""
 
@@ -80,8 +81,12 @@ def hpd(
         each = from_lanes((for_fresh, counts.total, sample))
         return to_lanes(jax.lax.map(lambda one: _summary(model, targets, level, *one), each))
 
+    return from_lanes(kernel(as_keys(keys), to_lanes(counts)))
+
+
+def sets_a_call(model: Model, draws: int) -> int:
     numbers = max(CHAINS * len(model.size), draws * model.m // _DRAWS_FOR_A_CACHED_NUMBER)
-    return map_lanes(kernel, keys, counts, numbers_each=numbers)
+    return width_for(_MOST_SETS, numbers)
 
 
 def _summary(

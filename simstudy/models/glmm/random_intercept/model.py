@@ -9,16 +9,17 @@ The axis "sets" runs over data sets (replicates or bootstrap draws) of one desig
 
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from simstudy.families.pooled import PooledFamily
+from simstudy.numerics.arrays import namespace
 from simstudy.numerics.lanes import sum_runs
 
 _SORTED_AT_ONCE = 4096
@@ -48,13 +49,15 @@ class Theta(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Model:
-    """A family and a design. Rows are sorted by cluster, and every cluster has at least one.
+    """A family and a design. Rows are sorted by cluster.
 
-    size: the observations (binomial: trials) in each row. A row of size 0 is padding.
+    size: the observations (binomial: trials) in each row. A row of size 0 is padding, and so is a
+        cluster with no others.
     row: the row of each observation. One past the last row, the observation is padding.
     largest_size: of a binomial row.
-    alike: every cluster is one and the same row, so all have the same distribution.
+    alike: every real cluster is one and the same row, so all have the same distribution.
     rows_each: the rows of every cluster, or 0 if they differ.
+    place: each row's number before padding, which decides its random numbers.
     """
 
     x: Float[Array, "rows p"]
@@ -66,7 +69,8 @@ class Model:
     m: int = field(metadata={"static": True})
     largest_size: int = field(metadata={"static": True})
     alike: bool = field(metadata={"static": True})
-    rows_each: int = field(default=0, metadata={"static": True})
+    rows_each: int = field(metadata={"static": True})
+    place: Int[Array, " rows"] | None = None
 
     @property
     def p(self) -> int:
@@ -79,12 +83,17 @@ class Model:
 
     @property
     def one_row_each(self) -> bool:
-        return len(self.size) == self.m
+        return self.rows_each == 1
 
     @property
     def sizes(self) -> Float[Array, "rows #lanes"]:
         """`size`, to broadcast against arrays that have the data sets on the last axis."""
         return self.size.reshape(len(self.size), -1)
+
+    @property
+    def present(self) -> Bool[Array, "m #lanes"]:
+        """The clusters that are not padding."""
+        return self.by_cluster(self.sizes) > 0
 
     def by_cluster(self, values: Float[Array, "rows ..."]) -> Float[Array, "m ..."]:
         """Sum over the rows of each cluster."""
@@ -108,19 +117,31 @@ class Model:
     def repeated(self, m: int) -> "Model":
         """m copies of the first row, each a cluster."""
         x, offset, size = (part[np.zeros(m, int)] for part in (self.x, self.offset, self.size))
-        index = jnp.arange(m)
-        return replace(self, x=x, offset=offset, size=size, cluster=index, row=index, m=m)
+        index: Any = np.arange(m)
+        rows = {"x": x, "offset": offset, "size": size, "cluster": index, "row": index}
+        return replace(self, **rows, m=m, rows_each=1, place=None)
 
-    def pool(self, y: Float[Array, "*sets observations"]) -> Counts:
-        y = jnp.where(self.row < len(self.size), jnp.asarray(y, float), 0)
-        return Counts(self.by_row(y.T).T, y if self.family.dispersed else None)
+    def pool(self, y: Float[Array, "sets observations"]) -> Counts:
+        rows = len(self.size)
+        if namespace(y, self.row) is np:
+            cells = self.row + rows * np.arange(len(y))[:, None]
+            total: Any = np.bincount(cells.ravel(), y.ravel(), rows * len(y)).reshape(-1, rows)
+        else:
+            y = jnp.where(self.row < rows, y, 0.0)
+            total = self.by_row(y.T).T
+        return Counts(total, y if self.family.dispersed else None)
 
     def fixed_part(self, beta: Float[Array, "*sets p"]) -> Float[Array, "*sets rows"]:
-        return self.predictor(beta.T).T if beta.ndim == 2 else self.x @ beta + self.offset
+        return _times(beta, self.x) + self.offset
 
     def predictor(self, beta: Float[Array, "p lanes"]) -> Float[Array, "rows lanes"]:
         """`fixed_part` with the data sets on the last axis."""
         return (self.x * beta if self.p == 1 else self.x @ beta) + self.offset[:, None]
+
+
+def _times(beta: Any, x: Any) -> Any:
+    """beta x'. BLAS would round a data set's sum according to how many come with it."""
+    return np.einsum("...p,tp->...t", beta, x) if namespace(beta, x) is np else beta @ x.T
 
 
 def build_model(
@@ -185,8 +206,8 @@ class Targets(NamedTuple):
         self, beta: Float[Array, "*sets p"], effects: Float[Array, "*sets m"]
     ) -> Float[Array, "*sets targets"]:
         """w without the new cluster's effect."""
-        random = (jnp.asarray(effects)[..., self.cluster] * self.weight).sum(-1)
-        return beta @ self.lam.T + self.offset + random
+        random = (effects[..., self.cluster] * self.weight).sum(-1)
+        return _times(beta, self.lam) + self.offset + random
 
     def variance(self, variances: Float[Array, "*sets m"]) -> Float[Array, "*sets targets"]:
         """Of delta' s, for independent effects."""
@@ -218,22 +239,23 @@ class Prediction(NamedTuple):
 
 
 class Effects(NamedTuple):
-    """Predicted cluster effects, their variances at known theta, and their derivatives in theta."""
+    """Predicted cluster effects, their variances at known theta, and their derivatives in theta.
 
-    estimate: Float[Array, "sets m"]
-    variance: Float[Array, "sets m"]
-    slope: Float[Array, "sets m parameters"]
+    The kernels return these, and `predict` is NumPy.
+    """
+
+    estimate: Float[Any, "sets m"]
+    variance: Float[Any, "sets m"]
+    slope: Float[Any, "sets m parameters"]
 
     def predict(
         self, targets: Targets, theta: Theta, covariance: Float[Array, "sets parameters parameters"]
     ) -> Prediction:
         """m1 = delta' Var(s) delta and m2 = C' Cov(theta) C with C = dw / dtheta: (2.6), (2.7)."""
-        random = (self.slope[:, targets.cluster] * targets.weight[..., None]).sum(2)
-        c = random.at[..., : targets.lam.shape[1]].add(targets.lam)
+        c = (self.slope[:, targets.cluster] * targets.weight[..., None]).sum(2)
+        c[..., : targets.lam.shape[1]] += targets.lam
         return Prediction(
             targets.value(theta.beta, self.estimate),
             targets.variance(self.variance) + targets.fresh**2 * theta.variance[:, None],
-            (c[..., None] * covariance[:, None] * c[..., None, :]).sum((-2, -1))
-            if c.shape[-1] <= 3
-            else (c @ covariance * c).sum(-1),
+            np.einsum("sti,sti->st", c @ covariance, c),
         )

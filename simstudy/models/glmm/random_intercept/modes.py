@@ -57,9 +57,10 @@ def find_modes(
     """
     size = model.sizes
     cluster_size = model.by_cluster(size)
-    alone = empirical_link(model, model.by_cluster(total), cluster_size)
+    at_least_one = jnp.maximum(cluster_size, 1)
+    alone = empirical_link(model, model.by_cluster(total), at_least_one)
     signal = variance * cluster_size * model.family.weight(alone, dispersion)
-    start = (alone - model.by_cluster(size * fixed) / cluster_size) * signal / (1 + signal)
+    start = (alone - model.by_cluster(size * fixed) / at_least_one) * signal / (1 + signal)
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         effect, far, count = state

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from simstudy.models.glmm.random_intercept.model import Counts, Model, Theta
+from simstudy.models.glmm.random_intercept.model import Model, Theta
 from simstudy.models.glmm.random_intercept.modes import Rows, at_mode
 from simstudy.numerics.lanes import map_lanes
 
@@ -18,12 +18,12 @@ _DROP = 15.0  # in log density, where the grid ends
 
 
 def posterior_summary(
-    model: Model, counts: Counts, theta: Theta, level: Array | float
+    model: Model, total: Float[Array, "sets rows"], theta: Theta, level: Array | float
 ) -> Float[Array, "sets 4 m"]:
     """The mean, lower limit, upper limit and standard deviation of each s_i given y."""
     return map_lanes(
         lambda total, theta: _summarise(model, total, theta, (1 - level) / 2),
-        counts.total,
+        total,
         theta,
         numbers_each=4 * len(model.size),
     )

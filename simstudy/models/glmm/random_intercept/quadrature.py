@@ -75,9 +75,9 @@ def objective(model: Model, total: Rows, vector: Array) -> Objective:
     if model.family.bounded and model.alike and model.largest_size + 1 < model.m:
         # There are fewer possible totals than clusters, so integrate each once.
         possible = jnp.arange(model.largest_size + 1.0)[:, None]
-        frequency = (total[:, None] == possible).sum(0, dtype=float)
+        frequency = ((total[:, None] == possible) & model.present[:, None]).sum(0, dtype=float)
         model = model.repeated(len(possible))
-        total = jnp.broadcast_to(possible, frequency.shape)
+        total = jnp.broadcast_to(jnp.minimum(possible, model.sizes), frequency.shape)
     integral = integrate(model, total, theta, frequency)
     value, gradient = integral.loglik * frequency, integral.score * frequency[:, None]
     return Objective(value.sum(0), gradient.sum(0), integral.hessian)
@@ -90,7 +90,7 @@ def integrate(model: Model, total: Rows, theta: Theta, frequency: Array | None =
         return integrate_from(model, fixed, total, theta, frequency)[0]
     cluster = pool_poisson(model, fixed)
     events = model.by_cluster(total)
-    one_row = replace(model.repeated(model.m), size=jnp.ones(model.m))
+    one_row = replace(model.repeated(model.m), size=1.0 * model.present[:, 0])
     found, shift = integrate_from(one_row, cluster.log_mean, events, theta, centre=cluster.centre)
     p, log_share = model.p, fixed - model.to_rows(cluster.log_mean)
     return found._replace(
@@ -193,7 +193,7 @@ def _sum_over_nodes(
     within: Array | None,
 ) -> _Sums:
     family, dispersion = model.family, theta.dispersion
-    rule = _choose_rule(family, jnp.sqrt(theta.variance) * scale.max(0))
+    rule = _choose_rule(family, jnp.sqrt(theta.variance) * (scale * model.present).max(0))
     further = family.dispersed or within is not None
     at_centre = _further_scores(model, mode.eta, total, dispersion, within)[0] if further else 0
     rate, share, rest = family.shares(mode.eta, dispersion)

@@ -11,7 +11,6 @@ Steps 2 and 3 give a target's first three cumulants at each sigma. The interval'
 quantiles of the mixture, over sigma, of distributions with those cumulants.
 """
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -36,7 +35,6 @@ _SIGMA_STEPS = 0.33 * np.arange(-6, 7)
 _SIGMA_SPREAD = 2.7
 _FARTHEST_LOG_SIGMA = 4.5
 _MOST_AT_ONCE = 100_000  # observations and targets, times the nodes on all axes
-_VECTOR, _FEWEST_TO_PAD = 8, 32  # clusters
 _NEGLIGIBLE_MASS = 0.005
 _NEGLIGIBLE_SLICE = 1e-4  # of the slice at the mode, by Laplace's approximation
 
@@ -44,12 +42,12 @@ _NEGLIGIBLE_SLICE = 1e-4  # of the slice at the mode, by Laplace's approximation
 class Recommended(NamedTuple):
     """Posterior medians, limits and standard deviations, and the posterior mean of 1 / kappa."""
 
-    estimate: Float[Array, " targets"]
-    lower: Float[Array, " targets"]
-    upper: Float[Array, " targets"]
-    se: Float[Array, " targets"]
-    dispersion: Float[Array, ""]
-    converged: Bool[Array, ""]
+    estimate: Float[Array, "*sets targets"]
+    lower: Float[Array, "*sets targets"]
+    upper: Float[Array, "*sets targets"]
+    se: Float[Array, "*sets targets"]
+    dispersion: Float[Array, "*sets"]
+    converged: Bool[Array, "*sets"]
 
 
 class _Slice(NamedTuple):
@@ -61,9 +59,23 @@ class _Slice(NamedTuple):
     found: Bool[Array, ""]
 
 
-def recommended(model: Model, counts: Counts, targets: Targets, level: ArrayLike) -> Recommended:
-    """Intervals on the link scale, for one data set."""
-    posterior = Posterior(*_in_whole_vectors(model, counts))
+def recommended(
+    model: Model, counts: Counts, count: ArrayLike, targets: Targets, level: ArrayLike
+) -> Recommended:
+    """Intervals on the link scale, for the first `count` data sets on the first axis."""
+
+    def next_set(index: Array, found: Recommended) -> Recommended:
+        one = _of_one_set(model, jax.tree.map(lambda part: part[index], counts), targets, level)
+        return jax.tree.map(lambda kept, new: kept.at[index].set(new), found, one)
+
+    sets = len(counts.total)
+    nowhere = jnp.zeros((sets, len(targets.offset)))
+    start = Recommended(nowhere, nowhere, nowhere, nowhere, jnp.zeros(sets), jnp.zeros(sets, bool))
+    return jax.lax.fori_loop(0, count, next_set, start)
+
+
+def _of_one_set(model: Model, counts: Counts, targets: Targets, level: ArrayLike) -> Recommended:
+    posterior = Posterior(model, counts)
     slices = _over_sigma(posterior, targets)
     weights = jax.nn.softmax(slices.log_mass)
     probabilities = jnp.stack([0.5, (1 - level) / 2, (1 + level) / 2])
@@ -72,31 +84,6 @@ def recommended(model: Model, counts: Counts, targets: Targets, level: ArrayLike
     dispersion = weights @ slices.dispersion if model.family.dispersed else jnp.zeros(())
     doubtful = weights @ ~slices.found + _mass_beyond(weights) + _mass_beyond(weights[::-1])
     return Recommended(median, lower, upper, se, dispersion, doubtful < _NEGLIGIBLE_MASS)
-
-
-def _in_whole_vectors(model: Model, counts: Counts) -> tuple[Model, Counts]:
-    """With clusters added that have no data, and so leave the posterior as it is.
-
-    The few clusters left over from the CPU's vectors would take as long as dozens of others.
-    """
-    extra = -model.m % _VECTOR
-    if not extra or model.m < _FEWEST_TO_PAD:
-        return model, counts
-    cluster = np.repeat(model.m + np.arange(extra), model.rows_each or 1)
-
-    def padded(rows: Array) -> Array:
-        return jnp.concatenate([rows, jnp.zeros((len(cluster), *rows.shape[1:]))])
-
-    larger = replace(
-        model,
-        x=padded(model.x),
-        offset=padded(model.offset),
-        size=padded(model.size),
-        cluster=jnp.append(model.cluster, cluster),
-        m=model.m + extra,
-        alike=False,
-    )
-    return larger, counts._replace(total=padded(counts.total))
 
 
 def _mass_beyond(weights: Array) -> Array:
@@ -136,7 +123,7 @@ def _over_sigma(posterior: Posterior, targets: Targets) -> _Slice:
 def _integrate_axes(posterior: Posterior, peak: Peak, targets: Targets) -> _Slice:
     model, count = posterior.model, len(peak.axes.b)
     z, rule = gauss_hermite(_AXIS_NODES if model.p == 1 else _AXIS_NODES_WITH_COVARIATES)
-    numbers = count * len(z) * (len(model.row) + len(targets.offset))
+    numbers = count * len(z) * (max(len(model.row), len(model.size)) + len(targets.offset))
     together = count if numbers < _MOST_AT_ONCE else 1
     # Axes that are taken together share their middle node. `place` is [node, axis].
     lengths, place = np.unique(np.kron(z[:, None], np.eye(together)), axis=0, return_inverse=True)

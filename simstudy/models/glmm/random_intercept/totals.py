@@ -20,7 +20,7 @@ ByNode = Float[Array, "nodes clusters lanes"]
 
 _TAIL = 4.6  # standard deviations covered, of the effect and then again of the total
 _LARGEST_TOTAL = 1e13  # beyond it, rounding swamps a log-probability
-_NODES_FOR_QUANTILES = 128
+_NODES, _NODES_FOR_QUANTILES = 32, 128
 
 
 class Totals(NamedTuple):
@@ -35,13 +35,17 @@ class Totals(NamedTuple):
     given: Integral
 
 
+def nodes_for(model: Model) -> int:
+    return min(_NODES, model.largest_size + 1) if model.family.bounded else _NODES
+
+
 def total_distribution(
     family: PooledFamily,
     eta: Float[Array, "clusters lanes"],
     size: Float[Array, "clusters #lanes"],
     variance: Float[Array, " lanes"],
     dispersion: Float[Array, " lanes"],
-    nodes: int = 32,
+    nodes: int,
 ) -> Totals:
     """For `size` observations with the linear predictor eta + s, where s ~ N(0, variance).
 
@@ -55,7 +59,9 @@ def total_distribution(
 
     m = nodes * len(eta)
     index = jnp.arange(m)
-    model = Model(jnp.ones((m, 1)), jnp.zeros(m), as_rows(size), index, index, family, m, 0, False)
+    model = Model(
+        jnp.ones((m, 1)), jnp.zeros(m), as_rows(size), index, index, family, m, 0, False, 1
+    )
     theta = Theta(jnp.zeros(()), variance, dispersion)
     fixed, total = unfused((as_rows(eta), as_rows(value)))
     integral, _ = integrate_from(model, fixed, total, theta)
@@ -97,7 +103,7 @@ def count_limits(
     trials: Array,
     dispersion: Array,
     level: Array | float,
-) -> tuple[Array, Array]:
+) -> Float[Array, "counts 2"]:
     """Limits for a future count, from limits for its linear predictor w at the same level.
 
     They are the equal-tailed quantiles of the count when w is normal with those limits. Counts
@@ -124,6 +130,4 @@ def count_limits(
         invert = jax.vmap(jnp.interp, in_axes=(None, 1, 1), out_axes=1)
         return jnp.ceil(invert(jnp.array([tail, 1 - tail]), cumulative, ends) - 1e-6) + 0.0
 
-    inputs = [array.ravel() for array in jnp.broadcast_arrays(lower, upper, trials, dispersion)]
-    limits = map_lanes(quantiles, *inputs, numbers_each=_NODES_FOR_QUANTILES)
-    return limits[:, 0].reshape(lower.shape), limits[:, 1].reshape(lower.shape)
+    return map_lanes(quantiles, lower, upper, trials, dispersion, numbers_each=_NODES_FOR_QUANTILES)

@@ -10,12 +10,12 @@ from jax.scipy.special import ndtri
 
 from simstudy.models.glmm import conjugate as model
 from simstudy.numerics import cumulants, samplers
-from simstudy.studies.papers.glmm.data import COMPILER_OPTIONS
+from simstudy.numerics.compile.options import STANDARD
 from simstudy.study import Interval, Parameter, Status, Study, batched
 
 Answers = dict[str, Interval]
 
-_step = partial(batched, compiler_options=COMPILER_OPTIONS)
+_step = partial(batched, compiler_options=STANDARD)
 
 
 @_step

@@ -3,19 +3,20 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from numpy.typing import NDArray
 
 from simstudy.errors import unknown
 from simstudy.families import family_named
+from simstudy.families.effects import DISTRIBUTIONS
+from simstudy.methods.glmm.data import Data, Layout, Quantity, simulate
 from simstudy.models.glmm.random_intercept.model import Targets, Theta, build_model, row_targets
-from simstudy.models.glmm.random_intercept.simulate import EFFECTS
-from simstudy.studies.papers.glmm.data import Data, Layout, Quantity, simulate
+from simstudy.models.glmm.random_intercept.programs import RandomIntercept
 from simstudy.study import Parameter, Settings
 
-FAMILIES = {
+FAMILIES: dict[str, Any] = {
     "poisson": family_named("poisson"),
     "bernoulli": family_named("binomial"),
     "negbin": family_named("negbin"),
@@ -36,7 +37,7 @@ PARAMETERS = {
     "treatment": Parameter(None, "effect of a treatment given to every second cluster", kind=float),
     "offset": Parameter(None, "offsets, repeated over the observations", kind=tuple, above=-100),
     "effects": Parameter(
-        None, "distribution of the cluster effects (normal)", kind=str, choices=list(EFFECTS)
+        None, "distribution of the cluster effects (normal)", kind=str, choices=list(DISTRIBUTIONS)
     ),
     "extra_targets": Parameter(
         None, "any of w_new, mu_new (a new cluster), y, y_new (a future count)", kind=tuple
@@ -57,30 +58,30 @@ def parameters(family: str, **defaults: float) -> dict[str, Parameter]:
 
 
 def simulate_design(
-    key: Array,
+    key: NDArray,
     family: str,
     m: int,
     n: int,
-    beta: Array,
-    sigma: Array,
-    kappa: Array | None = None,
+    beta: float,
+    sigma: float,
+    kappa: float | None = None,
     trials: int | None = None,
     sizes: tuple | None = None,
-    slope: Array | None = None,
-    treatment: Array | None = None,
+    slope: float | None = None,
+    treatment: float | None = None,
     offset: tuple | None = None,
     effects: str | None = None,
     extra_targets: tuple | None = None,
     lam: tuple | None = None,
     delta: tuple | None = None,
-) -> tuple[Data, dict[str, Array]]:
+) -> tuple[Data, dict[str, Any]]:
     given = {"beta": beta, "slope": slope, "treatment": treatment}
     coefficients = {name: value for name, value in given.items() if value is not None}
     layout = _layout(
         family, m, sizes or (n,), trials, tuple(coefficients), offset, extra_targets, lam, delta
     )
-    dispersion = jnp.zeros(()) if kappa is None else 1 / kappa
-    theta = Theta(jnp.array(list(coefficients.values())), sigma**2, dispersion)
+    dispersion = 0.0 if kappa is None else 1 / kappa
+    theta = Theta._make([np.array(list(coefficients.values())), sigma**2, dispersion])
     return simulate(key, layout, theta, effects or "normal")
 
 
@@ -115,10 +116,10 @@ def _layout(
     offered = {
         "w": Quantity(own, "link"),
         "mu": Quantity(own, "mean"),
-        "y": Quantity(own, "count", count),
+        "y": Quantity(own, "response", count),
         "w_new": Quantity(new, "link"),
         "mu_new": Quantity(new, "mean"),
-        "y_new": Quantity(new, "count", count),
+        "y_new": Quantity(new, "response", count),
     }
     quantities = {name: offered[name] for name in ("w", "mu", *(extra_targets or ()))}
     clusters = np.append(np.arange(m), -1)[: max(q.place.stop for q in quantities.values())]
@@ -126,7 +127,7 @@ def _layout(
     if lam or delta:
         quantities["linear"] = Quantity(slice(len(clusters), len(clusters) + 1), "link")
         targets = _with_linear(targets, lam or (), delta or (0,))
-    return Layout(model, each, targets, quantities, coefficients)
+    return Layout(RandomIntercept(model, each), targets, quantities, coefficients, True)
 
 
 def _with_linear(targets: Targets, lam: tuple, delta: tuple) -> Targets:

@@ -1,19 +1,25 @@
 """The GLMM studies: one for each family, and one with the family as a parameter."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import psutil
 
-from simstudy.studies.papers.glmm import bayes, design
-from simstudy.studies.papers.glmm.steps import OPTIONS, Steps
-from simstudy.study import Parameter, Settings, Study
+from simstudy.methods.glmm import METHODS
+from simstudy.methods.glmm.bayes import MOST_KEPT_NUMBERS
+from simstudy.methods.glmm.data import step
+from simstudy.studies.papers.glmm import design
+from simstudy.study import Batched, Parameter, Settings, Study
 
 Shape = Callable[[Settings], tuple[int, int]]
 
 _BYTES_AN_OBSERVATION = 150
 _BYTES_A_CLUSTER = 1500
+_SETS_A_BLOCK = 4096
+_NUMBERS_A_BLOCK = 2**21
+_SECONDS_A_CLUSTER = 5e-7
 
 
 def glmm_study(
@@ -22,20 +28,42 @@ def glmm_study(
     shape: Shape,
     problems: Callable[[Settings], Iterable[str]] | None = None,
     name: str | None = None,
-    only_optimised: Sequence[str] = (),
 ) -> Study:
     """Every GLMM method on the data of `simulate`. `shape` gives its clusters and observations."""
-    steps = Steps(shape, only_optimised)
+
+    def sized(steps: Mapping[str, Batched]) -> dict[str, Batched]:
+        return {
+            name: _sized(each, shape, "bootstrap" in METHODS.options_of(name))
+            for name, each in steps.items()
+        }
+
     return Study(
-        steps.step(simulate),
-        bayes.METHODS | steps.methods,
+        _sized(step(simulate), shape, drawn=False),
+        sized(METHODS.steps),
         parameters=parameters,
-        options=OPTIONS | bayes.OPTIONS,
-        shared=steps.shared,
+        options=METHODS.options,
+        shared=sized(METHODS.shared),
         name=name,
         check=partial(_check, shape, problems),
         memory=partial(_memory, shape),
     )
+
+
+def _sized(step: Batched, shape: Shape, drawn: bool) -> Batched:
+    """A step that is `drawn` works on every bootstrap draw of a replicate."""
+    size, cost = partial(_size, shape, drawn, step.size), partial(_cost, shape, drawn, step.cost)
+    return replace(step, size=size, cost=cost)
+
+
+def _size(shape: Shape, drawn: bool, most: Any, settings: Settings) -> int:
+    sets = min(_SETS_A_BLOCK, _NUMBERS_A_BLOCK // shape(settings)[1])
+    return max(min(sets // (settings["bootstrap"] if drawn else 2), most), 1)
+
+
+def _cost(shape: Shape, drawn: bool, least: Any, settings: Settings) -> float:
+    clusters, observations = shape(settings)
+    sets = settings["bootstrap"] if drawn else 1
+    return max(_SECONDS_A_CLUSTER * (clusters + observations / 20) * sets, least)
 
 
 def _memory(shape: Shape, settings: Settings) -> float:
@@ -47,7 +75,12 @@ def _check(
     shape: Shape, problems: Callable[[Settings], Iterable[str]] | None, settings: Settings
 ) -> Iterator[str]:
     yield from problems(settings) if problems else ()
-    yield from bayes.check(settings)
+    draws, m = settings["hpd_draws"], shape(settings)[0]
+    if "hpd" in settings["methods"] and draws * m > MOST_KEPT_NUMBERS:
+        yield (
+            f"hpd keeps hpd_draws={draws} draws of each of m={m} effects, which is too much "
+            f"memory: keep their product under {MOST_KEPT_NUMBERS:,.0f}, or use recommended."
+        )
     if any(name.endswith("boot") for name in settings["methods"]):
         # The draws keep their data and results, but not a fit's working arrays.
         each = _memory(shape, settings) / 5

@@ -25,7 +25,7 @@ class Case(NamedTuple):
         """The targets are beta_0 + s_i for each cluster, and for a new one."""
         model = build_model(family_named(self.family), self.x, self.cluster, self.offset)
         at_zero = np.eye(self.x.shape[1])[[0] * (M + 1)]
-        return model, model.pool(self.y), row_targets(at_zero, np.r_[np.arange(M), -1])
+        return model, model.pool(self.y[None]), row_targets(at_zero, np.r_[np.arange(M), -1])
 
     def posterior(self, log_prior, w, slopes=(0,)):
         def with_kappa(intercept, slope, sigma, kappa):

@@ -1,14 +1,13 @@
 """The BLP against its definitions: dense matrices, and brute-force simulation."""
 
-import jax
 import numpy as np
 import pytest
 from scipy import special
 
 from simstudy.families import family_named
-from simstudy.models.glmm.random_intercept.blp import blp
 from simstudy.models.glmm.random_intercept.model import Targets, Theta, build_model, row_targets
-from simstudy.numerics.compile.kernel import compiled
+from simstudy.models.glmm.random_intercept.programs import RandomIntercept
+from simstudy.numerics import threefry
 
 M, SETS = 3, 100_000
 CLUSTER = np.repeat(np.arange(M), [2, 3, 5])
@@ -47,13 +46,9 @@ class Literal:
 
 
 def ours(model, y, theta, covariance, targets):
-    def kernel(y, theta, covariance):
-        keys = jax.random.split(jax.random.key(1), 1)
-        return blp(keys, model, model.pool(y), theta, covariance, targets)
-
-    return compiled(kernel, once=True)(
-        y[None], Theta(theta[None, :-2], *theta[-2:, None]), covariance
-    )
+    given = model.pool(y[None]), Theta(theta[None, :-2], *theta[-2:, None]), covariance, targets
+    design = RandomIntercept(model, np.ones(len(y)))
+    return design.best_linear_predictor(threefry.from_seed(1), *given)
 
 
 @pytest.mark.parametrize(

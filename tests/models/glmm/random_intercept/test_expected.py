@@ -1,14 +1,12 @@
 """The best predictor's MSE, exact and by Algorithm 2, against a listing of all possible data."""
 
-import jax
 import numpy as np
 import pytest
 
 from simstudy.families import family_named
-from simstudy.models.glmm.random_intercept.best_predictor import best_predictor
-from simstudy.models.glmm.random_intercept.expected import expectations
 from simstudy.models.glmm.random_intercept.model import Targets, Theta, build_model
-from simstudy.numerics.compile.kernel import compiled
+from simstudy.models.glmm.random_intercept.programs import RandomIntercept
+from simstudy.numerics import threefry
 from tests.models.glmm.random_intercept import literal
 
 # Two clusters' own targets, and a contrast of three.
@@ -17,13 +15,10 @@ DELTA = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0.5, -1, 0, 2]])
 TARGETS = Targets(LAM, np.zeros(3), np.tile(np.arange(4), (3, 1)), DELTA, np.zeros(3))
 
 
-def _predict(model, y, theta, draws):
-    keys = jax.random.split(jax.random.key(1), len(y))
-    expected = expectations(keys, model, theta, draws)
-    return best_predictor(model, model.pool(y), theta, expected, TARGETS)
-
-
-predict = compiled(_predict, "draws", once=True)
+def predict(model, y, theta, draws):
+    design, keys = RandomIntercept(model, np.ones(y.shape[1])), threefry.fold_in([0, 1], [0, 1])
+    expected = design.expectations(keys, theta, draws)
+    return design.best_predictor(model.pool(y), theta, expected, TARGETS)
 
 
 @pytest.mark.parametrize(
@@ -32,6 +27,7 @@ predict = compiled(_predict, "draws", once=True)
         ("poisson", [2, 1, 2, 2], True, 45, None, 2e-3),
         ("negbin", [2, 1, 2, 2], False, 70, None, 5e-3),
         ("binomial", [5, 2, 7, 3], False, 1, None, 2e-3),
+        ("binomial", [8, 2, 7, 3], False, 1, None, 2e-3),  # nine possible totals
         # Over seeds, m2 has a relative standard deviation of about 1% at this K.
         ("binomial", [5, 2, 7, 3], True, 1, 20_000, 0.04),
         ("negbin", [2, 1, 2, 2], True, 70, 20_000, 0.06),

@@ -1,30 +1,27 @@
-from functools import partial
-
 import jax
 import numpy as np
 import pytest
 from scipy import special
 
-from simstudy.models.glmm.random_intercept.hpd import hpd
-from simstudy.numerics.compile.options import STANDARD
+from simstudy.models.glmm.random_intercept.programs import RandomIntercept
+from simstudy.numerics import threefry
 from simstudy.study import Status
 from tests.models.glmm.random_intercept.bayes_cases import simulate
 
 pytestmark = pytest.mark.long
 
 RUNS = 8
-sample = jax.jit(
-    partial(hpd, draws=10_000),
-    compiler_options=STANDARD,
-)
 
 
 def run(case, shape, scale):
     """Independent runs on the case, beside one on other data that must not disturb them."""
     model, _, targets = case.arguments
     counts = model.pool(np.stack([case.y[::-1]] + [case.y] * (RUNS - 1)))
-    keys = jax.random.split(jax.random.key(1), RUNS)
-    found = sample(keys, model, counts, targets, 0.9, shape=shape, scale=scale)
+    design, keys = (
+        RandomIntercept(model, np.ones(len(case.y))),
+        threefry.fold_in([0, 1], range(RUNS)),
+    )
+    found = design.hpd(keys, counts, targets, 0.9, 10_000, shape, scale)
     return jax.tree.map(lambda part: np.asarray(part)[1:], found)
 
 

@@ -4,13 +4,12 @@ from scipy import special
 
 from simstudy.families import family_named
 from simstudy.models.glmm.random_intercept.model import Theta, build_model
-from simstudy.models.glmm.random_intercept.oracle import posterior_summary
-from simstudy.numerics.compile.kernel import compiled
+from simstudy.models.glmm.random_intercept.programs import RandomIntercept
 from tests.models.glmm.random_intercept import literal
 
-summarise = compiled(
-    lambda model, y, theta: posterior_summary(model, model.pool(y), theta, 0.9), once=True
-)
+
+def summarise(model, y, theta):
+    return RandomIntercept(model, np.ones(y.shape[1])).posterior_at(model.pool(y), theta, 0.9)
 
 
 @pytest.mark.parametrize(

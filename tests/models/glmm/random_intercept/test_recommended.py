@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -5,11 +6,16 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from simstudy.models.glmm.random_intercept.model import Targets
+from simstudy.models.glmm.random_intercept.programs import RandomIntercept
 from simstudy.models.glmm.random_intercept.recommended import recommended as kernel
 from simstudy.numerics.compile.kernel import compiled
 from tests.models.glmm.random_intercept.bayes_cases import M, simulate
 
-recommended = compiled(kernel, once=True)
+in_one_piece = compiled(kernel, once=True)
+
+
+def recommended(model, counts, targets, level, program=in_one_piece):
+    return jax.tree.map(lambda part: part[0], program(model, counts, 1, targets, level))
 
 
 def weak_prior(case):
@@ -73,7 +79,7 @@ def test_with_huge_counts_a_contrast_of_clusters_is_the_log_ratio_of_their_total
         np.zeros((1, 1)), np.zeros(1), np.array([[0, 3]]), np.array([[1.0, -1]]), np.zeros(1)
     )
     found = recommended(model, counts, contrast, 0.8)
-    first, second = np.asarray(counts.total)[[0, 3]]
+    first, second = counts.total[0, [0, 3]]
     sd = np.sqrt(1 / first + 1 / second)
     expected = stats.norm(np.log(first / second), sd).interval(0.8)
     np.testing.assert_allclose(np.r_[found.lower, found.upper], expected, atol=0.02 * sd)
@@ -95,7 +101,7 @@ def test_a_large_design_takes_the_axes_one_by_one_to_the_same_answer(monkeypatch
     expected = recommended(*arguments)
     monkeypatch.setattr("simstudy.models.glmm.random_intercept.recommended._MOST_AT_ONCE", 0)
     traced_anew = compiled(lambda *given: kernel(*given), once=True)
-    np.testing.assert_allclose(traced_anew(*arguments)[:4], expected[:4], atol=1e-9)
+    np.testing.assert_allclose(recommended(*arguments, traced_anew)[:4], expected[:4], atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -109,13 +115,11 @@ def test_a_large_design_takes_the_axes_one_by_one_to_the_same_answer(monkeypatch
         ),
     ],
 )
-def test_clusters_added_to_fill_the_vectors_change_nothing(case, monkeypatch):
-    expected = recommended(*case.arguments, 0.95)
-    monkeypatch.setattr("simstudy.models.glmm.random_intercept.recommended._FEWEST_TO_PAD", 0)
-    monkeypatch.setattr("simstudy.models.glmm.random_intercept.recommended._VECTOR", M + 5)
-    traced_anew = compiled(lambda *given: kernel(*given), once=True)
-    found = traced_anew(*case.arguments, 0.95)
-    np.testing.assert_allclose(np.hstack(found), np.hstack(expected), atol=1e-8)
+def test_padding_changes_nothing(case):
+    model, counts, targets = case.arguments
+    found = RandomIntercept(model, np.ones(len(case.y))).recommended(counts, targets, 0.95)
+    expected = recommended(model, counts, targets, 0.95)
+    np.testing.assert_allclose(np.hstack([x[0] for x in found]), np.hstack(expected), atol=1e-8)
 
 
 @settings(max_examples=30)

@@ -1,79 +1,78 @@
-"""From limits on the link scale to an answer for each of a study's targets."""
+"""From limits on the link scale to an answer for each target."""
 
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from simstudy.models.glmm.random_intercept.fit import Fit
-from simstudy.models.glmm.random_intercept.totals import count_limits
-from simstudy.studies.papers.glmm.data import Data
+from simstudy.methods.glmm.data import Data
+from simstudy.models.glmm.random_intercept.fit import Estimates
 from simstudy.study import Interval, Status
+
+Answers = dict[str, Interval]
 
 
 def answers(
     data: Data,
-    estimate: Array,
-    lower: Array,
-    upper: Array,
+    estimate: Any,
+    lower: Any,
+    upper: Any,
     *,
-    level: Array | float,
-    se: Array | None = None,
-    dispersion: Array | float = 0.0,
+    level: float,
+    se: Any,
+    dispersion: Any,
     status: Any = Status.OK,
     reasons: Mapping[str, Any] | None = None,
     diagnostics: Mapping[str, Any] | None = None,
-    ideal: Array | None = None,
-) -> dict[str, Interval]:
+    ideal: Any = None,
+) -> Answers:
     """The limits are for `data.targets`, or for as many of the first as the method answers.
 
     A status, reason or diagnostic is given for each data set, or for each of its targets.
     `ideal` is the predictor at the true parameters, and becomes a diagnostic on each scale.
     """
-    family, found = data.model.family, {}
+    family, found = data.design.family, {}
     for name, (place, scale, trials) in data.layout.quantities.items():
         if place.stop > estimate.shape[-1]:
             continue
 
         def part(value: Any, place: slice = place) -> Any:
-            return value[..., place] if jnp.ndim(value) == estimate.ndim else value
+            return value[..., place] if np.ndim(value) == estimate.ndim else value
 
         w, low, high, error = map(part, (estimate, lower, upper, se))
         if scale == "link":
             answer = Interval(w, low, high, error)
         elif scale == "mean":
-            mu = family.mean(w)
-            error = None if se is None else error * family.variance(mu, 0.0)  # the delta method
-            answer = Interval(mu, family.mean(low), family.mean(high), error)
+            by_delta_method = error * family.link.slope(w)
+            answer = Interval(family.mean(w), family.mean(low), family.mean(high), by_delta_method)
         else:
-            shape = (jnp.asarray(trials), jnp.asarray(dispersion)[..., None])
-            answer = Interval(
-                trials * family.mean(w), *count_limits(family, low, high, *shape, level)
-            )
+            limits = data.design.count_limits(low, high, trials, dispersion[:, None], level)
+            answer = Interval(trials * family.mean(w), *limits)
         noted = {label: part(value) for label, value in (diagnostics or {}).items()}
         if ideal is not None:
             noted["ideal"] = part(ideal) if scale == "link" else trials * family.mean(part(ideal))
         found[name] = answer._replace(
-            status=part(status),
+            status=np.broadcast_to(status, len(w)) if np.ndim(status) == 0 else part(status),
             reasons={text: part(value) for text, value in (reasons or {}).items()},
-            diagnostics=noted,
+            diagnostics=dict(sorted(noted.items())),
         )
     return found
 
 
-def parameter_answers(data: Data, fit: Fit, z: Array) -> dict[str, Interval]:
-    """Wald intervals; those of sigma and kappa are formed on a log scale (`Fit.scale_limits`)."""
+def parameter_answers(data: Data, fit: Estimates, z: float) -> Answers:
+    """Wald intervals. Those of sigma and the dispersion are formed on a log scale."""
     found = {}
     for k, name in enumerate(data.layout.coefficients):
-        estimate, se = fit.theta.beta[:, k], jnp.sqrt(fit.covariance[:, k, k])
+        estimate, se = fit.theta.beta[:, k], np.sqrt(fit.covariance[:, k, k])
         found[name] = Interval(estimate, estimate - z * se, estimate + z * se, se)
     lower, upper = fit.scale_limits(z)
     found["sigma"] = Interval(
-        jnp.sqrt(fit.theta.variance), jnp.sqrt(lower[:, 0]), jnp.sqrt(upper[:, 0])
+        np.sqrt(fit.theta.variance), np.sqrt(lower[:, 0]), np.sqrt(upper[:, 0])
     )
-    if data.model.family.dispersed:
-        found["kappa"] = Interval(1 / fit.theta.dispersion, 1 / upper[:, 1], 1 / lower[:, 1])
+    if further := data.design.family.dispersion:
+        ends = further.reported(lower[:, 1]), further.reported(upper[:, 1])
+        estimate = further.reported(fit.theta.dispersion)
+        found[further.name] = Interval(estimate, np.minimum(*ends), np.maximum(*ends))
     return {
         name: answer._replace(status=fit.status, reasons=fit.reasons)
         for name, answer in found.items()
