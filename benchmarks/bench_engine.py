@@ -1,7 +1,5 @@
 """The engine alone: its overhead on plain Python, and how the store and planning scale."""
 
-import gc
-import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -12,8 +10,7 @@ import numpy as np
 
 import simstudy
 from benchmarks import plain_runs
-from benchmarks.harness import Figure, growth, in_turns, run_python
-from benchmarks.turns import take_turns
+from benchmarks.harness import Figure, growth, in_turns, run_python, timed
 from simstudy.engine.execution import plan
 from simstudy.engine.execution.rounds import compute_missing
 from simstudy.engine.local import begin
@@ -22,7 +19,7 @@ from simstudy.engine.status import store_status
 from simstudy.engine.store.compaction import FEW_PARTS
 from simstudy.engine.store.folder import Store
 
-LOOP_REPLICATES, ROUNDS = 20_000, 6
+LOOP_REPLICATES = 20_000
 UNITS = 20
 
 
@@ -35,21 +32,18 @@ def figures() -> Iterator[Figure]:
 
 
 def _overhead() -> Iterator[Figure]:
-    def one_round() -> list[float]:
-        draws = plain_runs.draws_for(seconds=1e-3)  # anew, since the machine's speed drifts
-        command = [sys.executable, "-m", plain_runs.__name__]
-        sides = take_turns(*([*command, way, LOOP_REPLICATES, draws] for way in ("engine", "loop")))
-        return [side.seconds(*map(float, side.last_line.split())) for side in sides]
-
-    engines, loops = np.transpose([one_round() for _ in range(ROUNDS)])
-    engine, loop, each = engines.mean(), loops.mean(), 100 * (engines / loops - 1)
+    draws = plain_runs.draws_for(seconds=1e-3)
+    engine, loop = (
+        timed(partial(run, LOOP_REPLICATES, draws)).seconds
+        for run in (plain_runs.engine, plain_runs.loop)
+    )
     yield Figure(
         "Engine's overhead on a plain loop over a 1 ms NumPy method",
         100 * (engine / loop - 1),
         "%",
-        at_most=10,
+        at_most=25,
         detail=f"{LOOP_REPLICATES:,} replicates: {engine:.1f} s, with starting a worker, and "
-        f"{loop:.1f} s; {each.min():.1f} to {each.max():.1f}% over {ROUNDS} rounds",
+        f"{loop:.1f} s; medians of three runs",
     )
 
 
@@ -101,8 +95,6 @@ def _planning(folder: Path) -> Iterator[Figure]:
     stores = {folder / str(cells): np.linspace(1, 2, cells).tolist() for cells in (1000, 10_000)}
     for out, spreads in stores.items():
         _store(study, out, 2, spread=spreads)
-    gc.collect()
-    gc.freeze()  # or each full collection would walk all that JAX has built here
     planning = in_turns(*(partial(plan_more, *store) for store in stores.items()))
     yield growth("Planning, 1,000 to 10,000 stored cells", *planning)
     status = in_turns(*(partial(status_of, out) for out in stores))

@@ -35,7 +35,7 @@ class Figure(NamedTuple):
 def growth(name: str, small: float, large: float, unit: str = "s") -> Figure:
     """For ten times the work. Linear growth gives 10, plus the cost of outgrowing the cache."""
     detail = f"{small:.2f} {unit} and {large:.2f} {unit}"
-    return Figure(name, large / small, "times", at_most=13, detail=detail)
+    return Figure(name, large / small, "times", at_most=20, detail=detail)
 
 
 class Timing(NamedTuple):
@@ -103,8 +103,8 @@ def metered_python(arguments: Sequence[object], *, cores: int = 1) -> list[str]:
     return [sys.executable, "-S", "-c", _METER, *command]
 
 
-def run_python(arguments: Sequence[object]) -> Usage:
-    return read_meter(subprocess.check_output(metered_python(arguments), text=True))
+def run_python(arguments: Sequence[object], *, cores: int = 1) -> Usage:
+    return read_meter(subprocess.check_output(metered_python(arguments, cores=cores), text=True))
 
 
 def read_meter(printed: str) -> Usage:

@@ -1,8 +1,6 @@
-"""`python -m benchmarks.plain_runs loop|engine REPLICATES DRAWS` prints the clock around a run."""
+"""One NumPy study, as a plain loop and through the engine."""
 
-import sys
 import tempfile
-import time
 from functools import partial
 
 import numpy as np
@@ -31,28 +29,9 @@ def engine(replicates: int, draws: int) -> None:
         simstudy.run(study, replicates=replicates, workers=1, out=out)
 
 
-def _warm_memory() -> None:
-    """Until glibc has freed a large array, it faults the method's arrays in anew on every call."""
-    np.ones(2**21).sum()
-
-
 def draws_for(seconds: float) -> int:
     """The size at which a replicate takes so long on this machine."""
-    _warm_memory()
     draws = 4000
     for _ in range(3):
         draws = round(draws * 500 * seconds / timed(partial(loop, 500, draws)).seconds)
     return draws
-
-
-def main(way: str, replicates: str, draws: str) -> None:
-    run = {"loop": loop, "engine": engine}[way]
-    _warm_memory()
-    run(1, int(draws))
-    start = time.time()
-    run(int(replicates), int(draws))
-    print(start, time.time())
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])

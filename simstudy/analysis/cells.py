@@ -1,4 +1,4 @@
-"""Reading a tidy summary: its cells, and one measure at a time."""
+"""Reading a summary: its cells, and one measure at a time."""
 
 from collections.abc import Mapping, Sequence
 from numbers import Real

@@ -18,7 +18,7 @@ from simstudy.analysis.measures import HEADLINE
 from simstudy.analysis.messages import commonest
 
 RATES = {"failure_rate": "failed", "boundary_rate": "boundary"}
-TROUBLES_SHOWN = 5
+MESSAGES_SHOWN = 5
 _HEADINGS = {"mse": "MSE", "interval_score": "score"}
 _MOST_CELLS_IN_FULL = 4
 _MOST_ROWS = 100
@@ -28,9 +28,9 @@ def result_text(result: Any, handle: str) -> str:
     """The table and the commonest failures. `handle` is how the reader gets hold of the result."""
     summary = result.summary()
     lines = [_table_text(summary, result.parameters)]
-    if troubles := commonest(result.messages(), varying(summary))[:TROUBLES_SHOWN]:
+    if common := commonest(result.messages(), varying(summary))[:MESSAGES_SHOWN]:
         lines.append("Commonest failures and warnings:")
-    for method, kind, count, message, replay in troubles:
+    for method, kind, count, message, replay in common:
         lines.append(f"  {method}, {kind} in {count:,} replicate{'s' * (count != 1)}: {message}")
         lines.append(f"    {handle}.{replay}")
     if note := result.provenance()["note"]:
@@ -46,6 +46,7 @@ def _table_text(summary: pd.DataFrame, parameters: Sequence[str]) -> str:
     if summary.empty:
         return "No results yet."
     shown = summary[summary["measure"].isin([*HEADLINE, *RATES])]
+    shown = shown.assign(**{name: _told_apart(shown[name]) for name in parameters})
     labels = shown[list(parameters)].drop_duplicates()
     names = [_cell_name(cell) for cell in labels.to_dict("records")] or [""]
     shown = shown.assign(cell=cell_numbers(shown, parameters))
@@ -65,6 +66,14 @@ def _table_text(summary: pd.DataFrame, parameters: Sequence[str]) -> str:
         f"{_aligned(_by_row(shown, [*swept, 'method']), labels=len(swept) + 1)}\n"
         "Monte Carlo standard errors are in brackets. The summary has every target."
     )
+
+
+def _told_apart(column: pd.Series) -> pd.Series:
+    """Values such as 0.3 and 0.1 + 0.2 are two cells, so they need all their digits."""
+    values = column.dropna().unique().tolist()
+    if len(set(map(value_text, values))) == len(values):
+        return column
+    return column.map(repr, na_action="ignore")
 
 
 def with_error(estimate: float, mcse: float) -> str:

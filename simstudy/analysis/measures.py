@@ -15,6 +15,13 @@ from simstudy.analysis.moments import Centre, Estimate, Moments
 from simstudy.analysis.records import Records
 
 HEADLINE = ("coverage", "width", "bias", "mse", "interval_score")
+MEASURES = (
+    *HEADLINE,
+    *("miss_below", "miss_above", "bias_eliminated_coverage", "power", "unbounded_rate"),
+    *("mean_estimate", "mean_truth", "relative_bias", "empirical_se", "model_se"),
+    *("relative_se_error", "coverage_failures_as_misses", "failure_rate", "boundary_rate"),
+    "error_correlation",
+)
 Row = tuple[str, float, float, int, int]
 """measure, estimate, mcse, n_replicates, n_failed"""
 
@@ -111,11 +118,12 @@ class Measures:
         self.outcomes.merge(other.outcomes)
         self.n_failed += other.n_failed
         self.intervals.moments.merge(other.intervals.moments)
+        self.intervals.absent |= other.intervals.absent
         self.errors.merge(other.errors)
         self.diagnostics.merge(other.diagnostics)
 
     def rows(self, unbiased: Moments) -> list[Row]:
-        """`unbiased` is the records' `shifted_coverage`."""
+        """`unbiased` is the records' `bias_eliminated_coverage`."""
         found = dict([*self.intervals.measures(unbiased), *self.errors.measures()])
         if self.outcomes["failed"] == 1:
             found = dict.fromkeys(HEADLINE, _UNDEFINED)
@@ -132,10 +140,12 @@ class _Intervals:
     def __init__(self, level: float) -> None:
         self.level = level
         self.moments = Moments()
+        self.absent = False  # whether a record had no limits
 
     def add(self, records: Records) -> np.ndarray:
         """Returns which records cover the truth."""
         lower, upper, missing = limits(records)
+        self.absent |= bool(missing.any())
         missing |= np.isnan(records.truth)
         if missing.all():
             return ~missing
@@ -182,8 +192,8 @@ class _Errors:
 
     def merge(self, other: "_Errors") -> None:
         step = self.centre.join(other.centre)
-        self.moments.merge(other.moments.shifted("error", step))
-        self.with_se.merge(other.with_se.shifted("error", step))
+        self.moments.merge(other.moments.recentred("error", step))
+        self.with_se.merge(other.with_se.recentred("error", step))
         self.lowest_truth = min(self.lowest_truth, other.lowest_truth)
         self.highest_truth = max(self.highest_truth, other.highest_truth)
 
@@ -257,7 +267,7 @@ class _Diagnostics:
         for name, moments in other.means.items():
             self.means[name].merge(moments)
         a, b = map(Centre.join, self.centres, other.centres)
-        self.error_terms.merge(other.error_terms.shifted("a", a, "b").shifted("b", b, "a"))
+        self.error_terms.merge(other.error_terms.recentred("a", a, "b").recentred("b", b, "a"))
 
     def measures(self) -> Iterator[tuple[str, Estimate]]:
         if self.error_terms.replicates:

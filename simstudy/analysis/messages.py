@@ -8,7 +8,7 @@ import pandas as pd
 from simstudy.analysis.cells import value_text
 
 
-class Trouble(NamedTuple):
+class CommonMessage(NamedTuple):
     method: str
     kind: str  # warning, not_converged or error
     replicates: int
@@ -16,8 +16,8 @@ class Trouble(NamedTuple):
     replay: str
 
 
-def commonest(messages: pd.DataFrame, names: Sequence[str]) -> list[Trouble]:
-    """Pooled over the cells, which `names` tell apart. A boundary fit is no trouble."""
+def commonest(messages: pd.DataFrame, names: Sequence[str]) -> list[CommonMessage]:
+    """Pooled over the cells, which `names` tell apart. Boundary fits are left out."""
     groups = messages[messages["status"] != "boundary"].groupby(
         ["method", "status", "message"], sort=False
     )
@@ -29,5 +29,5 @@ def commonest(messages: pd.DataFrame, names: Sequence[str]) -> list[Trouble]:
         )
         replay = f"replay({row['replicate']}, method={row['method']!r}{cell})"
         kind = "warning" if row["status"] == "ok" else row["status"]
-        found.append(Trouble(row["method"], kind, row["count"], row["message"], replay))
+        found.append(CommonMessage(row["method"], kind, row["count"], row["message"], replay))
     return found

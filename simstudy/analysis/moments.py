@@ -40,9 +40,9 @@ class Moments:
             replicate = replicate[present]
             quantities = {name: values[present] for name, values in quantities.items()}
         if len(replicate):
-            self.add_sums(quantities, replicate_sums(replicate, quantities))
+            self._add_sums(quantities, replicate_sums(replicate, quantities))
 
-    def add_sums(self, names: Iterable[str], sums: np.ndarray) -> None:
+    def _add_sums(self, names: Iterable[str], sums: np.ndarray) -> None:
         """Add the `replicate_sums` of the named quantities, overwriting them."""
         if not (count := sums.shape[1]):
             return
@@ -68,7 +68,7 @@ class Moments:
         self._rows, self._total, self._scatter = rows, total, scatter
         self.replicates += count
 
-    def shifted(self, name: str, step: float, times: str = "") -> "Moments":
+    def recentred(self, name: str, step: float, times: str = "") -> "Moments":
         """As if `name` had been larger by `step`. Its square `name^2` follows.
 
         So does its product with the quantity `times`, which has both names in alphabetical order.

@@ -36,10 +36,10 @@ def paired_differences(
         for target, records in by_target(first_table).items():
             if target in second:
                 comparisons[target].add(records, second[target])
-    return tidy({target: comparison.rows() for target, comparison in comparisons.items()})
+    return measures_table({target: comparison.rows() for target, comparison in comparisons.items()})
 
 
-def tidy(rows: Mapping[str, list[Row]]) -> pd.DataFrame:
+def measures_table(rows: Mapping[str, list[Row]]) -> pd.DataFrame:
     flat = [(target, *row) for target, measures in rows.items() for row in measures]
     target, measure, estimate, mcse, n_replicates, n_failed = (
         zip(*flat, strict=True) if flat else [()] * 6

@@ -37,9 +37,6 @@ class Records(NamedTuple):
 
 def blocks(*tables: pa.Table) -> Iterator[tuple[str, Records]]:
     """Each target's records, in pieces of whole replicates that fit the cache."""
-    # Once glibc has freed an array this large, it keeps smaller ones for reuse. Until then it
-    # returns each block's temporaries to the system, and faults them in again for the next.
-    np.empty(1 << 24, np.uint8)
     for table in tables:
         replicate = numbers(table["replicate"])
         cuts = np.searchsorted(replicate, replicate[::_BLOCK]).tolist()

@@ -46,7 +46,7 @@ def summarize(
     by: the columns whose combinations are scored apart, such as the scenario and the method.
     replicate: the column that numbers the data sets. Rows that share one count as correlated.
     status: a column of ok, boundary, not_converged and error. Rows with a missing estimate or
-        limit count as failed too.
+        limit count as failed too, and so do those with an infinite estimate, unless `boundary`.
     reference: a value of the last `by` column that the others are compared with, pair by pair.
         Rows are paired by `replicate`, or else by their order.
 
@@ -172,6 +172,7 @@ def _group_records(records: Records, rows: np.ndarray, numbered: bool) -> Record
     # A column that a method never fills is not its answer; a gap in one that it fills is.
     gaps = [np.isnan(column) for column in (group.estimate, group.lower, group.upper)]
     failed = np.any([group.failed, *([gap for gap in gaps if not gap.all()] or gaps)], axis=0)
+    failed |= np.isinf(group.estimate) & ~group.boundary
     return group._replace(
         replicate=replicate,
         unit=position - np.searchsorted(replicate, replicate),

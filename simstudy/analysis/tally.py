@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from simstudy.analysis.bias_eliminated import shifted_coverage
+from simstudy.analysis.bias_eliminated import bias_eliminated_coverage
 from simstudy.analysis.measures import Measures, Row
 from simstudy.analysis.moments import Moments
 from simstudy.analysis.records import Records
@@ -54,6 +54,11 @@ class Tally:
             if measures.intervals.moments.replicates and measures.errors.moments.replicates
         }
 
+    def partly_without_limits(self) -> list[str]:
+        """The targets of which some scored records have limits and some have none."""
+        intervals = {target: measures.intervals for target, measures in self._targets.items()}
+        return [name for name, each in intervals.items() if each.absent and each.moments.replicates]
+
     def second_pass(self, blocks: Blocks) -> dict[str, Moments]:
         """It uses only the SECOND_PASS_COLUMNS, and changes nothing, so threads may share it."""
         biases = self.biases()
@@ -61,7 +66,7 @@ class Tally:
         with np.errstate(all="ignore"):
             for target, records in blocks:
                 if target in biases:
-                    found[target].merge(shifted_coverage(records, biases[target]))
+                    found[target].merge(bias_eliminated_coverage(records, biases[target]))
         return found
 
     def rows(self, second_passes: Iterable[dict[str, Moments]]) -> dict[str, list[Row]]:

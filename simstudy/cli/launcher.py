@@ -16,7 +16,7 @@ from simstudy.engine.execution import plan
 from simstudy.engine.execution.rounds import compute_missing
 from simstudy.engine.local import Finished, begin
 from simstudy.engine.request.build import Request
-from simstudy.engine.request.steps import pickled
+from simstudy.engine.request.sending import pickled
 from simstudy.engine.results.result import Result
 from simstudy.engine.results.summary_file import finish
 from simstudy.engine.store.folder import Store

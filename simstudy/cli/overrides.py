@@ -1,17 +1,21 @@
 """Hydra's `key=value` arguments, as the values that `simstudy.run` takes."""
 
+import math
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override
+from hydra.core.override_parser.types import Glob, Override, RangeSweep
 from hydra.errors import HydraException
 
+from simstudy.engine.request.values import Patterns, Sweep
 from simstudy.errors import SimstudyError, raise_problems, unknown
 
 _SWEEP_FLAGS = ("-m", "--multirun")
 # Taken as typed, so that spaces, accents and `=` in a path need only the shell's quotes.
 _PATH_KEYS = ("scenario", "out", "cluster")
+_LONGEST_RANGE = 1_000_000
 _QUOTING = (
     "Write key=value, key=a,b (with -m) or 'key=[a,b]'. "
     "Text with spaces, `=` or accents needs two kinds of quotes: \"key='a b'\"."
@@ -69,4 +73,23 @@ def _value(key: str, text: str, sweeps: bool) -> Any:
         raise SimstudyError(f"{key}={text} is no list of values; use a,b or range(a,b).")
     if not sweeps and key != "methods":
         raise SimstudyError(f"{key}={text} is a sweep: add -m, as in `simstudy -m +scenario=...`.")
-    return [_parse(item).value() for item in override.sweep_string_iterator()]
+    sweep = override.value()
+    if isinstance(sweep, Glob):
+        return Patterns(tuple(map(str, sweep.include)), tuple(map(str, sweep.exclude)))
+    if isinstance(sweep, RangeSweep):
+        return Sweep(_range(f"{key}={text}", sweep))
+    return Sweep(_parse(item).value() for item in override.sweep_string_iterator())
+
+
+def _range(typed: str, sweep: RangeSweep) -> list[Any]:
+    """In decimal, as typed: binary steps would give 0.30000000000000004, and include the end."""
+    given = (sweep.start, sweep.stop, sweep.step)
+    if not (all(map(math.isfinite, given)) and sweep.step):
+        raise SimstudyError(f"{typed} needs finite ends and a step other than 0.")
+    whole = all(isinstance(number, int) for number in given)
+    # Hydra's `sort` computes new ends in binary, so the last digits are dropped.
+    start, stop, step = (Decimal(number if whole else f"{number:.14g}") for number in given)
+    count = math.ceil((stop - start) / step)
+    if count > _LONGEST_RANGE:
+        raise SimstudyError(f"{typed} has {count:,} values; the limit is {_LONGEST_RANGE:,}.")
+    return [(int if whole else float)(start + place * step) for place in range(count)]

@@ -1,13 +1,9 @@
 """The arguments and the output that the verbs on a user's file share."""
 
 import argparse
-import os
-import shutil
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any
 
 from simstudy.errors import SimstudyError
 
@@ -127,31 +123,10 @@ def write(table: "pd.DataFrame", out: str | None) -> None:
         write_csv(table, sys.stdout)
         return
     try:
-        with _whole_or_not_at_all(out) as stream:
-            write_csv(table, stream)
+        write_csv(table, out)
     except OSError as error:
         raise SimstudyError(f"Cannot write {out}: {error.strerror}.") from None
     remark(f"Wrote {len(table):,} rows to {out}.")
-
-
-@contextmanager
-def _whole_or_not_at_all(out: str) -> Iterator[IO[str]]:
-    """An earlier file stays until the new one is complete. A pipe or a device is written as is."""
-    path = Path(out).resolve()
-    is_stream = out.startswith(("/dev/std", "/dev/fd/", "/proc/"))
-    if is_stream or (path.exists() and not (path.is_file() and os.access(path, os.W_OK))):
-        with open(out, "w", encoding="utf-8", newline="") as stream:
-            yield stream
-        return
-    draft = path.with_name(f".simstudy-{os.getpid()}-{os.urandom(4).hex()}.tmp")
-    try:
-        with open(draft, "x", encoding="utf-8", newline="") as stream:
-            if path.exists():
-                shutil.copymode(path, draft)
-            yield stream
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def remark(text: str) -> None:

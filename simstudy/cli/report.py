@@ -16,13 +16,15 @@ def main(arguments: list[str]) -> int:
     parser.add_argument("--out", metavar="FILE", type=Path, help="default: DIR/report.html")
     options = parser.parse_args(arguments)
     from simstudy.analysis.report import report_html
+    from simstudy.data.write import whole_file
     from simstudy.engine.results.result import load
 
     result = load(options.store)
     page = report_html(result, options.target)
     path = options.out or result.path / "report.html"
     try:
-        path.write_text(page, encoding="utf-8")
+        with whole_file(path) as stream:
+            stream.write(page)
     except OSError as error:
         raise SimstudyError(
             f"Cannot write {path}: {error.strerror}. Choose another file with --out."

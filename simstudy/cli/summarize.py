@@ -23,6 +23,10 @@ _COLUMNS = {
 }
 _NUMBERS_OR_COLUMNS = {"truth": "the true value", "dof": "degrees of freedom, for t intervals"}
 _MOST_GROUPS_SIDE_BY_SIDE = 5
+_PAIRED_HEADLINE = (
+    *("coverage_difference", "width_difference", "bias_difference", "mse_difference"),
+    "relative_precision",
+)
 
 
 def main(arguments: list[str]) -> int:
@@ -123,7 +127,18 @@ def _as_text(summary: "pd.DataFrame", by: list[str], level: float) -> str:
     if not few:
         measures = measures[:2] + [name for name in HEADLINE if name in measures]
         footer += " --out writes every measure."
-    rows = [[*by, *measures]]
-    rows += [[*key, *(cells.get(name, "") for name in measures)] for key, cells in groups.items()]
+    rows = _rows(groups, by, measures)
     lines = aligned(list(zip(*rows, strict=True))) if few else aligned(rows, labels=len(by))
+    compared = {key: cells for key, cells in groups.items() if "failure_rate_difference" in cells}
+    if compared and not few:
+        paired = [name for name in summary["measure"].unique() if name in _PAIRED_HEADLINE]
+        lines += ["", "Paired differences from the reference:"]
+        lines += aligned(_rows(compared, by, paired or ["failure_rate_difference"]), labels=len(by))
     return "\n".join([*lines, "", footer])
+
+
+def _rows(
+    groups: dict[tuple[str, ...], dict[str, str]], by: list[str], measures: list[str]
+) -> list[list[str]]:
+    body = [[*key, *(cells.get(name, "") for name in measures)] for key, cells in groups.items()]
+    return [[*by, *measures], *body]

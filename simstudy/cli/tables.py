@@ -4,6 +4,7 @@ import argparse
 import json
 import shlex
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,6 +20,7 @@ def main(arguments: list[str]) -> int:
     from simstudy.analysis.papers import markdown, write
     from simstudy.analysis.papers.comparison import regenerate
     from simstudy.analysis.papers.evidence import Evidence
+    from simstudy.analysis.papers.keys import check_keys
     from simstudy.analysis.papers.layout import load_paper
     from simstudy.engine.results.result import load
 
@@ -27,6 +29,7 @@ def main(arguments: list[str]) -> int:
         raise SimstudyError(f"There is no data file {options.data}.")
     stores = _run(paper, options) if options.run else _stores(paper, options.stores)
     evidence = Evidence([load(store) for store in stores], paper.level, options.data)
+    check_keys(paper, evidence, lambda: _keys_of_runs(paper))
     regenerated = [regenerate(table, evidence) for table in paper.tables]
     folder = options.out or _default_folder(paper, options.stores + stores)
     try:
@@ -72,6 +75,18 @@ def _scenario(command: str) -> str:
 def _scenarios(paper: "Paper") -> list[str]:
     commands = [command for size in paper.runs.values() for command in size]
     return list(dict.fromkeys(map(_scenario, commands)))
+
+
+def _keys_of_runs(paper: "Paper") -> list[str]:
+    from simstudy.engine.request.scenario import find_scenario
+
+    words = [word for size in paper.runs.values() for line in size for word in shlex.split(line)]
+    keys: list[str] = []
+    for name in {word.partition("=")[2] for word in words if "scenario=" in word}:
+        with suppress(SimstudyError):  # its file need not be here to make the tables
+            study = find_scenario(name).study
+            keys += [*study.parameters, *study.options]
+    return sorted(set(keys))
 
 
 def _stores(paper: "Paper", given: list[Path]) -> list[Path]:

@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-import joblib
-
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 
 def usable_cores() -> int:
     """By affinity and cgroup; and by Slurm's grant, where the cluster does not enforce it."""
+    import joblib
+
     cores = joblib.cpu_count()
     return min(cores, int(os.environ.get("SLURM_CPUS_PER_TASK", cores)))
 

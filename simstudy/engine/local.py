@@ -1,11 +1,14 @@
 """Run a request on this machine: open its store, compute what is missing, and summarise."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
+from simstudy.engine import changes
 from simstudy.engine.execution import plan
 from simstudy.engine.execution.rounds import compute_missing
+from simstudy.engine.execution.workers import Pool
 from simstudy.engine.request.build import Request
 from simstudy.engine.results.result import Result
 from simstudy.engine.results.summary_file import finish, summary_file
@@ -21,12 +24,17 @@ class Finished(NamedTuple):
 
 
 def run_request(request: Request) -> Finished:
-    scorer, stored = begin(request)
+    with closing(Pool(request, tallying=True)) as pool:
+        return _run(request, pool)
+
+
+def _run(request: Request, pool: Pool) -> Finished:
+    scorer, stored = begin(request, pool)
     tasks = plan.shard(request, *request.shard) if request.shard else plan.everything(request)
     computed, repaired = 0, set()
     while True:
         try:
-            computed += compute_missing(request, scorer, tasks, tallying=True)
+            computed += compute_missing(request, scorer, tasks, pool=pool)
             finish(scorer)
             result = Result(scorer, [stored], request)
             break
@@ -35,22 +43,27 @@ def run_request(request: Request) -> Finished:
                 raise
             repaired.add(error.path)
             discard(scorer.store, [error.path])
-    for notice in scorer.store.notices():
+    for notice in [*scorer.store.notices(), *changes.doubts(request, scorer.store)]:
         log.warning(notice)
     return Finished(result, computed)
 
 
-def begin(request: Request) -> tuple[Scorer, StoredRequest]:
-    """Open the store, make this request its latest, and report what was lost since."""
+def begin(request: Request, pool: Pool | None = None) -> tuple[Scorer, StoredRequest]:
+    """Open the store, make this request its latest, and report what changed or was lost since."""
+    if pool is None:
+        with closing(Pool(request)) as own:
+            return begin(request, own)
     store = Store.open(request.out, may_be_new=True)
     scorer = Scorer(store, request.workers)
+    superseded = changes.supersede_changed(request, scorer, pool)
+    changes.explain_edits(request, store)
     stored = store.register(request.description, request.goals)
     missing = [
         goal for goal in request.goals if not scorer.is_stored(goal, scorer.next_size(goal, 0))
     ]
     if store.damaged:
         discard(store, store.damaged)
-    elif missing and stored.content["finished"]:
+    elif missing and stored.content["finished"] and not superseded:
         log.warning("Parts were deleted from %s; computing them again.", store.path)
     if missing:
         with files.explaining_write_errors(store.path):

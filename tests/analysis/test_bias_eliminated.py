@@ -3,16 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from simstudy.analysis.bias_eliminated import ShiftedCoverages
+from simstudy.analysis.bias_eliminated import bias_eliminated_coverage
+from simstudy.analysis.moments import Moments
 from simstudy.analysis.records import blocks
-from tests.analysis.records import table, wald
-
-
-def gathered(*tables):
-    shifted = ShiftedCoverages()
-    for block in blocks(*tables):
-        shifted.add(*block)
-    return shifted
+from tests.analysis.records import table
 
 
 @given(st.integers(0, 2**32), st.integers(1, 6), st.integers(-2, 2))
@@ -29,30 +23,17 @@ def test_it_equals_a_literal_count_with_ties_failures_and_open_ends(seed, units,
         table(**{name: x[first : first + 30] for name, x in columns.items()}, first=first)
         for first in (0, 30)
     ]
-    found = gathered(*halves).at({"x": eighths / 8})["x"]
+    found = Moments()
+    for _, records in blocks(*halves):
+        found.merge(bias_eliminated_coverage(records, eighths / 8))
 
-    lower, upper, shifted = columns["lower"], columns["upper"], truth + eighths / 8
+    lower, upper, centre = columns["lower"], columns["upper"], truth + eighths / 8
     counted = (columns["status"] != "error") & ~np.isnan(truth)
     counted &= ~(np.isnan(lower) & np.isnan(upper))
-    covered = counted & ~(shifted < lower) & ~(shifted > upper)
+    covered = counted & ~(centre < lower) & ~(centre > upper)
     hits, sizes = (x.sum(axis=1)[counted.any(axis=1)] for x in (covered, counted))
     share = hits.sum() / sizes.sum()
     mcse = np.sqrt(((hits - share * sizes) ** 2).sum()) / sizes.sum()
     assert found.replicates == len(sizes)
     assert found["covered"] == share
     assert found.proportion("covered").mcse == pytest.approx(mcse, rel=1e-10)
-
-
-def test_it_keeps_few_records_and_declines_a_bias_out_of_their_reach():
-    estimate = np.random.default_rng(1).normal(0.3, 1, (5000, 20))
-    shifted = gathered(wald(0, estimate, 1))
-    assert 0 < shifted.bytes < estimate.nbytes / 10
-    assert shifted.at({"x": 0.3})["x"].records == estimate.size
-    for bias in (0.25, 0.35, np.inf, np.nan):
-        assert shifted.at({"x": bias}) is None
-
-
-def test_records_that_show_no_bias_decline_every_one_but_need_none():
-    shifted = gathered(table(0, np.full(10, np.nan), lower=-1, upper=1))
-    assert shifted.at({"x": 0.0}) is None
-    assert shifted.at({}) == {}

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from simstudy.analysis.paired import paired_differences, tidy
+from simstudy.analysis.paired import measures_table, paired_differences
 from simstudy.analysis.records import blocks
 from simstudy.analysis.tally import SECOND_PASS_COLUMNS, Tally
 from tests.analysis.records import table, wald
@@ -18,7 +18,7 @@ def scored(*tables, level=0.95):
     for part in tables:
         total.merge(Tally(level, blocks(part)))
     again = (total.second_pass(blocks(part.select(SECOND_PASS_COLUMNS))) for part in tables)
-    return tidy(total.rows(again)).set_index("measure")
+    return measures_table(total.rows(again)).set_index("measure")
 
 
 def draw(rng, replicates, units):
@@ -108,7 +108,9 @@ def test_a_tally_can_be_merged_twice():
     for total in totals:
         for part in parts:
             total.merge(part)
-    pd.testing.assert_frame_equal(*(tidy(total.rows([])) for total in totals), check_exact=True)
+    pd.testing.assert_frame_equal(
+        *(measures_table(total.rows([])) for total in totals), check_exact=True
+    )
 
 
 @pytest.mark.parametrize("others", [-5, 5])

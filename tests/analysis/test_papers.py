@@ -8,11 +8,14 @@ import pandas as pd
 import pytest
 import yaml
 
+from simstudy.analysis.measures import MEASURES
 from simstudy.analysis.papers import latex
 from simstudy.analysis.papers.comparison import regenerate
 from simstudy.analysis.papers.evidence import Evidence
+from simstudy.analysis.papers.keys import check_keys
 from simstudy.analysis.papers.layout import load_paper, paper_names
 from simstudy.cli.main import main
+from simstudy.cli.tables import _keys_of_runs
 from simstudy.resources import PAPERS
 from tests.analysis.summaries import summary_of
 
@@ -174,3 +177,37 @@ def test_each_papers_committed_latex_compiles(name, tmp_path, needs):
 
 def test_latex_escapes():
     assert latex.escape("Σ₁₂ 5% é") == r"$\Sigma$${}_{12}$ 5\% \'{e}"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("target: mean, sigma: 1", "target: mean, sigmaa: 1", "key 'sigmaa'. Did you mean 'sigma'"),
+        ("{method: wald}", "{metod: wald}", "key 'metod'. Did you mean 'method'"),
+        ("scale: 100", "scal: 100", "key 'scal'. Did you mean 'scale'"),
+        ("{n: [3, 10, 30]}", "{size: [3, 10, 30]}", "table 1 of the layout: Unknown key 'size'"),
+        ("{x: [2, 3, 5]}", "{y: [2, 3, 5]}", "table 2 of the layout: Unknown key 'y'"),
+        ("measure: coverage", "measure: coverge", "measure 'coverge'. Did you mean 'coverage'"),
+        ("published_replicates:", "published_replicate:", "Did you mean 'published_replicates'"),
+        ("    where: {measure", "    were: {measure", "table 1: Unknown key 'were'"),
+    ],
+)
+def test_an_unknown_key_in_a_layout_is_an_error(tmp_path, sweep, capsys, old, new, message):
+    layout, out = without_figures(tmp_path, old, new), tmp_path / "out"
+    assert main(["tables", layout, str(sweep.path), "--out", str(out)]) == 2
+    assert message in capsys.readouterr().err
+    assert not out.exists()
+
+
+@pytest.mark.parametrize("name", paper_names())
+def test_each_paper_uses_only_the_keys_of_its_scenarios(name):
+    paper = load_paper(name)
+    from_stores = paper._replace(tables=[table for table in paper.tables if not table.compute])
+    keys = _keys_of_runs(paper)
+    check_keys(from_stores, Evidence([], paper.level), lambda: keys)
+    assert keys
+
+
+def test_a_layout_may_name_any_measure_of_a_summary(sweep):
+    found = {name for name in sweep.summary()["measure"] if not name.startswith("mean_")}
+    assert {"coverage"} < found <= set(MEASURES)

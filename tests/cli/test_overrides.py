@@ -64,3 +64,57 @@ def test_the_command_line_wins_over_the_scenario_in_any_order():
 def test_mistakes_are_explained(arguments, message):
     with pytest.raises(SimstudyError, match=message):
         parse_overrides(arguments.split())
+
+
+def cells(*arguments):
+    scenario, values, _ = parse_overrides(["+scenario=glmm_poisson", *arguments])
+    return build_request(scenario, values).goals
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        ("extra_targets=[w_new,y_new]", [("w_new", "y_new")]),
+        ("-m extra_targets=[w_new,y_new]", [("w_new", "y_new")]),
+        ("extra_targets=y", [("y",)]),
+        ("-m extra_targets=w_new,y_new", [("w_new",), ("y_new",)]),
+        ("-m extra_targets=[w_new,y],[y],null", [("w_new", "y"), ("y",), None]),
+        ("sizes=[2,3]", [(2, 3)]),
+        ("-m sizes=2,3", [(2,), (3,)]),
+        ("-m sizes=range(2,4)", [(2,), (3,)]),
+        ("-m sigma=range(0.1,0.4,0.1)", [0.1, 0.2, 0.3]),
+        ("-m sigma=range(0.7,0.1,-0.2)", [0.7, 0.5, 0.3]),
+        ("-m sigma=sort(range(0.1,0.4,0.1),reverse=true)", [0.3, 0.2, 0.1]),
+        ("-m beta=range(-0.3,0.2,0.1)", [-0.3, -0.2, -0.1, 0, 0.1]),
+        ("-m effects=glob(norm*)", ["normal"]),
+    ],
+)
+def test_lists_sweeps_and_ranges_give_the_cells_that_they_say(arguments, expected):
+    key = arguments.split()[-1].partition("=")[0]
+    goals = cells(*arguments.split())
+    assert [goal.cell.parameters[key] for goal in goals] == expected
+    scenario, values, _ = parse_overrides(["+scenario=glmm_poisson", *arguments.split()])
+    printed = shlex.split(build_request(scenario, values).description["command"])[2:]
+    assert [goal.cell.id for goal in cells(*printed)] == [goal.cell.id for goal in goals]
+
+
+def test_glob_chooses_methods():
+    (goal,) = cells("methods=glob(laplace*,exclude=*uboot)")
+    assert {series.method for series in goal.series} == {"laplace", "laplace_boot"}
+
+
+@pytest.mark.parametrize(
+    ("argument", "message"),
+    [
+        ("sigma=glob(*)", "no choices for glob"),
+        ("replicates=glob(*)", "no choices for glob"),
+        ("methods=glob(zzz*)", "matches no value of methods"),
+        ("sigma=range(0,1,0)", "a step other than 0"),
+        ("sigma=range(0,inf)", "finite ends"),
+        ("sigma=range(1,0)", "empty list"),
+        ("m=range(2,99999999999)", "the limit is"),
+    ],
+)
+def test_a_sweep_that_means_nothing_is_refused(argument, message):
+    with pytest.raises(SimstudyError, match=message):
+        cells("-m", argument)

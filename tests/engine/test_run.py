@@ -254,3 +254,9 @@ def test_nothing_is_written_outside_out(tmp_path, monkeypatch):
     assert manifest["versions"]["jax"] == jax.__version__
     assert manifest["latest"]["config"]["mu"] == 0
     assert str(tmp_path) not in json.dumps(manifest)
+
+
+def test_cells_that_differ_in_a_last_digit_each_have_a_row(run):
+    shown = str(run(mu=[0.3, 0.1 + 0.2, 1, 2, 3], methods="exact"))
+    labels = [line.split()[0] for line in shown.splitlines() if "exact" in line]
+    assert labels == ["0.3", "0.30000000000000004", "1.0", "2.0", "3.0"]

@@ -13,7 +13,7 @@ from simstudy.analysis.cells import matches
 from simstudy.analysis.papers.layout import Selector
 from simstudy.errors import SimstudyError
 
-_NOT_FOR_MATCHING = {
+NOT_FOR_MATCHING = {
     *("scale", "digits", "blank", "published", "published_replicates"),
     *("tolerance", "relative_tolerance"),
 }
@@ -52,7 +52,7 @@ class Values:
 
     def _mask(self, selector: Selector) -> np.ndarray:
         mask = np.ones(len(self.rows), bool)
-        for key in selector.keys() - _NOT_FOR_MATCHING:
+        for key in selector.keys() - NOT_FOR_MATCHING:
             wanted = selector[key]
             if (key, repr(wanted)) not in self._masks:
                 self._masks[key, repr(wanted)] = self._matches(key, wanted)
@@ -90,6 +90,13 @@ class Evidence:
             summaries.append(summary[summary["level"] == self._level])
         filled = [summary for summary in summaries if len(summary)]
         return Values(pd.concat(filled, ignore_index=True) if filled else pd.DataFrame(), [*names])
+
+    @cached_property
+    def keys(self) -> list[str]:
+        """The stores' parameters and options."""
+        options = [each.provenance()["options"].values() for each in self.results]
+        names = [name for each in self.results for name in each.parameters]
+        return [*names, *(name for some in options for method in some for name in method)]
 
     def call(self, reference: str) -> Any:
         """What `module:function` returns, or None if something that it needs was not given."""

@@ -1,8 +1,8 @@
 """A paper's tables and figures as data: analysis/<paper>/paper.yaml. See docs/reports.md."""
 
 import itertools
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from simstudy.errors import SimstudyError, unknown
 from simstudy.resources import PAPERS
 
 Selector = Mapping[str, Any]
+_PAPER_KEYS = ("title", "level", "published_replicates", "where", "runs", "tables", "figures")
 
 
 class Printed(NamedTuple):
@@ -99,7 +100,8 @@ def load_paper(name: str) -> Paper:
     else:
         raise SimstudyError(unknown("paper", name, paper_names()))
     try:
-        return _paper(name, yaml.safe_load(path.read_bytes()))
+        text = path.read_bytes()
+        return _paper(name, yaml.safe_load(text), _anchor_holders(text) if b"&" in text else set())
     except OSError as error:
         raise SimstudyError(f"Cannot read {path}: {error.strerror}.") from error
     except KeyError as error:
@@ -108,13 +110,37 @@ def load_paper(name: str) -> Paper:
         raise SimstudyError(f"{path} is not a valid layout: {error}") from error
 
 
-def _paper(name: str, spec: Mapping[str, Any]) -> Paper:
+def _paper(name: str, spec: Mapping[str, Any], holders: set[str]) -> Paper:
     if not isinstance(spec, Mapping):
         raise TypeError("it must be a mapping with `title` and `tables`.")
+    _require_known([key for key in spec if key not in holders], _PAPER_KEYS, "")
+    for kind, items in [(Table, spec.get("tables")), (Chart, spec.get("figures"))]:
+        known = [each.name for each in fields(kind) if each.name != "headings"]
+        for item in items or ():
+            where = f"In {'table' if kind is Table else 'figure'} {item.get('name')}: "
+            _require_known(item, [*known, "published_replicates"], where)
     tables = [_table(_common(table, spec)) for table in spec.get("tables") or ()]
     figures = [Chart(**_common(figure, spec)) for figure in spec.get("figures") or ()]
     runs = spec.get("runs") or {}
     return Paper(name, str(spec["title"]), spec.get("level", 0.95), runs, tables, figures)
+
+
+def _anchor_holders(text: bytes) -> set[str]:
+    """The top-level keys under which a YAML anchor is defined. They may have any name."""
+    holders, depth, entries = set(), 0, []
+    for event in yaml.parse(text):
+        if isinstance(event, yaml.NodeEvent):
+            entries += [getattr(event, "value", "")] * (depth == 1)  # a key, then its value
+            if event.anchor and entries and not isinstance(event, yaml.AliasEvent):
+                holders.add(entries[(len(entries) - 1) // 2 * 2])
+        depth += isinstance(event, yaml.CollectionStartEvent)
+        depth -= isinstance(event, yaml.CollectionEndEvent)
+    return holders
+
+
+def _require_known(keys: Iterable[str], known: Sequence[str], where: str) -> None:
+    if wrong := [key for key in keys if key not in known]:
+        raise ValueError(where + unknown("key", wrong[0], known))
 
 
 def _common(item: Mapping[str, Any], paper: Mapping[str, Any]) -> dict[str, Any]:

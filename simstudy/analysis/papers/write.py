@@ -12,7 +12,7 @@ from simstudy.analysis.papers import latex, markdown
 from simstudy.analysis.papers.comparison import Regenerated
 from simstudy.analysis.papers.evidence import Evidence
 from simstudy.analysis.papers.layout import Paper
-from simstudy.data.write import write_csv
+from simstudy.data.write import whole_file, write_csv
 
 _COMPARISON = ["table", "row", "column", "published", "ours", "mcse", "allowed", "verdict"]
 _COUNTS = ["n_replicates", "n_failed"]
@@ -24,7 +24,8 @@ def write_tables(
     opening = [f"# {markdown.escape(paper.title)}", *_origin(evidence.results)]
     _write_markdown(folder / "tables.md", [*opening, *markdown.tables(regenerated)])
     _write_markdown(folder / "comparison.md", [*opening, *markdown.comparison(regenerated)])
-    (folder / "tables.tex").write_text(latex.document(paper.title, regenerated), encoding="utf-8")
+    with whole_file(folder / "tables.tex") as stream:
+        stream.write(latex.document(paper.title, regenerated))
     for each in regenerated:
         if not each.table.excuse:
             write_csv(_in_layout(each), folder / f"table_{_file_name(each.table.name)}.csv")
@@ -102,4 +103,5 @@ def _file_name(name: str) -> str:
 
 
 def _write_markdown(path: Path, paragraphs: Iterable[str]) -> None:
-    path.write_text("\n\n".join(paragraphs) + "\n", encoding="utf-8")
+    with whole_file(path) as stream:
+        stream.write("\n\n".join(paragraphs) + "\n")

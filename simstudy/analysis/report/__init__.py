@@ -5,7 +5,7 @@ from typing import Any
 import jinja2
 
 from simstudy.analysis.cells import varying
-from simstudy.analysis.display import TROUBLES_SHOWN
+from simstudy.analysis.display import MESSAGES_SHOWN
 from simstudy.analysis.messages import commonest
 from simstudy.analysis.report import tables
 
@@ -30,7 +30,7 @@ def notebook_html(result: Any) -> str:
     summary = result.summary()
     return _templates.get_template("notebook.html").render(
         table=tables.results(summary, most=_NOTEBOOK_ROWS),
-        messages=tables.messages(commonest(result.messages(), varying(summary)), TROUBLES_SHOWN),
+        messages=tables.messages(commonest(result.messages(), varying(summary)), MESSAGES_SHOWN),
         note=result.provenance()["note"],
         partial=not result.complete,
     )

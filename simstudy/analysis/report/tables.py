@@ -9,7 +9,7 @@ import pandas as pd
 from simstudy.analysis.cells import averaged, cell_numbers, settings, value_text, varying
 from simstudy.analysis.display import RATES, with_error
 from simstudy.analysis.measures import HEADLINE
-from simstudy.analysis.messages import Trouble
+from simstudy.analysis.messages import CommonMessage
 from simstudy.analysis.verdict import FAILS, HOLDS, NEARLY, UNDECIDED, Verdict
 
 _MOST_ROWS = 3000
@@ -137,7 +137,7 @@ def failures(summary: pd.DataFrame) -> Table:
     return Table([*header, "boundary, mean", "boundary, worst cell"], body)
 
 
-def messages(troubles: Sequence[Trouble], most: int = _MOST_MESSAGES) -> Table:
+def messages(common: Sequence[CommonMessage], most: int = _MOST_MESSAGES) -> Table:
     body = [
         [
             _label(method),
@@ -146,10 +146,10 @@ def messages(troubles: Sequence[Trouble], most: int = _MOST_MESSAGES) -> Table:
             Cell(message, tone="prose"),
             Cell(replay, tone="small"),
         ]
-        for method, kind, replicates, message, replay in troubles[:most]
+        for method, kind, replicates, message, replay in common[:most]
     ]
     header = ["method", "status", "replicates", "message", "to see one"]
-    return Table(header, body, len(troubles) - len(body))
+    return Table(header, body, len(common) - len(body))
 
 
 def _heading(measure: str) -> str:

@@ -15,7 +15,7 @@ from simstudy.engine.cluster.settings import ClusterSettings
 from simstudy.engine.cluster.task import ClusterTask
 from simstudy.engine.execution.plan import Task
 from simstudy.engine.request.build import Request
-from simstudy.engine.request.steps import pickled
+from simstudy.engine.request.sending import pickled
 from simstudy.engine.store import files
 from simstudy.errors import SimstudyError
 

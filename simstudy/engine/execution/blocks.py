@@ -5,6 +5,7 @@ replicate therefore always sits in the same lane of the same compiled kernel, an
 the same to the last bit however the work was divided.
 """
 
+import traceback
 import warnings
 from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -17,6 +18,7 @@ import pyarrow as pa
 from simstudy.engine import keys
 from simstudy.engine.execution import plain
 from simstudy.engine.execution.records import Outcome, Rows
+from simstudy.engine.request import jax_settings, sources
 from simstudy.engine.request.build import Job
 from simstudy.engine.request.references import describe, locate
 from simstudy.engine.request.steps import Pipeline, Step
@@ -184,7 +186,7 @@ class BlockRunner:
         inputs = self._inputs(step, replicates)
         heartbeat, place = self._watch.heartbeat, self._places[step]
         outcomes = []
-        with warnings.catch_warnings(record=True) as caught:
+        with jax_settings.pinned(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             for replicate, call, given in zip(replicates, calls, inputs, strict=True):
                 heartbeat[0], heartbeat[1] = place, replicate
@@ -230,7 +232,10 @@ class BlockRunner:
     def _blaming(self, step: Step) -> Iterator[None]:
         try:
             yield
-        except Exception as error:
+        except (Exception, SystemExit) as error:
+            origin = traceback.extract_tb(error.__traceback__)[-1].filename
+            if isinstance(error, SystemExit) and not sources.is_users_file(origin):
+                raise  # a cluster's signal handler ends the task in this way
             cause = str(error) if isinstance(error, SimstudyError) else describe(error)
             if "Tracer" in type(error).__name__ or "Concretization" in type(error).__name__:
                 cause += ". In a batched step use jax.numpy, and jnp.where in place of `if`"

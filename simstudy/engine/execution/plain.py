@@ -1,9 +1,9 @@
 """Call a plain Python step, with its own random numbers and its own copy of its inputs.
 
-A user's method pushes this code out of the processor's cache on every call. So what can be done
-for a block of replicates at once is done ahead, and little is left between two calls.
+Arguments are prepared for a block of replicates at once, which is quicker than between calls.
 """
 
+import random
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
@@ -52,15 +52,18 @@ class Call(NamedTuple):
             value = self._call(inputs.value)
             if not (self.takes_three_floats and three_floats(value)):
                 value = self._checked(value)
-        except Exception as error:
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:  # sys.exit too
             where = locate(error) if self.step.role == "simulator" else ""
             return Outcome(None, describe(error) + where, failed=True)
         return Outcome(value, describe(caught[0].message) if caught else inputs.message)
 
     def _call(self, shared: Mapping[str, Any]) -> Any:
         step, named, global_seed, first, truth, must_copy, _ = self
-        # Code that ignores `rng` and draws from NumPy's global state is repeatable too.
+        # Code that ignores `rng` and draws from a global state is repeatable too.
         np.random.seed(global_seed)
+        random.seed(global_seed)
         if shared:
             named = {**named, **deepcopy(shared)}
         if step.truth and truth is not None:
@@ -106,8 +109,9 @@ def _is_small_array(data: Any) -> bool:
 @contextmanager
 def keeping_global_random_state() -> Iterator[None]:
     """For plain steps that run in the user's own process."""
-    state = np.random.get_state()
+    of_numpy, of_python = np.random.get_state(), random.getstate()
     try:
         yield
     finally:
-        np.random.set_state(state)
+        np.random.set_state(of_numpy)
+        random.setstate(of_python)

@@ -41,10 +41,10 @@ def cost(request: Request, task: Task) -> float:
     return task.replicates * sum(s.cost(settings) for s in request.pipeline.steps(task.methods))
 
 
-def chunks(request: Request, task: Task, hands: int) -> Iterator[Task]:
+def chunks(request: Request, task: Task, workers: int) -> Iterator[Task]:
     """Pieces on a fixed grid, so that two runs at once write the very same files.
 
-    Chunks grow along the run, and shrink where `hands` would otherwise stand idle.
+    Chunks grow along the run, and shrink where some of the `workers` would have none.
     """
     job = request.jobs[task.job]
     steps = request.pipeline.steps(task.methods)
@@ -53,8 +53,10 @@ def chunks(request: Request, task: Task, hands: int) -> Iterator[Task]:
     if not all(step.hints for step in steps):
         first, largest, smallest = _FIRST_PLAIN_CHUNK, _LARGEST_PLAIN_CHUNK, _SMALLEST_PLAIN_CHUNK
     largest = min(largest, power_of_two(_CHUNK_SECONDS * task.replicates / cost(request, task)))
-    if hands > 1:
-        largest = min(largest, power_of_two(job.goal.replicates * len(request.jobs) / (4 * hands)))
+    if workers > 1:
+        largest = min(
+            largest, power_of_two(job.goal.replicates * len(request.jobs) / (4 * workers))
+        )
     start, end = task.span
     while start < end:
         size = request.chunk or max(smallest, min(largest, max(first, power_of_two(start / 4))))
@@ -85,14 +87,14 @@ def missing(
                 yield Task(task.job, (start, stop), tuple(lacking))
 
 
-def divisible(request: Request, tasks: Iterable[Task], hands: int) -> list[Task]:
+def divisible(request: Request, tasks: Iterable[Task], workers: int) -> list[Task]:
     """The smallest pieces that separate machines can take."""
     # When a cell stops depends on all of its replicates, so one machine must have them all.
     return [
         piece
         for task in tasks
         for piece in (
-            [task] if request.goals[task.job].target_mcse else chunks(request, task, hands)
+            [task] if request.goals[task.job].target_mcse else chunks(request, task, workers)
         )
     ]
 

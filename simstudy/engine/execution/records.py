@@ -16,6 +16,8 @@ from simstudy.study import Interval, Status
 _SCALARS = (float, int, type(None))
 _FLOATS = {float, np.float64}
 _NOT_A_NUMBER = "the estimate or a limit is NaN"
+_INFINITE = "the estimate is infinite, or both limits are at one infinity"
+_UNANSWERED = "no answer, though other replicates have one"
 _REVERSED = "the lower limit is above the upper"
 
 Truth = Mapping[str, Any]
@@ -108,6 +110,8 @@ class Rows:
         # Truths and `three_floats` of one target, which wait to be stacked together.
         self._waiting: list[tuple[float, ...]] = []
         self._waiting_from = (0, "")
+        self._answered: set[str] = set()
+        self._unanswered: list[tuple[int, str, Any]] = []  # a replicate, a target and its truth
 
     def add_stacked(self, first: int, truth: Truth, answers: Answers) -> None:
         """Answers whose arrays all start with an axis of replicates."""
@@ -136,6 +140,12 @@ class Rows:
             self.count += len(outcomes)
             return
         answers = [_with_message(*pair) for pair in zip(truths, outcomes, strict=True)]
+        for replicate, (truth, outcome) in enumerate(zip(truths, outcomes, strict=True), first):
+            if isinstance(outcome.value, dict):
+                self._answered.update(outcome.value)
+                self._unanswered += [
+                    (replicate, t, truth[t]) for t in truth if t not in outcome.value
+                ]
         layouts = [_layout(*pair) for pair in zip(truths, answers, strict=True)]
         start = 0
         for stop in range(1, len(answers) + 1):
@@ -172,6 +182,11 @@ class Rows:
         if answer.lower is not None:
             faults[_NOT_A_NUMBER] |= np.isnan(piece["lower"]) | np.isnan(piece["upper"])
             faults[_REVERSED] = piece["lower"] > piece["upper"]
+        infinite = np.isinf(piece["estimate"]) | (piece["lower"] == np.inf)
+        if (infinite := infinite | (piece["upper"] == -np.inf)).any():
+            # A fit may say that infinity is its boundary, as for a negative binomial's kappa.
+            meant = (status == Status.BOUNDARY) | (piece["estimate"] == spread(truth, float))
+            faults[_INFINITE] = infinite & ~meant
         for text, faulty in faults.items():
             if faulty.any():
                 faulty = faulty & (status <= Status.BOUNDARY)
@@ -189,8 +204,21 @@ class Rows:
             **{name: spread(value, float) for name, value in (answer.diagnostics or {}).items()},
         }
 
+    def _add_unanswered(self) -> None:
+        """A target that the method answers in some of these replicates has failed in the others."""
+        lacking = [each for each in self._unanswered if each[1] in self._answered]
+        self._unanswered = []
+        failure = Interval(np.nan, status=Status.ERROR, reasons={_UNANSWERED: True})
+        for replicate, target, truth in lacking:
+            self.add_stacked(replicate, {target: np.asarray(truth)[None]}, {target: failure})
+        if lacking:
+            whole = {name: np.concatenate(some) for name, some in _by_column(self._blocks).items()}
+            order = np.argsort(whole["replicate"], kind="stable")
+            self._blocks = [{name: column[order] for name, column in whole.items()}]
+
     def table(self) -> pa.Table:
         self._stack_waiting()
+        self._add_unanswered()
         labels = {"target": self._targets, "status": STATUSES, "message": self._messages}
         columns = {
             name: arrow.coded(np.concatenate(arrays), labels[name])

@@ -24,14 +24,16 @@ def compute_missing(
     stopping: threading.Event | None = None,
     *,
     tallying: bool = False,
+    pool: Pool | None = None,
 ) -> int:
     """Returns the replicates computed, summed over methods. `stopping` ends it after a chunk.
 
     `tallying` is for a `scorer` that will summarise these tasks: their writers do most of its work.
+    A `pool` that is given has its own settings for both, and is closed at the end.
     """
-    stopping = stopping or threading.Event()
+    pool = pool or Pool(request, stopping, tallying=tallying)
     computed, planned = 0, 0.0
-    with closing(Pool(request, stopping, tallying=tallying)) as pool, progress_bar() as progress:
+    with closing(pool), progress_bar() as progress:
         bar = progress.add_task(request.description["name"], total=None)
 
         def done(task: Task, written: Written) -> None:
@@ -40,7 +42,7 @@ def compute_missing(
             computed += task.replicates * len(task.methods)
             progress.advance(bar, plan.cost(request, task))
 
-        while tasks and not stopping.is_set():
+        while tasks and not pool.stopping.is_set():
             now, tasks = _next_round(request, scorer, tasks)
             if lacking := list(plan.missing(request, scorer.store, now)):
                 planned += sum(plan.cost(request, task) for task in lacking)

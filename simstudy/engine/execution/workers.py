@@ -1,17 +1,17 @@
 """Run tasks, in this process or in joblib's worker processes.
 
-Each worker has an executor to itself, so that a death is laid at one task's door and disturbs no
-other. A shared heartbeat tells which call of a plain Python step was running.
+Each worker has an executor to itself, so that when one dies its task is known and the others go on.
+A shared heartbeat tells which call of a plain Python step was running.
 """
 
-import gc
 import os
 import signal
+import sys
 import threading
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -19,33 +19,29 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import psutil
-from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor, process_executor
 
 from simstudy.engine.cores import usable_cores
 from simstudy.engine.execution.blocks import IDLE, Watch
 from simstudy.engine.execution.plan import Task, split_by_cost
 from simstudy.engine.execution.task import Order, run_task
 from simstudy.engine.request.build import Request
-from simstudy.engine.request.steps import Pipeline, pickled
+from simstudy.engine.request.references import describe, locate
+from simstudy.engine.request.sending import pickled
+from simstudy.engine.request.steps import Pipeline
 from simstudy.engine.store import files
 from simstudy.engine.store.series import label
-from simstudy.engine.store.tallies import Written
 from simstudy.errors import SimstudyError
 
 # XLA ignores its own thread flags, but obeys PJRT_NPROC.
 ONE_THREAD = dict.fromkeys(
     ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
 )
-# A young process's glibc hands freed arrays back at once, and faults them in again: up to twice the
-# time of a NumPy method. These are the limits that it would grow to.
-_KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
-# Each hand-over between threads may wait for a core behind some other worker.
-_FEWER_HANDOVERS = {"JAX_CPU_ENABLE_ASYNC_DISPATCH": "0"}
 _POLL_SECONDS = 0.1
 _MOST_UNEXPLAINED_DEATHS = 4
 
 Call = tuple[int, int]
-
+Work = Callable[..., Any]  # `run_task`, or a function with its arguments
+Done = Callable[[Task, Any], None]
 
 _in_worker: dict[str, Any] = {}
 
@@ -53,34 +49,38 @@ _in_worker: dict[str, Any] = {}
 def _start_worker(parent: int, heartbeat: Path) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends us, without a traceback
     # loky takes 300 MB of compiled kernels for a leak, and would replace the worker and them.
-    process_executor._MAX_MEMORY_LEAK_SIZE = float("inf")
-
-    def end_with_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(2 * _POLL_SECONDS)
-        os._exit(1)
-
-    threading.Thread(target=end_with_parent, daemon=True).start()
+    # If this private name goes, that costs only the time to compile again.
+    if loky := sys.modules.get("joblib.externals.loky.process_executor"):
+        vars(loky)["_MAX_MEMORY_LEAK_SIZE"] = float("inf")
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     _in_worker["heartbeat"] = shared = np.asarray(np.memmap(heartbeat, np.int64, "r+"))
     shared[2] = os.getpid()
 
 
+def _end_with(parent: int) -> None:
+    """By psutil, since on Windows `os.getppid` still gives a parent that has ended."""
+    with suppress(psutil.NoSuchProcess):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(2 * _POLL_SECONDS)
+    os._exit(1)
+
+
 def _load(pickle: bytes) -> Pipeline:
-    """Imports and tracing make many objects and little garbage. Plain Python may make much."""
-    usual = gc.get_threshold()
-    gc.set_threshold(50_000)
-    pipeline: Pipeline = cloudpickle.loads(pickle)
-    gc.freeze()
-    if pipeline.has_plain_steps:
-        gc.set_threshold(*usual)
-    return pipeline
+    try:
+        return cloudpickle.loads(pickle)
+    except SimstudyError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise SimstudyError(
+            f"A worker process cannot load the study: {describe(error)}{locate(error)}"
+        ) from error
 
 
-def _run_in_worker(pipeline: bytes, order: Order, faults: dict[Call, str]) -> Written:
+def _run_in_worker(work: Work, pipeline: bytes, order: Order, faults: dict[Call, str]) -> Any:
     if "pipeline" not in _in_worker:
         _in_worker["pipeline"] = _load(pipeline)
-    watch = Watch(_in_worker["heartbeat"].data, faults)
-    return run_task(_in_worker["pipeline"], order, watch)
+    return work(_in_worker["pipeline"], order, Watch(_in_worker["heartbeat"].data, faults))
 
 
 @contextmanager
@@ -101,6 +101,8 @@ def _holding_interrupts() -> Iterator[None]:
 
 class _Worker:
     def __init__(self, out: Path) -> None:
+        from joblib.externals.loky import ProcessPoolExecutor
+
         self._file = files.scratch_file(out)
         with files.explaining_write_errors(out):
             self._file.write_bytes(np.array([*IDLE, 0], np.int64).tobytes())
@@ -110,7 +112,7 @@ class _Worker:
                 1,
                 initializer=_start_worker,
                 initargs=(os.getpid(), self._file),
-                env=ONE_THREAD | _KEEP_FREED_MEMORY | _FEWER_HANDOVERS,
+                env=ONE_THREAD,
             )
         self._watched: tuple[Call, float] = (IDLE, 0.0)
         self.timed_out = False
@@ -120,13 +122,13 @@ class _Worker:
         place, replicate = self._heartbeat[:2].tolist()
         return IDLE if place < 0 or replicate < 0 else (place, replicate)  # caught between writes
 
-    def submit(self, *arguments: Any) -> Future[Written]:
+    def submit(self, *arguments: Any) -> Future[Any]:
         self._watched = (IDLE, 0.0)
         try:
             with _holding_interrupts():
                 return self._executor.submit(_run_in_worker, *arguments)
-        except BrokenProcessPool as error:  # it died between two tasks
-            failed: Future[Written] = Future()
+        except BrokenExecutor as error:  # it died between two tasks
+            failed: Future[Any] = Future()
             failed.set_exception(error)
             return failed
 
@@ -149,8 +151,11 @@ class _Worker:
 class Pool:
     """Workers that last over several rounds of tasks. With none, tasks run in this process."""
 
-    def __init__(self, request: Request, stopping: threading.Event, *, tallying: bool) -> None:
-        self._request, self._stopping, self._tallying = request, stopping, tallying
+    def __init__(
+        self, request: Request, stopping: threading.Event | None = None, *, tallying: bool = False
+    ) -> None:
+        self._request, self._tallying = request, tallying
+        self.stopping = stopping or threading.Event()  # once set, no further task starts
         self._workers: dict[int, _Worker] = {}
         self._faults: dict[Task, dict[Call, str]] = {}
         self._deaths: Counter[tuple[Task, Call]] = Counter()
@@ -165,39 +170,35 @@ class Pool:
             while self._workers:
                 self._workers.popitem()[1].close()
 
-    def run(
-        self, tasks: Sequence[Task], workers: int, done: Callable[[Task, Written], None]
-    ) -> None:
+    def run(self, tasks: Sequence[Task], workers: int, done: Done, work: Work = run_task) -> None:
         request = self._request
         # Plain Python can crash or hang, so it never runs in the parent.
         if workers > 1 or request.pipeline.has_plain_steps:
-            self._run_in_workers(tasks, min(workers, len(tasks)), done)
+            self._run_in_workers(tasks, min(workers, len(tasks)), done, work)
             return
         cores = request.workers or usable_cores()
         for task in tasks:
-            if not self._stopping.is_set():
-                done(task, run_task(request.pipeline, self._order(task), cores=cores))
+            if not self.stopping.is_set():
+                done(task, work(request.pipeline, self._order(task), cores=cores))
 
     def _order(self, task: Task) -> Order:
         job, out = self._request.jobs[task.job], self._request.out.absolute()
         on_trial = {name for name in task.methods if self._first_jobs[name] == task.job}
-        return Order(job, task, out, on_trial, self._tallying)
+        return Order(job, task, out, on_trial, self._tallying, self._request.began)
 
-    def _run_in_workers(
-        self, tasks: Sequence[Task], count: int, done: Callable[[Task, Written], None]
-    ) -> None:
+    def _run_in_workers(self, tasks: Sequence[Task], count: int, done: Done, work: Work) -> None:
         request, pipeline = self._request, pickled(self._request.pipeline)
         queues = [deque(group) for group in split_by_cost(request, tasks, count)]
-        running: dict[int, tuple[Task, Future[Written]]] = {}
-        poll = _POLL_SECONDS if request.timeout else 1  # each look takes a core from a worker
-        while running or (any(queues) and not self._stopping.is_set()):
+        running: dict[int, tuple[Task, Future[Any]]] = {}
+        poll = _POLL_SECONDS if request.timeout else 1  # waking often would slow the workers
+        while running or (any(queues) and not self.stopping.is_set()):
             for slot in set(range(count)) - set(running):
-                if any(queues) and not self._stopping.is_set():
+                if any(queues) and not self.stopping.is_set():
                     task = queues[slot].popleft() if queues[slot] else max(queues, key=len).pop()
                     if slot not in self._workers:
                         self._workers[slot] = _Worker(request.out.absolute())
                     order, faults = self._order(task), self._faults.get(task, {})
-                    running[slot] = task, self._workers[slot].submit(pipeline, order, faults)
+                    running[slot] = task, self._workers[slot].submit(work, pipeline, order, faults)
             wait([future for _, future in running.values()], poll, FIRST_COMPLETED)
             for slot, (task, future) in list(running.items()):
                 if not future.done():
@@ -205,13 +206,13 @@ class Pool:
                         self._workers[slot].enforce(request.timeout)
                     continue
                 del running[slot]
-                if isinstance(future.exception(), BrokenProcessPool):
+                if isinstance(future.exception(), BrokenExecutor):
                     self._note_death(self._workers.pop(slot), task, future)
                     queues[slot].appendleft(task)
                 else:
                     done(task, future.result())
 
-    def _note_death(self, worker: _Worker, task: Task, future: Future[Written]) -> None:
+    def _note_death(self, worker: _Worker, task: Task, future: Future[Any]) -> None:
         """One death may come from outside. A call that is there at two is skipped and recorded."""
         call = worker.call
         worker.close()

@@ -5,8 +5,9 @@ import json
 import os
 import re
 import shlex
+import time
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from typing import Any
 import psutil
 
 from simstudy.engine.keys import identity
-from simstudy.engine.request import grid
+from simstudy.engine.request import grid, sources
 from simstudy.engine.request.fingerprint import fingerprint
 from simstudy.engine.request.references import is_reference, resolve
 from simstudy.engine.request.scenario import Scenario, find_scenario
@@ -25,7 +26,7 @@ from simstudy.engine.request.steps import (
     named_methods,
     study_methods,
 )
-from simstudy.engine.request.values import checked, declare
+from simstudy.engine.request.values import checked, declare, spelled_out
 from simstudy.engine.store.columns import RESERVED_NAMES
 from simstudy.engine.store.series import Cell, Goal, Series, label
 from simstudy.errors import SimstudyError, raise_problems, unknown
@@ -75,6 +76,7 @@ class Request:
     timeout: float | None
     cluster: str | None
     dry_run: bool
+    began: float = field(default_factory=time.time)
 
     @cached_property
     def goals(self) -> list[Goal]:
@@ -95,6 +97,13 @@ def build_request(source: str | os.PathLike[str] | Study, given: Mapping[str, An
 
     keys = [*declared, "methods", *SIZE_KEYS, *RUN_KEYS]
     problems += [unknown("key", name, keys) for name in given if name not in keys]
+    own_methods = [name or name_of(method) for name, method in named_methods(study.methods)]
+    offered = declared | {"methods": Parameter(None, choices=own_methods)}
+    spelled = {
+        name: attempt(spelled_out, name, offered.get(name, Parameter(None)), value)
+        for name, value in given.items()
+    }
+    given = {name: v for name, v in spelled.items() if v is not None or given[name] is None}
     values = {**scenario.config, **given}
     how = {name: attempt(checked, name, key, values[name]) for name, key in RUN_KEYS.items()}
     size = {name: attempt(checked, name, key, values[name]) for name, key in SIZE_KEYS.items()}
@@ -115,7 +124,18 @@ def build_request(source: str | os.PathLike[str] | Study, given: Mapping[str, An
     jobs = list(_jobs(scenario, declared, pipeline, points, problems))
     raise_problems(problems[:10])
     how["out"] = Path(how["out"] or Path("runs", scenario.name)).expanduser()
-    return Request(pipeline, jobs, _description(scenario, declared, given), **how)
+    description = _description(scenario, declared, given) | {"sources": _sources(pipeline)}
+    return Request(pipeline, jobs, description, **how)
+
+
+def _sources(pipeline: Pipeline) -> dict[str, dict[str, str | None]]:
+    """The digests of each step's files, from which a later run can say which one was edited."""
+    found = {}
+    for name, step in {"": pipeline.simulator, **pipeline.methods}.items():
+        files = sorted({file for each in step.with_inputs() for file in each.reach.files})
+        if files:
+            found[name] = {Path(file).name: sources.digest(file) for file in files}
+    return found
 
 
 def _first_set(*candidates: Any) -> Any:

@@ -1,57 +1,55 @@
-"""A digest of what a step computes, so that results of edited code are never reused.
+"""A digest of a value and of all that it refers to: helpers, constants, closures and defaults.
 
-A user's function is digested by its bytecode and by all that it refers to: helpers, constants,
-closures and defaults. Comments and layout do not count. Libraries count by name, and simstudy's
-own steps by name and revision; the store reports mixed package versions instead.
+A user's function counts by its bytecode, so comments and layout do not. Libraries count by name.
+`reach.py` adds what the first release's digest, which is this one, could not see.
 """
 
 import hashlib
 import pickle
-import site
 import sys
-import sysconfig
-from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from functools import partial
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
-import joblib
 import numpy as np
 
+from simstudy.engine.request.lookups import lookups
+from simstudy.engine.request.sources import LIBRARY_FOLDERS
 from simstudy.study import Batched
 
-_LIBRARY_FOLDERS = (
-    sysconfig.get_path("stdlib"),
-    site.getusersitepackages(),
-    *site.getsitepackages(),
-)
-_ATOMS = (type(None), bool, int, float, complex, str, bytes, range, np.generic)
+ATOMS = (type(None), bool, int, float, complex, str, bytes, range, np.generic)
 
 
 def fingerprint(value: Any) -> str:
-    function = value.function if isinstance(value, Batched) else value
-    return _Walk(_package(getattr(function, "__module__", None))).digest(value)[:16]
+    """It names the content of a loaded file, and so seeds a cell: it must never change."""
+    return Walk(value).digest(value)[:16]
 
 
-def _package(module: str | None) -> str:
-    return (module or "").partition(".")[0]
+def package_of(module: Any) -> str:
+    return module.partition(".")[0] if isinstance(module, str) else ""
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names(constant)
+def closure_of(function: FunctionType) -> list[Any]:
+    values = []
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # a variable that is not assigned yet
+            values.append(cell.cell_contents)
+    return values
 
 
-class _Walk:
-    def __init__(self, home: str) -> None:
-        self.home = home  # the step's own package is the user's code, even when installed
+class Walk:
+    """Digests a value from the digests of its `pieces`."""
+
+    def __init__(self, start: Any) -> None:
+        function = start.function if isinstance(start, Batched) else start
+        # The step's own package is the user's code, even when installed.
+        self.home = package_of(getattr(function, "__module__", None))
         self.open: set[int] = set()
 
     def digest(self, value: Any) -> str:
-        if isinstance(value, _ATOMS):
+        if isinstance(value, ATOMS):
             return hashlib.sha256(repr(value).encode()).hexdigest()
         if id(value) in self.open:
             return "cycle"
@@ -61,11 +59,13 @@ class _Walk:
         return hashlib.sha256(" ".join(pieces).encode()).hexdigest()
 
     def is_users(self, module: str | None) -> bool:
-        package = _package(module)
-        if package == "simstudy" or package in sys.stdlib_module_names:
+        package = package_of(module)
+        if package == "simstudy":
             return False
         file = getattr(sys.modules.get(package), "__file__", None) or ""
-        return package == self.home or not file.startswith(_LIBRARY_FOLDERS)
+        if package in sys.stdlib_module_names:  # unless a file of the user's has its name
+            return bool(file) and not file.startswith((*LIBRARY_FOLDERS, sys.base_prefix))
+        return package == self.home or not file.startswith(LIBRARY_FOLDERS)
 
     def pieces(self, value: Any) -> list[Any]:
         if isinstance(value, list | tuple):
@@ -95,16 +95,16 @@ class _Walk:
 
     def function_pieces(self, function: FunctionType) -> list[Any]:
         users = self.is_users(function.__module__)
-        if not users and _package(function.__module__) != "simstudy":
+        if not users and package_of(function.__module__) != "simstudy":
             return [function.__module__, function.__qualname__]
-        bound = [cell.cell_contents for cell in function.__closure__ or ()]
+        bound = closure_of(function)
         if not users:
             return [function.__qualname__, bound]
         code, scope = function.__code__, function.__globals__
-        names = list(dict.fromkeys(_names(code)))
-        referred = [scope[name] for name in names if name in scope]
+        names = lookups(code).names
+        referred = [self.look_up(scope, name) for name in names if name in scope]
         attributes = [
-            vars(module)[name]
+            self.look_up(vars(module), name)
             for module in referred + bound
             if isinstance(module, ModuleType) and self.is_users(module.__name__)
             for name in names
@@ -113,6 +113,9 @@ class _Walk:
         if code.co_consts and code.co_consts[0] is function.__doc__ is not None:
             code = code.replace(co_consts=("", *code.co_consts[1:]))
         return [code, bound, function.__defaults__, function.__kwdefaults__, referred, attributes]
+
+    def look_up(self, scope: dict[str, Any], name: str) -> Any:
+        return scope[name]
 
     def class_pieces(self, kind: type) -> list[Any]:
         if not self.is_users(kind.__module__):
@@ -128,12 +131,18 @@ class _Walk:
         if callable(value) and hasattr(value, "__wrapped__"):  # jax.jit, functools.cache
             return [value.__wrapped__]
         if is_dataclass(value):
-            return [type(value), [getattr(value, field.name) for field in fields(value)]]
+            return [type(value), [getattr(value, field.name, None) for field in fields(value)]]
         if self.is_users(type(value).__module__) and hasattr(value, "__dict__"):
             return [type(value), vars(value)]
         if hasattr(value, "to_csv"):  # equal DataFrames need not pickle alike
             return [value.to_csv()]
+        return self.opaque_pieces(value)
+
+    def opaque_pieces(self, value: Any) -> list[Any]:
+        """A library's object counts by its pickle, or by its type if it has none."""
+        import joblib
+
         try:
             return [joblib.hash(np.array(value) if hasattr(value, "__array__") else value)]
-        except (pickle.PicklingError, TypeError, AttributeError, ValueError):
+        except (pickle.PicklingError, TypeError, AttributeError, ValueError, RuntimeError):
             return [type(value)]

@@ -3,16 +3,22 @@
 import re
 import sys
 import traceback
-from importlib import import_module
+from importlib import import_module, invalidate_caches
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from simstudy.engine.request import sources
 from simstudy.errors import SimstudyError, unknown
 from simstudy.study import Study
 
 # Users' scenario files and layouts name the papers' studies where the first release had them.
 _FIRST_HOME = re.compile(r"^(simstudy\.studies\.)(?=(crack|glmm|lmm|mmrm|nonlinear)\.)")
+
+SOURCE = "__simstudy_source__"  # a study file's text, among its globals
+
+_study_folders: set[str] = set()  # those that we have put on sys.path
+_imported_by_studies: set[str] = set()
 
 
 def is_reference(text: str) -> bool:
@@ -66,18 +72,51 @@ def _import(module: str) -> ModuleType:
 
 
 def _run_file(path: Path) -> ModuleType:
-    """Run the file afresh, so that an edit counts in a notebook too."""
+    """Run the file afresh, and any edited module of its own, so that edits count in a notebook."""
     if not path.is_file():
         raise SimstudyError(f"There is no file {path}.")
-    module = ModuleType(f"simstudy_user_{path.stem.replace('.', '_')}")
-    module.__file__ = str(path.resolve())
-    sys.modules[module.__name__] = module
-    if (folder := str(path.resolve().parent)) not in sys.path:
-        sys.path.append(folder)  # it may import its neighbours
+    _prefer_neighbours(path.resolve().parent)
+    before = set(sys.modules)
     try:
-        exec(compile(path.read_bytes(), module.__file__, "exec", dont_inherit=True), vars(module))
-    except Exception as error:
+        return run_source(str(path.resolve()), path.read_bytes())
+    except (Exception, SystemExit) as error:
         raise SimstudyError(f"{path} failed: {describe(error)}{locate(error)}") from error
+    finally:
+        added = {name: file for name, file in sources.users_modules().items() if name not in before}
+        _imported_by_studies.update(added)
+        sources.remember(added.values())
+
+
+def _prefer_neighbours(folder: Path) -> None:
+    """Have a study import the modules beside it as they are now, and not another study's."""
+    if str(folder) not in sys.path or str(folder) in _study_folders:
+        _study_folders.add(str(folder))
+        others = [entry for entry in sys.path if entry in _study_folders - {str(folder)}]
+        sys.path[:] = [entry for entry in sys.path if entry not in _study_folders]
+        sys.path += [str(folder), *others]
+    invalidate_caches()
+    own = {}
+    for name, file in sources.users_modules().items():
+        top = name.partition(".")[0]
+        roots = {entry for entry in {*_study_folders, str(folder)} if _lies_in(file, entry, top)}
+        if str(folder) in roots or (name in _imported_by_studies and not roots):
+            own[name] = file
+        elif roots and ((folder / f"{top}.py").is_file() or (folder / top).is_dir()):
+            sys.modules.pop(name)
+            sys.modules.pop(top, None)  # a package without a file of its own is not listed
+    sources.forget_if_edited(own)
+
+
+def _lies_in(file: str, folder: str, top: str) -> bool:
+    return Path(file) == Path(folder, f"{top}.py") or Path(file).is_relative_to(Path(folder, top))
+
+
+def run_source(file: str, source: bytes) -> ModuleType:
+    module = ModuleType(f"simstudy_user_{Path(file).stem.replace('.', '_')}")
+    vars(module).update({"__file__": file, SOURCE: source})
+    sys.modules[module.__name__] = module
+    try:
+        exec(compile(source, file, "exec", dont_inherit=True), vars(module))
     finally:
         # Unlisted, its code is pickled by value: workers and cluster tasks then run what was
         # fingerprinted, whatever the file becomes.

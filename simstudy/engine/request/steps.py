@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import cloudpickle
-
 from simstudy.engine.keys import identity
+from simstudy.engine.request import jax_settings, sources
 from simstudy.engine.request.built_in import built_in_study, built_in_version, own_name
-from simstudy.engine.request.fingerprint import fingerprint
+from simstudy.engine.request.reach import Reach, reach_of
+from simstudy.engine.request.sending import ModuleState
 from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.study import Batched, Settings, Study
 
@@ -31,6 +31,7 @@ class Step:
     truth: str | None  # the argument that takes the truth
     version: str
     built_in: bool  # it and all that it rests on belong to a built-in scenario
+    reach: Reach  # the user's code in it
 
     def __str__(self) -> str:
         return f"{self.role} '{self.name}'" if self.name else f"the {self.role}"
@@ -94,22 +95,14 @@ def distinct_methods(methods: list[tuple[str, Any]]) -> dict[str, Callable[..., 
     return by_name
 
 
-def pickled(study_part: Any) -> bytes:
-    try:
-        return cloudpickle.dumps(study_part)
-    except Exception as error:
-        raise SimstudyError(
-            f"The study cannot be sent to a worker process: {error}. "
-            "Make that object inside the function that uses it."
-        ) from error
-
-
 class Pipeline:
     """The simulator and the chosen methods of one study."""
 
     def __init__(self, study: Study, methods: Mapping[str, Callable[..., Any]]) -> None:
         self._study = study
         self._built_in = built_in_study(study)
+        self.float64 = jax_settings.uses_float64()  # in plain steps
+        self.checked_cells: set[str] = set()  # whose data this process has compared with the store
         self._shared: dict[str, Step | None] = {}
         self.simulator = self._resolve("simulator", "", study.simulate, study.parameters)
         self._settings = [*study.parameters, *study.options, "level"]
@@ -118,9 +111,15 @@ class Pipeline:
             for name, function in methods.items()
         }
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> tuple[Any, ...]:
         # Workers need only the chosen steps, and the rest of a study may not pickle.
-        return {"simulator": self.simulator, "methods": self.methods}
+        kept = {"simulator": self.simulator, "methods": self.methods, "float64": self.float64}
+        modules = ModuleState(step.reach for step in self.steps(self.methods))
+        # The settings go first: JAX arrays are unpickled in the precision that is set.
+        return jax_settings.UsersSettings(), kept, modules
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        vars(self).update(state[1], checked_cells=set())
 
     def steps(self, methods: Collection[str]) -> list[Step]:
         used = [step for name in methods for step in self.methods[name].with_inputs()]
@@ -164,6 +163,11 @@ class Pipeline:
             if hints and not step.hints:
                 raise SimstudyError(f"{label} is batched, so its {step} must be batched too.")
         version = self._built_in_version(role, name, given, inputs.values())
+        reach = Reach() if version else reach_of(given)
+        sources.forget_if_edited({module: file for module, file, _ in reach.imported_later})
+        code = reach.digest
+        if self.float64 and not hints and reach.libraries & jax_settings.JAX_LIBRARIES:
+            code = identity(code, "float64")
         return Step(
             role,
             name,
@@ -173,8 +177,9 @@ class Pipeline:
             inputs=inputs,
             random=by_name.get(own_random),
             truth=by_name.get("truth"),
-            version=version or identity(fingerprint(given), [s.version for s in inputs.values()]),
+            version=version or identity(code, [s.version for s in inputs.values()]),
             built_in=version is not None,
+            reach=reach,
         )
 
     def _built_in_version(

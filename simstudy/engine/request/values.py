@@ -3,7 +3,9 @@
 import math
 import operator
 import os
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from numbers import Real
 from typing import Any
 
@@ -19,6 +21,41 @@ _BOUNDS = {
     "below": operator.lt,
 }
 _KIND_NAMES = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
+
+
+class Sweep(list):
+    """Values that the command line gave as `a,b`: a sweep, even of a key that takes a list."""
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """Hydra's `glob(include, exclude)`: those of a key's choices that match."""
+
+    include: tuple[str, ...]
+    exclude: tuple[str, ...]
+
+    def among(self, name: str, choices: Iterable[Any] | None) -> list[Any]:
+        def matches(choice: Any, patterns: tuple[str, ...]) -> bool:
+            return any(fnmatchcase(str(choice), pattern) for pattern in patterns)
+
+        if choices is None:
+            raise SimstudyError(
+                f"{name} has no choices for glob() to match; use a,b or range(a,b)."
+            )
+        found = [c for c in choices if matches(c, self.include) and not matches(c, self.exclude)]
+        if not found:
+            listing = ", ".join(map(str, choices))
+            raise SimstudyError(f"glob() matches no value of {name}. Choose from: {listing}.")
+        return found
+
+
+def spelled_out(name: str, parameter: Parameter, given: Any) -> Any:
+    """A value from the command line, as Python would give it."""
+    if isinstance(given, Patterns):
+        given = Sweep(given.among(name, parameter.choices))
+    if isinstance(given, Sweep) and parameter.kind is tuple:
+        return [item if isinstance(item, list | tuple | None) else [item] for item in given]
+    return given
 
 
 def declare(value: Any) -> Parameter:
@@ -53,7 +90,8 @@ def axis(name: str, parameter: Parameter, given: Any) -> list[Any]:
     """The distinct, checked values of one key. A list is a sweep, unless the key takes a list."""
     is_sweep = _is_grid(given) or isinstance(given, tuple)
     if is_sweep and parameter.kind is tuple:
-        is_sweep = _is_grid(given) and len(given) > 0 and all(np.iterable(item) for item in given)
+        lists = [item is None or _is_grid(item) or isinstance(item, tuple) for item in given]
+        is_sweep = _is_grid(given) and any(lists)
     values = list(given) if is_sweep else [given]
     if not values:
         raise SimstudyError(f"{name} is an empty list; give at least one value.")

@@ -4,25 +4,29 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
+from simstudy.engine.execution.samples import Summary, same_data
 from simstudy.engine.results.result import Result
 from simstudy.engine.results.summary_file import finish
 from simstudy.engine.store import files, parts
 from simstudy.engine.store.folder import Store, log
+from simstudy.engine.store.inputs import CellInputs
 from simstudy.engine.store.scores import Scorer
+from simstudy.errors import SimstudyError
 
 
 def merge(sources: Sequence[Path], destination: Path) -> Result:
     """Copy what `destination` lacks. The sources stay as they are."""
     stores = [Store.open(source) for source in sources]
     target = Store.open(destination, may_be_new=True)
+    _require_same_inputs([target, *stores])
     requests = [request for store in stores for request in store.requests()]
     for request in sorted(requests, key=lambda request: request.content["time"]):
         target.register(request.content, request.goals)
     for store in stores:
         if store.path.resolve() == target.path.resolve():
             continue
-        for file in store.path.glob("versions/*.json"):
-            _copy(file, target.path / "versions" / file.name)
+        for file in [*store.path.glob("versions/*.json"), *store.path.glob("inputs/*/*.json")]:
+            _copy(file, target.path / file.relative_to(store.path))
         for folder in store.path.glob("parts/*"):
             for part in (part for found in parts.list_parts(folder).values() for part in found):
                 copy = part._replace(path=target.path / "parts" / folder.name / part.path.name)
@@ -35,6 +39,30 @@ def merge(sources: Sequence[Path], destination: Path) -> Result:
     for notice in target.notices():
         log.warning(notice)
     return result
+
+
+def _require_same_inputs(stores: Sequence[Store]) -> None:
+    """Records of one cell can be joined only if they were made from the same data and files."""
+    data: dict[str, tuple[Store, Summary]] = {}
+    read: dict[tuple[str, ...], tuple[Store, str]] = {}
+    for store in stores:
+        for cell in sorted(folder.name for folder in store.path.glob("inputs/*")):
+            inputs = CellInputs(store.path, cell)
+            if (summary := inputs.data()) and summary["repeatable"]:
+                other, theirs = data.setdefault(cell, (store, summary))
+                if theirs["replicates"] == summary["replicates"] and not same_data(theirs, summary):
+                    raise _refusal(other, store, "different data for the same replicates")
+            for reader, path, digest in inputs.files_read():
+                other, first = read.setdefault((cell, reader, path), (store, digest))
+                if first != digest and other is not store:
+                    raise _refusal(other, store, f"different contents of {path}")
+
+
+def _refusal(first: Store, second: Store, difference: str) -> SimstudyError:
+    return SimstudyError(
+        f"{first.path} and {second.path} were made from {difference}, so they cannot be merged. "
+        "Run the older one's command again, which computes anew what has changed."
+    )
 
 
 def _copy(source: Path, destination: Path) -> None:

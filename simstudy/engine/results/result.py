@@ -111,7 +111,8 @@ class Result:
         targets: dict[str, None] = {}
         for series, (start, stop), _ in entries:
             lengths.append(0)
-            for table in self._store.read(series, (start, min(stop, replicates or stop))):
+            wanted = start, min(stop, replicates or stop)
+            for table in self._scorer.read(series, wanted, (start, stop)):
                 if target is not None:
                     targets |= dict.fromkeys(table["target"].unique().to_pylist())
                     table = table.filter(pc.equal(table["target"], target))
@@ -169,7 +170,7 @@ class Result:
             raise SimstudyError(f"There are several cells; choose one, as in {example}.")
         series, _, request = entries[0]
         live = None if scenario else self._live
-        return replay(series, replicate, method, live or request.content, scenario)
+        return replay(self._store, series, replicate, method, live or request.content, scenario)
 
     def provenance(self) -> dict[str, Any]:
         """What reproduces these results."""
@@ -240,8 +241,9 @@ class Result:
         return pd.concat([repeated, table], axis=1)
 
     def _paired(self, first: _Entry, second: _Entry) -> Iterator[tuple[pa.Table, pa.Table]]:
-        for table in self._store.read(first.series, (0, min(first.span[1], second.span[1]))):
-            for other in self._store.read(second.series, parts.span_of(table)):
+        both = 0, min(first.span[1], second.span[1])
+        for table in self._scorer.read(first.series, both, first.span):
+            for other in self._scorer.read(second.series, parts.span_of(table), second.span):
                 yield parts.within(table, parts.span_of(other)), other
 
 

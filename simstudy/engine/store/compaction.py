@@ -4,7 +4,6 @@ A part is removed only once a single other part holds all of its replicates.
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from itertools import groupby, pairwise
 
 import pyarrow as pa
@@ -23,7 +22,7 @@ def compact(store: Store, goals: Sequence[Goal]) -> None:
         files.remove_abandoned_scratch(folder)
     for series in (series for goal in goals for series in goal.series):
         if len(store.parts(series)) > 1:
-            with suppress(FileNotFoundError):  # another run is compacting too
+            with files.unless_gone():  # another run is compacting too
                 _compact_series(store, series)
     store.refresh()
 
@@ -46,7 +45,7 @@ def _compact_series(store: Store, series: Series) -> None:
                 a <= part.start and part.stop <= b and (a, b) != span for a, b in keepers
             )
         if replaced:
-            with files.explaining_write_errors(part.path.parent):
+            with files.explaining_write_errors(part.path.parent), files.unless_gone():
                 part.path.unlink(missing_ok=True)
 
 

@@ -23,6 +23,24 @@ def is_scratch(name: str) -> bool:
     return name.startswith(".") and name.endswith(".tmp")
 
 
+def is_gone(error: BaseException) -> bool:
+    """On NFS, a file that another node has removed or replaced gives ESTALE, not ENOENT."""
+    if isinstance(error, FileNotFoundError):
+        return True
+    # Arrow has the number in its message, and does not always set it.
+    stale = errno.ESTALE
+    return isinstance(error, OSError) and (error.errno == stale or f"errno {stale}]" in str(error))
+
+
+@contextmanager
+def unless_gone() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if not is_gone(error):
+            raise
+
+
 @contextmanager
 def explaining_write_errors(path: Path) -> Iterator[None]:
     try:
@@ -58,12 +76,16 @@ def write_json(path: Path, content: Any, *, indent: int | None = None) -> None:
 
 def read_json(path: Path) -> dict[str, Any] | None:
     """None if the file is damaged or gone."""
-    try:
-        content = json.loads(path.read_bytes())
-    except (FileNotFoundError, ValueError):
-        return None
-    except OSError as error:
-        raise SimstudyError(f"Cannot read {path}: {error.strerror}.") from error
+    content = None
+    for _ in range(2):  # on NFS, a file that was just replaced is there at the second try
+        try:
+            with unless_gone():
+                content = json.loads(path.read_bytes())
+                break
+        except ValueError:
+            break
+        except OSError as error:
+            raise SimstudyError(f"Cannot read {path}: {error.strerror}.") from error
     return content if isinstance(content, dict) else None
 
 

@@ -25,6 +25,7 @@ from simstudy.errors import SimstudyError
 
 FORMAT = 1
 EVERYTHING = (0, 2**62)
+_PAUSES = (0, 0.1, 1, 4)  # seconds; NFS may list a part for a while after it has gone
 _PACKAGES = ("simstudy", "jax", "jaxlib", "numpy", "scipy", "pandas", "pyarrow")
 
 log = logging.getLogger("simstudy")
@@ -167,14 +168,28 @@ class Store:
         self, series: Series, span: Span = EVERYTHING, only: Sequence[str] = ()
     ) -> Iterator[pa.Table]:
         """The records, or `only` some columns, a part at a time."""
+        return self._read(series, span, only, _PAUSES)
+
+    def _read(
+        self, series: Series, span: Span, only: Sequence[str], pauses: Sequence[float]
+    ) -> Iterator[pa.Table]:
         for part, piece in parts.cover(self.parts(series), span)[0]:
             try:
                 table = parts.read_part(part, only=only)
             except FileNotFoundError:  # another run has merged it into a larger one
                 self._listed.pop(series.cell.id, None)
                 if part in self.parts(series):
-                    raise parts.DamagedPartError(part.path) from None
-                yield from self.read(series, (piece[0], span[1]), only)
+                    if part.path.is_symlink():
+                        raise parts.DamagedPartError(part.path) from None
+                    if not pauses:
+                        raise SimstudyError(
+                            f"{part.path} is listed but cannot be opened; another machine may "
+                            "have just merged it. Try again in a minute."
+                        ) from None
+                    time.sleep(pauses[0])
+                    pauses = pauses[1:]
+                    self._listed.pop(series.cell.id, None)
+                yield from self._read(series, (piece[0], span[1]), only, pauses)
                 return
             yield table if piece == (part.start, part.stop) else parts.within(table, piece)
 

@@ -1,5 +1,6 @@
 """Parquet parts: the records of one series over one span of replicates."""
 
+import errno
 import json
 import os
 import re
@@ -14,7 +15,7 @@ import pyarrow.parquet as pq
 
 from simstudy.engine.store import arrow
 from simstudy.engine.store.columns import COLUMNS, NUMBERS
-from simstudy.engine.store.files import replacing
+from simstudy.engine.store.files import is_gone, replacing, unless_gone
 from simstudy.engine.store.series import Series, Span
 from simstudy.errors import SimstudyError
 
@@ -62,20 +63,19 @@ def is_whole(part: Part) -> bool:
         with open(part.path, "rb", buffering=0) as file:
             file.seek(-3 * len(_MAGIC), os.SEEK_END)
             return file.read().endswith(_MAGIC)
-    except (FileNotFoundError, PermissionError):
-        return True  # merged since it was listed, or not ours to judge; reading it will tell
-    except OSError:
-        return False
+    except OSError as error:
+        # Only a file too short to seek in is damaged. Another may have been merged since it was
+        # listed, or be closed to us; reading it will tell.
+        return error.errno != errno.EINVAL
 
 
 def stamp(part: Part, span: Span) -> Stamp:
     """Names some records of a part, and changes when the file does."""
     place = part.path.parent.name, part.path.name, span
-    try:
+    with unless_gone():
         stat = part.path.stat()
-    except FileNotFoundError:
-        return *place, 0, 0
-    return *place, stat.st_size, stat.st_mtime_ns
+        return *place, stat.st_size, stat.st_mtime_ns
+    return *place, 0, 0
 
 
 def cover(parts: Sequence[Part], span: Span) -> tuple[list[Piece], list[Span]]:
@@ -161,11 +161,11 @@ def read_part(part: Part, *, labels: bool = False, only: Sequence[str] = ()) -> 
             left_out = () if labels else json.loads(file.metadata.metadata[_METADATA])["labels"]
             names = [name for name in file.schema.names if name not in left_out]
             return file.read(only or names, use_threads=False)
-    except FileNotFoundError:
-        raise
     except PermissionError as error:
         raise SimstudyError(f"Cannot read {part.path}: permission denied.") from error
     except (OSError, pa.ArrowException, KeyError, TypeError, ValueError) as error:
+        if is_gone(error):
+            raise FileNotFoundError(errno.ENOENT, "No such part", str(part.path)) from error
         raise DamagedPartError(part.path) from error
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,13 +10,12 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from simstudy.analysis import measures
-from simstudy.analysis.bias_eliminated import ShiftedCoverages
 from simstudy.analysis.moments import Moments
 from simstudy.analysis.records import blocks
 from simstudy.analysis.tally import SECOND_PASS_COLUMNS, Tally
 from simstudy.engine.cores import map_ahead, usable_cores
 from simstudy.engine.keys import identity
-from simstudy.engine.store import files, parts, tallies
+from simstudy.engine.store import files, missing_limits, parts, tallies
 from simstudy.engine.store.folder import Store
 from simstudy.engine.store.parts import Piece, stamp
 from simstudy.engine.store.series import Goal, Series, Span
@@ -26,19 +26,19 @@ MESSAGE_COLUMNS = ["status", "message", "count", "replicate"]
 _FIRST_ROUND = 256
 _MOST_READERS = 4
 _KILOBYTES_OF_TALLIES = 200_000
-_BYTES_OF_SHIFTED = 50_000_000
 _RECORDS_KEPT = 1 << 20  # up to this many are held for the second pass, and not read again
 
 
 class Scores(NamedTuple):
     measures: list[list[Any]]
     messages: list[list[Any]]
+    need_limits: Sequence[str] = ()  # targets whose records without limits are failures
 
 
 @cache
 def _analysis_version() -> str:
     analysis = sorted(Path(measures.__file__).parent.glob("*.py"))
-    sources = [Path(__file__), Path(tallies.__file__), *analysis]
+    sources = [Path(__file__), Path(tallies.__file__), Path(missing_limits.__file__), *analysis]
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
 
 
@@ -49,7 +49,7 @@ class Scorer:
         self._saved: dict[str, Any] | None = None
         self._used: dict[str, Scores] = {}
         self._tallies: Written = {}
-        self._kilobytes = self._shifted_bytes = 0
+        self._kilobytes = 0
 
     def scores(self, series: Series, span: Span) -> Scores:
         pieces = parts.cover(self.store.parts(series), span)[0]
@@ -68,40 +68,46 @@ class Scorer:
         """Tallies of parts just written, which spare a reading of those parts."""
         for part, tally in written.items():
             self._kilobytes += tally.kilobytes
-            self._shifted_bytes += tally.shifted.bytes if tally.shifted else 0
             if self._kilobytes <= _KILOBYTES_OF_TALLIES:
-                fits = self._shifted_bytes <= _BYTES_OF_SHIFTED
-                self._tallies[part] = tally if fits else tally._replace(shifted=None)
+                self._tallies[part] = tally
 
-    def _compute(self, series: Series, pieces: list[Piece]) -> Scores:
+    def read(self, series: Series, span: Span, scored: Span) -> Iterator[pa.Table]:
+        """Some records, with the statuses that they have in the summary of the `scored` ones."""
+        for table in self.store.read(series, span):
+            if missing_limits.without_limits(table).any():
+                table = missing_limits.as_failures(table, self.scores(series, scored).need_limits)
+            yield table
+
+    def _compute(
+        self, series: Series, pieces: list[Piece], need_limits: Sequence[str] = ()
+    ) -> Scores:
         """Parts are streamed, so that memory stays flat. Reading them costs more than scoring."""
         cores = 1 if len(pieces) == 1 else min(self._cores or usable_cores(), _MOST_READERS)
         level = series.options["level"]
         total, messages = Tally(level), Messages()
         kept: dict[Piece, list[pa.Table]] = {}
-        shifted: dict[Piece, ShiftedCoverages] = {}
+
+        def read(piece: Piece, only: Sequence[str] = ()) -> list[pa.Table]:
+            tables = self.store.read(series, piece[1], only)
+            return [missing_limits.as_failures(table, need_limits) for table in tables]
 
         def first_pass(piece: Piece) -> tuple[PartTally, list[pa.Table]]:
-            if known := self._tallies.get(stamp(*piece)):
+            if not need_limits and (known := self._tallies.get(stamp(*piece))):
                 return known, []
-            tables = list(self.store.read(series, piece[1]))
+            tables = read(piece)
             return tally_part(tables, level), [t.select(SECOND_PASS_COLUMNS) for t in tables]
 
         def second_pass(piece: Piece) -> dict[str, Moments]:
-            if piece in shifted and (found := shifted[piece].at(biases)) is not None:
-                return found
-            tables = kept.get(piece) or self.store.read(series, piece[1], SECOND_PASS_COLUMNS)
-            return total.second_pass(blocks(*tables))
+            return total.second_pass(blocks(*(kept.get(piece) or read(piece, SECOND_PASS_COLUMNS))))
 
-        seen = shifted_bytes = 0
+        seen = 0
         for piece, (part, tables) in zip(pieces, map_ahead(first_pass, pieces, cores), strict=True):
             total.merge(part.measures)
             messages.merge(part.messages)
-            if part.shifted and shifted_bytes + part.shifted.bytes <= _BYTES_OF_SHIFTED:
-                shifted[piece] = part.shifted
-                shifted_bytes += part.shifted.bytes
-            elif (seen := seen + sum(map(len, tables))) <= _RECORDS_KEPT:
+            if (seen := seen + sum(map(len, tables))) <= _RECORDS_KEPT:
                 kept[piece] = tables
+        if not need_limits and (targets := total.partly_without_limits()):
+            return self._compute(series, pieces, targets)
         biases = total.biases()
         again = map_ahead(second_pass, pieces if biases else [], cores)
         rows = [
@@ -109,7 +115,7 @@ class Scorer:
             for target, found_rows in total.rows(again).items()
             for measure, estimate, mcse, replicates, failed in found_rows
         ]
-        return Scores(rows, messages.rows())
+        return Scores(rows, messages.rows(), need_limits)
 
     def save(self) -> None:
         files.write_json(self._file, self._used)

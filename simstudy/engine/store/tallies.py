@@ -7,14 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from simstudy.analysis.bias_eliminated import ShiftedCoverages
 from simstudy.analysis.records import blocks, categories, numbers
 from simstudy.analysis.tally import Tally
 from simstudy.engine.store.parts import Stamp
 
 MOST_MESSAGES = 1000
-# ShiftedCoverages repay their cost where they are far smaller than the part, which must be large.
-_FEWEST_RECORDS_SHIFTED, _MOST_BYTES_A_RECORD = 100_000, 2
 
 
 class Messages:
@@ -60,11 +57,10 @@ class Messages:
 class PartTally(NamedTuple):
     measures: Tally
     messages: Messages
-    shifted: ShiftedCoverages | None  # spares the second pass a reading of the part
 
     @property
     def kilobytes(self) -> int:
-        """Roughly, in memory, apart from `shifted`."""
+        """Roughly, in memory."""
         return 6 * len(self.measures) + len(self.messages)
 
 
@@ -72,14 +68,7 @@ Written = dict[Stamp, PartTally]
 
 
 def tally_part(tables: Sequence[pa.Table], level: float) -> PartTally:
-    measures, messages = Tally(level), Messages()
-    count = sum(map(len, tables))
-    shifted = ShiftedCoverages() if count >= _FEWEST_RECORDS_SHIFTED else None
+    messages = Messages()
     for table in tables:
         messages.add(table)
-    for target, records in blocks(*tables):
-        measures.add(target, records)
-        if shifted:
-            shifted.add(target, records)
-            shifted = shifted if shifted.bytes <= _MOST_BYTES_A_RECORD * count else None
-    return PartTally(measures, messages, shifted)
+    return PartTally(Tally(level, blocks(*tables)), messages)

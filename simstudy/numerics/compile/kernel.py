@@ -60,6 +60,12 @@ def _program(
     return Program(function, {name: value for name, value, _ in static}, structure, dict(options))
 
 
+def forget_programs() -> None:
+    """Trace everything anew, as when a file that a function read has changed."""
+    _program.cache_clear()
+    jax.clear_caches()
+
+
 def _types(value: Any) -> Any:
     return tuple(map(_types, value)) if isinstance(value, tuple) else type(value)
 

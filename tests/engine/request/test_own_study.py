@@ -10,7 +10,7 @@ import simstudy
 from simstudy.engine.execution.records import Outcome, Rows
 from simstudy.engine.local import run_request
 from simstudy.engine.request.build import build_request
-from simstudy.engine.request.fingerprint import fingerprint
+from simstudy.engine.request.reach import reach_of
 from tests.engine.toys import PLAIN_FILE, assert_same_records
 
 BASE = """
@@ -36,7 +36,7 @@ method = make(0)
 def digest(source):
     scope = {"__name__": "mine"}
     exec(source, scope)
-    return fingerprint(scope["method"])
+    return reach_of(scope["method"]).digest
 
 
 @pytest.mark.parametrize(
@@ -82,20 +82,20 @@ def test_editing_a_method_recomputes_it_alone_and_the_simulator_everything(tmp_p
         simstudy.load(out).replay(0)
 
 
-def test_plain_methods_see_the_same_data_and_their_troubles_are_recorded(run):
+def test_plain_methods_see_the_same_data_and_their_errors_and_warnings_are_recorded(run):
     def vandal(y):
         y[:] = 0
         return {"mu": simstudy.Interval(np.random.normal())}
 
-    def troubled(y):
+    def faulty(y):
         if y[0] > 1:
             raise ArithmeticError("too large")
         se = np.sqrt(y[1]) if y[1] < -1 else 1.0
         return {"each": simstudy.Interval(y, y - 1, y + 1, se, diagnostics={"first": y[0]})}
 
-    result = run(methods=["exact", vandal, troubled])
+    result = run(methods=["exact", vandal, faulty])
     y = result.records(method="exact", target="each")["estimate"].to_numpy().reshape(50, 5)
-    own = result.records(method="troubled", target="each")
+    own = result.records(method="faulty", target="each")
     fails, warns = y[:, 0] > 1, (y[:, 0] <= 1) & (y[:, 1] < -1)
     assert np.array_equal(own["estimate"].to_numpy().reshape(50, 5)[~fails], y[~fails])
     assert np.array_equal(own["first"][::5][~fails], y[~fails, 0])
@@ -104,7 +104,7 @@ def test_plain_methods_see_the_same_data_and_their_troubles_are_recorded(run):
     assert messages.loc["ok", "message"].startswith("RuntimeWarning: invalid value")
     assert messages["count"].to_dict() == {"error": fails.sum(), "ok": warns.sum()}
     with pytest.raises(ArithmeticError):
-        result.replay(messages.loc["error", "replicate"], method="troubled")
+        result.replay(messages.loc["error", "replicate"], method="faulty")
     drawn = result.records(method="vandal")["estimate"]
     assert drawn.nunique() == 50
     np.random.seed(1)

@@ -1,20 +1,26 @@
+import errno
 import io
+import itertools
 import json
+import os
 import shutil
 from pathlib import Path
 
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import simstudy
 from simstudy.engine import keys
+from simstudy.engine.local import run_request
+from simstudy.engine.request.build import build_request
 from simstudy.engine.status import store_status
 from simstudy.engine.store import folder as store
 from simstudy.engine.store import parts
 from simstudy.engine.store.series import without
-from tests.engine.toys import assert_undisturbed, part_files
+from tests.engine.toys import NORMAL, assert_undisturbed, part_files
 
 KEPT = Path(__file__).parents[1] / "stores"
 spans = st.tuples(st.integers(0, 40), st.integers(1, 15)).map(lambda s: (s[0], s[0] + s[1]))
@@ -166,3 +172,40 @@ def test_records_too_many_to_keep_are_read_again_to_the_same_summary(run, monkey
     assert "bias_eliminated_coverage" in set(expected["measure"])
     monkeypatch.setattr("simstudy.engine.store.scores._RECORDS_KEPT", 0)
     pd.testing.assert_frame_equal(run(chunk=16).summary(), expected, atol=1e-12)
+
+
+def stale(*_, **__):
+    raise OSError(errno.ESTALE, os.strerror(errno.ESTALE))
+
+
+@pytest.mark.parametrize(
+    "call", ["pyarrow.parquet.ParquetFile", "simstudy.engine.store.parts.open"]
+)
+@pytest.mark.parametrize("failing", [0, 3])
+def test_a_stale_handle_on_nfs_is_no_damage(run, monkeypatch, caplog, call, failing):
+    """Another node has replaced or merged a part just as this one opens it."""
+    expected = run("fresh")
+    before = part_files(run(replicates=32, chunk=8).path)
+    real, calls = open if call.endswith("open") else pq.ParquetFile, itertools.count()
+
+    def opening(path, *arguments, **options):
+        is_part = str(path).endswith(".parquet")
+        return (stale if is_part and next(calls) == failing else real)(path, *arguments, **options)
+
+    monkeypatch.setattr(call, opening, raising=False)
+    finished = run_request(
+        build_request(NORMAL, {"replicates": 50, "chunk": 8, "out": min(before).parents[2]})
+    )
+    assert next(calls) > failing
+    assert (finished.computed, caplog.text) == (2 * 18, "")
+    assert_undisturbed(run().path, expected)
+
+
+def test_a_part_that_another_node_merged_is_read_from_the_larger_one(run, monkeypatch):
+    early = run(replicates=12, chunk=4)
+    run(replicates=50, chunk=4)
+    real = pq.ParquetFile
+    monkeypatch.setattr(
+        pq, "ParquetFile", lambda path, **more: (real if path.exists() else stale)(path, **more)
+    )
+    assert len(early.records(method="jittered")) == 12
