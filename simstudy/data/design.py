@@ -11,7 +11,7 @@ from simstudy.data import columns
 from simstudy.data.aliasing import Aliasing, require_full_rank
 from simstudy.data.columns import Factor, listing
 from simstudy.data.expression import Name, Node, split_formula, variables
-from simstudy.data.formula import Formula, RandomTerm, parse_formula
+from simstudy.data.formula import Formula, RandomTerm, Term, parse_formula
 from simstudy.data.matrix import model_matrix
 from simstudy.data.predictors import Rows, read_predictor
 from simstudy.data.read import as_table
@@ -64,6 +64,7 @@ class Design:
     weights_column: str | None = None
     remarks: tuple[str, ...] = ()
     inestimable: tuple[int, ...] = ()
+    column_terms: tuple[Term, ...] = ()  # the term of each column of X
 
     @property
     def n_dropped(self) -> int:
@@ -194,7 +195,7 @@ def _build(formula: Formula, table: Variables, family: str, weights: str | None)
     rows, n = Rows(table, positions), len(positions)
     values = {node: rows.predictor(node, value) for node, value in values.items()}
     random = [x for term in formula.random for x in _random_effects(term, rows, values, factors)]
-    X, names, _ = model_matrix(formula.fixed, values, n, table.remark)
+    X, names, terms = model_matrix(formula.fixed, values, n, table.remark)
     aliasing = table.learn("aliasing", lambda: _aliasing(X, response.trials[positions]))
     if not table.new:
         table.remarks += aliasing.remarks(names)
@@ -217,6 +218,7 @@ def _build(formula: Formula, table: Variables, family: str, weights: str | None)
         None if response.weights is None else response.weights[positions],
         weights,
         tuple(table.remarks),
+        column_terms=tuple(term for term, kept in zip(terms, aliasing.kept, strict=True) if kept),
     )
     if table.new and not (estimable := aliasing.estimable(X) & ~rows.uninformed).all():
         design = replace(design.take(estimable), inestimable=tuple(positions[~estimable]))

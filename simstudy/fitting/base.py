@@ -12,7 +12,7 @@ import pandas as pd
 
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError, raise_problems, unknown
-from simstudy.fitting import new_rows
+from simstudy.fitting import inference, new_rows
 from simstudy.fitting.printing import coefficient_table, describe
 from simstudy.numerics import threefry
 from simstudy.study import Status
@@ -151,9 +151,11 @@ class FormulaFit(Fit):
     """A fit of `simstudy.fit`.
 
     remarks: what was dropped or assumed, and where the formula means something else in R.
+    tests: the methods of `confint` and `contrast`. The default comes first.
     """
 
-    _fit_again: Callable[[Any], Any]
+    tests: tuple[str, ...] = ("wald", "between_within")
+    _fit_again: Callable[..., Any]
 
     def __init__(self, design: Design, **estimates: Any) -> None:
         super().__init__(
@@ -173,6 +175,54 @@ class FormulaFit(Fit):
 
     def refit(self, data: Any) -> Self:
         return self._fit_again(data)
+
+    def confint(
+        self, method: str | None = None, level: float = 0.95, *, seed: int = 1, bootstrap: int = 999
+    ) -> pd.DataFrame:
+        """For each coefficient: estimate, se, df, lower, upper, and the p_value of its being 0.
+
+        method: one of `tests`. `seed` and `bootstrap` are for "parametric_bootstrap".
+        """
+        each = {name: {name: 1} for name in self.coef.index}
+        return self.contrast(each, method, level, seed=seed, bootstrap=bootstrap)
+
+    def contrast(
+        self,
+        weights: Any,
+        method: str | None = None,
+        level: float = 0.95,
+        *,
+        seed: int = 1,
+        bootstrap: int = 999,
+    ) -> pd.DataFrame:
+        """As `confint`, for a weighted sum of coefficients such as {"armB": 1, "armB:time": 4}.
+
+        For several, give {label: weights}, or a DataFrame with a row for each.
+        """
+        self._choose(None, None, level)
+        raise_problems([*whole_number("seed", seed, 0), *whole_number("bootstrap", bootstrap, 1)])
+        matrix = inference.weights_of(self, weights)
+        return inference.tests_table(self, matrix, method, float(level), int(seed), int(bootstrap))
+
+    def anova(
+        self, other: "FormulaFit | None" = None, *, method: str | None = None
+    ) -> pd.DataFrame:
+        """A type II F test for each fixed term, or the likelihood-ratio test against a nested fit.
+
+        A fit by REML is first fitted again by maximum likelihood for that comparison.
+        """
+        if other is None:
+            return inference.terms_table(self, method)
+        if method is not None:
+            raise SimstudyError("Two fits are compared by their likelihoods; leave method out.")
+        return inference.comparison_table(self, other)
+
+    def _refittable(self) -> inference.Refittable:
+        """For the `tests` beyond wald and between_within."""
+        raise NotImplementedError
+
+    def _by_ml(self) -> Self:
+        return self._fit_again(self.data, method="ml") if self.method == "reml" else self
 
     def _observed(self) -> pd.Series:
         y, trials = self.design.y, self.design.trials

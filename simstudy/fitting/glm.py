@@ -14,6 +14,7 @@ from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
 from simstudy.families import family_named
 from simstudy.families.family import Family
+from simstudy.families.sampling import draw_responses
 from simstudy.fitting.base import FormulaFit
 from simstudy.fitting.standardize import pad, whitener
 from simstudy.numerics.compile.kernel import compiled
@@ -171,6 +172,16 @@ class GeneralizedLinearFit(FormulaFit):
     @property
     def variance_components(self) -> pd.DataFrame:
         return pd.DataFrame({"group": [], "term": [], "sd": [], "corr": []})
+
+    def _linear_predictor(self) -> np.ndarray:
+        return self.design.offset + self.design.X @ self.coef.to_numpy()
+
+    def _fitted(self) -> np.ndarray:
+        return self._family.mean(self._linear_predictor())
+
+    def _draw(self, keys: np.ndarray) -> np.ndarray:
+        eta = np.tile(self._linear_predictor(), (len(keys), 1))
+        return draw_responses(self._family, keys, eta, self.design.trials, self._dispersion)
 
     def _notes(self) -> list[str]:
         if (known := self._family.dispersion) is None:

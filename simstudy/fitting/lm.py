@@ -11,6 +11,7 @@ from scipy.special import stdtrit
 from simstudy.data.design import Design
 from simstudy.fitting.base import FormulaFit
 from simstudy.fitting.standardize import Standardized, components
+from simstudy.numerics import threefry
 from simstudy.study import Interval, Status
 
 
@@ -32,6 +33,7 @@ class LinearFit(FormulaFit):
     intervals: Mapping[str, tuple[str, ...]] = dict.fromkeys(
         ("response", "mean", "link"), ("normal",)
     )
+    tests = ("satterthwaite", "kenward_roger", "between_within", "wald")  # the first three agree
 
     def __init__(self, design: Design, method: str) -> None:
         # In standard units the coefficients are 0, X'X is n I and the sum of squares is n.
@@ -47,6 +49,13 @@ class LinearFit(FormulaFit):
     def variance_components(self) -> pd.DataFrame:
         variance = self._variance * self._units.scale**2 * self._units.mean_weight
         return pd.DataFrame(components("Residual", [""], np.array([[variance]])))
+
+    def _fitted(self) -> np.ndarray:
+        return self._units.origin(self.design)
+
+    def _draw(self, keys: np.ndarray) -> np.ndarray:
+        sd = np.sqrt(self._variance) * self._units.unit(self.design)
+        return self._fitted() + sd * threefry.normal(keys, self.design.y.shape)
 
     def _notes(self) -> list[str]:
         sigma = self.variance_components["sd"].iloc[0]

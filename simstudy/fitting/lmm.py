@@ -13,50 +13,36 @@ import pandas as pd
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
 from simstudy.fitting.base import FormulaFit
+from simstudy.fitting.inference import Refittable
 from simstudy.fitting.lmm_arrays import Arrays, submodel_sizes
-from simstudy.fitting.standardize import components, first_reason, pad
-from simstudy.intervals import linear_mixed
-from simstudy.intervals.linear_mixed import FROM_SUBMODELS, WITH_FIT, WITHOUT_FIT, Future
-from simstudy.models.lmm import fit as kernel
-from simstudy.models.lmm.model import Model
+from simstudy.fitting.standardize import components, first_reason
+from simstudy.methods.lmm import FROM_SUBMODELS, METHODS, Data, Future, Target
+from simstudy.methods.one_data_set import OneDataSet
+from simstudy.models.lmm.block import LmmBlock
+from simstudy.models.lmm.simulate import Parameters, fixed_part, random_part, simulate
 from simstudy.models.structure import Rows, Term, parents
-from simstudy.numerics.compile.kernel import compiled
+from simstudy.numerics.compile.data_sets import as_block, selected
 from simstudy.study import Interval
 
 _MOST_ENTRIES = 2**24  # of Z's crossed columns, in one call of a kernel
-
-
-def _interval(
-    model: Model, future: Future, level: float, fit: kernel.Fit, response: bool, method: str
-) -> Interval:
-    if method == "normal":
-        return linear_mixed.normal(model, future, level, fit, response=response)
-    if method in WITH_FIT:
-        return WITH_FIT[method](model, future, level, fit)
-    return WITHOUT_FIT[method](model, future, level)
-
-
-_fit = compiled(kernel.fit, once=True)
-_compiled_interval = compiled(_interval, "method", once=True)
 
 
 class LinearMixedFit(FormulaFit):
     """The result of `simstudy.fit` for a Gaussian response with random effects."""
 
     title = "Linear mixed model"
-    intervals: Mapping[str, tuple[str, ...]] = {
-        "response": (*WITH_FIT, *WITHOUT_FIT),
-        "mean": ("normal",),
-    }
+    intervals = METHODS.by_target
+    tests = METHODS.tests
 
     def __init__(self, design: Design, method: str) -> None:
         self._arrays = Arrays(design)
-        self._fit: kernel.Fit = _fit(self._arrays.model, method == "reml")
+        self._block = LmmBlock.of(as_block(self._arrays.model))
+        self._fit = selected(self._block.fit(method == "reml"), 0)
         super().__init__(
             design,
             **self._arrays.units.estimates(self._fit, design, method),
             n_parameters=len(design.names) + len(self._fit.theta) + 1,
-            message=first_reason(kernel.reasons(self._fit)),
+            message=first_reason(LmmBlock.reasons(self._fit)),
         )
 
     @property
@@ -66,7 +52,7 @@ class LinearMixedFit(FormulaFit):
 
     def _roots(self) -> list[np.ndarray]:
         """In the order of elimination, R with R R' the covariance of a term's effects."""
-        factors = self._arrays.model.factors(self._fit.theta)
+        factors = self._block.roots(self._fit)
         return [self._sigma * root for root in map(np.matmul, self._arrays.whiteners, factors)]
 
     @property
@@ -100,20 +86,41 @@ class LinearMixedFit(FormulaFit):
                 )
             ]
             blocks.append(Rows._make([np.zeros((len(level), len(self.coef))), tuple(terms)]))
-        rows = jax.tree.map(lambda *parts: pad(np.concatenate(parts)), *blocks)
+        rows = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
         unused: Any = np.zeros(len(rows.x), int)
         answer = self._in_chunks(Future(rows, (), unused, unused[:0]), 0.95, False, "normal")
-        return pd.DataFrame(
-            labels, columns=["group", "level", "term"]
-        ).assign(
-            estimate=arrays.units.scale * answer.estimate[: len(labels)] + 0.0,  # never -0.0
-            se=arrays.units.scale * answer.se[: len(labels)],
+        return pd.DataFrame(labels, columns=["group", "level", "term"]).assign(
+            estimate=arrays.units.scale * answer.estimate + 0.0,  # never -0.0
+            se=arrays.units.scale * answer.se,
         )
 
     @property
     def random_effects(self) -> pd.DataFrame:
         """The EBLUPs. Their `se` is of the prediction error, and counts the fixed effects."""
         return self._effects.copy()
+
+    @cached_property
+    def df(self) -> pd.Series:
+        """Satterthwaite's degrees of freedom for each coefficient."""
+        return self.confint("satterthwaite")["df"]
+
+    def _refittable(self) -> Refittable:
+        units = self._arrays.units
+        return Refittable(self._block, as_block(self._fit), units.scale * units.whitener, units.ols)
+
+    def _in_users_units(self, y: np.ndarray) -> np.ndarray:
+        return self._arrays.units.origin(self.design) + self._arrays.units.unit(self.design) * y
+
+    def _fitted(self) -> np.ndarray:
+        model, effects = self._arrays.model, self._block.effects(as_block(self._fit))
+        mean = fixed_part(model.x, self._fit.coef) + random_part(model.terms, effects)[0]
+        return self._in_users_units(mean)
+
+    def _draw(self, keys: np.ndarray) -> np.ndarray:
+        model, sd = self._arrays.model, np.sqrt(self._fit.residual_variance)
+        roots = [sd * root for root in self._block.roots(self._fit)]
+        y = simulate(keys, Rows(model.x, model.terms), Parameters(self._fit.coef, roots, sd))
+        return self._in_users_units(y)
 
     def _in_chunks(self, future: Future, level: float, response: bool, method: str) -> Interval:
         size = _MOST_ENTRIES >> self._arrays.n_crossed.bit_length()
@@ -122,11 +129,11 @@ class LinearMixedFit(FormulaFit):
             part = slice(start, start + size)
             rows = jax.tree.map(lambda array, part=part: array[part], future.rows)
             chunk = future._replace(rows=rows, submodel=future.submodel[part])
-            answers.append(
-                _compiled_interval(
-                    self._arrays.model, chunk, float(level), self._fit, response, method=method
-                )
-            )
+            target = Target("rows", 0, len(chunk.submodel), response)
+            data = as_block(Data(self._arrays.model, chunk, (target,)))
+            known = {"block": self._block, "fit": as_block(self._fit)}
+            answer = OneDataSet(METHODS, data, {"level": level}, known=known).answer(method)["rows"]
+            answers.append(Interval(*selected(answer[:4], 0)))
         return jax.tree.map(lambda *parts: np.hstack(parts), *answers)
 
     def _predict(  # type: ignore[override]
@@ -139,7 +146,7 @@ class LinearMixedFit(FormulaFit):
         if method in FROM_SUBMODELS:
             _require_residuals(future, method, level)
         answer = self._in_chunks(future, level, target == "response", method)
-        return self._arrays.units.columns(new, jax.tree.map(lambda x: x[: len(new.y)], answer))
+        return self._arrays.units.columns(new, answer)
 
 
 def _require_residuals(future: Future, method: str, level: float) -> None:

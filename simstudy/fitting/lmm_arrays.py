@@ -1,14 +1,15 @@
 """From the design of a linear mixed model to the kernels' arrays."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from simstudy.data.columns import locate
 from simstudy.data.design import Design, RandomEffect
 from simstudy.errors import SimstudyError
-from simstudy.fitting.standardize import Standardized, pad, padded_size, whitener
-from simstudy.intervals.linear_mixed import Future
+from simstudy.fitting.standardize import Standardized, whitener
+from simstudy.methods.lmm import Future
 from simstudy.models.lmm.model import Model
 from simstudy.models.structure import Rows, Term, elimination_order, n_effects, parents
 
@@ -23,13 +24,10 @@ class Arrays:
         self.n_crossed = sum(map(n_effects, self.effects[self.n_nested :]))
         self._refuse_the_impossible()
         self.whiteners = [whitener(effect.Z) for effect in self.effects]
-        self.n_levels = [
-            padded_size(effect.group.n_known) if place < self.n_nested else effect.group.n_known
-            for place, effect in enumerate(self.effects)
-        ]
+        self.n_levels = [effect.group.n_known for effect in self.effects]
         x, terms = self._rows(design)
-        y, used = self.units.y(design), np.ones(len(design.y), bool)
-        self.model = Model(x, terms, pad(y), pad(used), self.n_nested)
+        responses: Any = self.units.y(design), np.ones(len(design.y), bool), self.n_nested
+        self.model = Model(x, terms, *responses)
 
     def ordered(self, design: Design) -> list[RandomEffect]:
         effects = (design.random[index] for index in self.order)
@@ -48,9 +46,9 @@ class Arrays:
         for effect, white, n in zip(
             self.ordered(design), self.whiteners, self.n_levels, strict=True
         ):
-            codes = np.where(effect.group.codes < effect.group.n_known, effect.group.codes, -1)
-            terms.append(Term(pad(effect.Z @ white), pad(codes), n))
-        return Rows(pad(self.units.x(design)), tuple(terms))
+            codes: Any = np.where(effect.group.codes < effect.group.n_known, effect.group.codes, -1)
+            terms.append(Term(effect.Z @ white, codes, n))
+        return Rows._make([self.units.x(design), tuple(terms)])
 
     def require_nesting(self, new: Design) -> None:
         """A known class must stay in its school."""
@@ -72,18 +70,11 @@ class Arrays:
         both = np.vstack([np.hstack([x.Z for x in self.ordered(d)]) for d in (new, self.design)])
         distinct, kind = np.unique(both, axis=0, return_inverse=True)
         wanted, submodel = np.unique(kind[: len(new.y)], return_inverse=True)
-        # Spare sub-models repeat the first one's z.
-        size = 1 if len(wanted) == 1 else padded_size(len(wanted))
-        labels = np.full(len(distinct), size)
+        labels = np.full(len(distinct), len(wanted))
         labels[wanted] = np.arange(len(wanted))
         widths = np.cumsum([len(effect.names) for effect in self.effects])
-        z = np.split(distinct[pad(wanted, size, wanted[0])], widths[:-1], axis=1)
-        return Future(
-            self._rows(new),
-            tuple(map(np.matmul, z, self.whiteners)),
-            pad(submodel),
-            pad(labels[kind[len(new.y) :]], value=size),
-        )
+        z = tuple(map(np.matmul, np.split(distinct[wanted], widths[:-1], axis=1), self.whiteners))
+        return Future._make([self._rows(new), z, submodel, labels[kind[len(new.y) :]]])
 
 
 def submodel_sizes(future: Future) -> np.ndarray:

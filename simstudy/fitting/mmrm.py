@@ -2,18 +2,18 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from numbers import Integral
+from numbers import Real
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.fitting import new_rows
-from simstudy.fitting.base import FormulaFit
+from simstudy.fitting.base import FormulaFit, whole_number
+from simstudy.fitting.inference import Refittable
 from simstudy.fitting.mmrm_arrays import (
     Arranged,
     arrange,
@@ -22,73 +22,57 @@ from simstudy.fitting.mmrm_arrays import (
     typical_distance,
     visits_of_unknown_variance,
 )
-from simstudy.fitting.standardize import Standardized, components, first_reason
-from simstudy.intervals.repeated_measures import AT_FIXED_THETA, LINEARISED, normal
+from simstudy.fitting.standardize import Standardized, components, first_reason, pad
+from simstudy.methods.mmrm import METHODS, Data, Target
+from simstudy.methods.one_data_set import OneDataSet
 from simstudy.models.mmrm import likelihood, prediction
-from simstudy.models.mmrm.likelihood import Patterns, Subjects
+from simstudy.models.mmrm.block import MmrmBlock
+from simstudy.models.mmrm.likelihood import MmrmEstimates, Patterns, Subjects
+from simstudy.models.mmrm.simulate import simulate
+from simstudy.numerics.bulk_random import as_keys
+from simstudy.numerics.compile.data_sets import as_block, selected
 from simstudy.numerics.compile.kernel import compiled
-from simstudy.study import Interval, Status
+from simstudy.study import Status
 
 _SIMULATIONS = ("conditional", "marginal")
 
 
-def _estimate(subjects: Subjects, reml: bool) -> tuple[likelihood.Fit, jax.Array]:
-    """The fit, and each group's covariance: at distances 0 and 1 for a spatial structure."""
-    fit, patterns = likelihood.fit(subjects, reml), subjects.patterns
-    groups = jnp.arange(patterns.n_groups)
-    pair = None if patterns.distance is None else jnp.tile(1 - np.eye(2), (len(groups), 1, 1))
-    shown = Patterns(patterns.observed, groups, pair, patterns.structure, patterns.n_groups)
-    return fit, shown.covariance(fit.theta)
+def _by_group(patterns: Patterns, theta: np.ndarray) -> np.ndarray:
+    """Each group's covariance: at distances 0 and 1 for a spatial structure."""
+    groups: Any = np.arange(patterns.n_groups)
+    pair: Any = None if patterns.distance is None else np.tile(1 - np.eye(2), (len(groups), 1, 1))
+    shown = Patterns(patterns.observed[:1], groups, pair, patterns.structure, patterns.n_groups)
+    return compiled(Patterns.covariance, once=True)(shown, theta)
 
 
-def _key(seed: int) -> jax.Array:
-    return jax.random.key(seed, impl="threefry2x32")  # whatever the user's default generator is
+def _key(seed: int) -> np.ndarray:
+    """The words of `jax.random.key(seed)`."""
+    return np.array(divmod(seed % 2**63, 2**32), np.uint32)
 
 
-def _interval(
-    subjects: Subjects,
-    fit: likelihood.Fit,
-    new: Subjects,
-    level: float,
-    response: bool,
-    seed: int,
-    method: str,
-    draws: int,
-) -> Interval:
-    if method in LINEARISED:
-        return LINEARISED[method](prediction.linearised(subjects, fit, new), level, response)
-    if method in AT_FIXED_THETA:
-        moments = prediction.conditional(new, fit.theta, fit.coef, fit.coef_cov)
-        return AT_FIXED_THETA[method](moments, level, response)
-    moments = prediction.sampled(_key(seed), subjects, fit, new, draws)
-    return normal(moments, level, response)
-
-
-def _simulate(
-    subjects: Subjects, fit: likelihood.Fit, new: Subjects, seed: int, draws: int, marginal: bool
+def _impute(
+    subjects: Subjects, fit: MmrmEstimates, new: Subjects, key: Any, draws: int, marginal: bool
 ) -> jax.Array:
-    return prediction.simulate(_key(seed), subjects, fit, new, draws, marginal)
+    return prediction.simulate(as_keys(key), subjects, fit, new, draws, marginal)
 
 
-_compiled_estimate = compiled(_estimate, once=True)
-_compiled_interval = compiled(_interval, "method", "draws", once=True)
-_compiled_simulate = compiled(_simulate, "draws", "marginal", once=True)
+_compiled_impute = compiled(_impute, "draws", "marginal", once=True)
 
 
 class RepeatedMeasuresFit(FormulaFit):
     """The result of `simstudy.fit` for a formula with a covariance structure."""
 
     title = "Mixed model for repeated measures"
-    intervals: Mapping[str, tuple[str, ...]] = {
-        "response": ("sampling", *LINEARISED, *AT_FIXED_THETA),
-        "mean": ("fixed_theta", "sampling", *LINEARISED),
-    }
+    intervals = METHODS.by_target
+    tests = METHODS.tests
 
     def __init__(self, design: Design, method: str) -> None:
         self._units, self._unit_distance = Standardized.of(design), typical_distance(design)
         self._subjects = self._arrange(design).subjects
         require_identified(design, self._subjects.patterns)
-        fit, covariances = _compiled_estimate(self._subjects, method == "reml")
+        self._block = MmrmBlock.of(as_block(self._subjects))
+        fit = selected(self._block.fit(method == "reml"), 0)
+        covariances = _by_group(self._subjects.patterns, fit.theta)
         # A visit with no response leaves its own variance open, and that is no boundary.
         unknown = visits_of_unknown_variance(design)
         n_open = unknown.sum() * len(covariances)
@@ -147,39 +131,36 @@ class RepeatedMeasuresFit(FormulaFit):
     @cached_property
     def df(self) -> pd.Series:
         """Satterthwaite's degrees of freedom for each coefficient."""
-        # A coefficient is the mean of an unobserved subject whose row of X picks it out.
-        patterns, picks = self._subjects.patterns, self._units.whitener
-        rows = np.zeros((len(picks), patterns.observed.shape[1], len(picks) + 1))
-        rows[:, 0, :-1] = picks
-        unobserved = jax.tree.map(np.zeros_like, patterns)
-        new = Subjects._make([rows, np.zeros(len(picks), int), unobserved])
-        answer = _compiled_interval(
-            self._subjects, self._fit, new, 0.95, False, 0, method="satterthwaite", draws=0
-        )
-        return pd.Series(answer.diagnostics["df"][:, 0], index=self.coef.index, name="df")
+        return self.confint("satterthwaite")["df"]
+
+    def _refittable(self) -> Refittable:
+        units = self._units
+        return Refittable(self._block, as_block(self._fit), units.scale * units.whitener, units.ols)
+
+    def _fitted(self) -> np.ndarray:
+        return self.design.offset + self.design.X @ self.coef.to_numpy()
+
+    def _draw(self, keys: np.ndarray) -> np.ndarray:
+        covariance = self._block.covariance(self._fit.theta[None])
+        y = simulate(keys, as_block(self._subjects), self._fit.coef, covariance)
+        by_row = self._arrange(self.design).by_row(y)
+        return self._units.origin(self.design) + self._units.unit(self.design) * by_row
 
     def _predict(  # type: ignore[override]
         self, new: Design, *, target: str, method: str, level: float, seed: int, draws: int = 1000
     ) -> Mapping[str, Any]:
-        raise_problems(_whole_number("draws", draws, 2))
+        raise_problems(whole_number("draws", draws, 2))
         arranged = self._arrange(new)
-        answer = _compiled_interval(
-            self._subjects,
-            self._fit,
-            arranged.subjects,
-            float(level),
-            target == "response",
-            seed % 2**63,
-            method=method,
-            draws=int(draws) if method == "sampling" else 0,
-        )
-        by_row = jax.tree.map(arranged.by_row, answer._replace(status=None))
-        columns = self._units.columns(new, by_row)
+        targets = {"rows": Target._make([arranged.subject, arranged.slot])}
+        data = Data(self._subjects, arranged.subjects, targets, ("rows",) * (target == "mean"))
+        known = {"block": self._block, "fit": as_block(self._fit), "key": _key(seed)[None]}
+        steps = OneDataSet(METHODS, as_block(data), {"level": level, "draws": draws}, known=known)
+        columns = self._units.columns(new, selected(steps.answer(method)["rows"], 0))
         for name in ("estimate", "lower", "upper"):
             columns[name] = np.where(np.isnan(new.y), columns[name], new.y)
         return columns
 
-    def simulate(
+    def simulate(  # type: ignore[override]
         self,
         new: Any = None,
         draws: int = 1,
@@ -188,14 +169,20 @@ class RepeatedMeasuresFit(FormulaFit):
         seed: int = 1,
         history: bool | None = None,
     ) -> pd.DataFrame:
-        """Draw the missing responses jointly, given each subject's observed ones, which stay.
+        """With a number first, that many new sets of all the responses used, as for any fit.
+
+        Otherwise draw the missing responses jointly, given their subjects' observed ones.
 
         new: rows as for `predict`; by default the fitted data. The result has their index, and a
             column for each draw.
         method: "conditional" holds the parameters at their estimates; "marginal" draws them anew.
         history: as for `predict`.
         """
-        raise_problems([*_whole_number("draws", draws, 1), *_whole_number("seed", seed, 0)])
+        if isinstance(new, Real):
+            if (draws, method, history) != (1, "conditional", None):
+                raise SimstudyError("With a number first, simulate takes only a seed.")
+            return super().simulate(new, seed=seed)  # type: ignore[arg-type]
+        raise_problems([*whole_number("draws", draws, 1), *whole_number("seed", seed, 0)])
         if method not in _SIMULATIONS:
             raise SimstudyError(unknown("simulation", method, _SIMULATIONS))
         asked = self.design.for_new(self.data if new is None else new)
@@ -203,11 +190,12 @@ class RepeatedMeasuresFit(FormulaFit):
         asked = new_rows.with_sizes(asked, "response", None, None)
         rows = asked if new is None else new_rows.with_history(asked, self.design, history)
         arranged = self._arrange(rows)
-        drawn = _compiled_simulate(
-            self._subjects,
+        given = arranged.subjects
+        drawn = _compiled_impute(
+            selected(self._block.subjects, 0),
             self._fit,
-            arranged.subjects,
-            seed % 2**63,
+            given._replace(rows=pad(given.rows), pattern=pad(given.pattern)),
+            _key(seed),
             draws=int(draws),
             marginal=method == "marginal",
         )
@@ -215,11 +203,6 @@ class RepeatedMeasuresFit(FormulaFit):
         table = np.full((len(rows.data), draws), np.nan)
         table[asked.rows] = np.where(np.isnan(rows.y), responses, rows.y).T[: len(asked.rows)]
         return pd.DataFrame(table, index=rows.data.index).rename_axis(columns="draw")
-
-
-def _whole_number(name: str, value: Any, least: int) -> list[str]:
-    valid = isinstance(value, Integral) and int(value) >= least
-    return [] if valid else [f"{name} must be a whole number of {least} or more, not {value!r}."]
 
 
 def fit(design: Design, method: str) -> RepeatedMeasuresFit:

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from simstudy.data.design import Design, Repeated
 from simstudy.errors import SimstudyError, raise_problems
-from simstudy.fitting.standardize import Standardized, pad, padded_size
+from simstudy.fitting.standardize import Standardized
 from simstudy.models.mmrm.likelihood import Patterns, Subjects
 from simstudy.models.mmrm.structures import STRUCTURES
 
@@ -56,7 +56,7 @@ def typical_distance(design: Design) -> float:
 
 
 def arrange(design: Design, units: Standardized, unit_distance: float) -> Arranged:
-    """Rows with a response are observed. Padding subjects have no visit at all."""
+    """Rows with a response are observed."""
     term = repeated(design)
     used, subject = np.unique(term.subject.codes, return_inverse=True)
     slot, visits = _slots(term, subject)
@@ -67,7 +67,7 @@ def arrange(design: Design, units: Standardized, unit_distance: float) -> Arrang
         )
 
     def spread(values: np.ndarray, empty: Any) -> np.ndarray:
-        table = np.full((padded_size(len(used)), visits, *values.shape[1:]), empty)
+        table = np.full((len(used), visits, *values.shape[1:]), empty)
         table[subject, slot] = values
         return table
 
@@ -81,7 +81,7 @@ def arrange(design: Design, units: Standardized, unit_distance: float) -> Arrang
     _, first, pattern = np.unique(
         np.column_stack(keys), axis=0, return_index=True, return_inverse=True
     )
-    first, distance = pad(first), None
+    distance = None
     if len(first) * visits**2 > _MOST_COVARIANCES:
         raise SimstudyError(
             f"The series of '{term.subject.name}' are too long: with up to {visits:,} rows each, "

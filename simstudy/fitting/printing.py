@@ -135,10 +135,10 @@ def _sizes(fit: Any) -> list[str]:
 
 
 def coefficient_table(fit: Any) -> pd.DataFrame:
-    """With p-values where R gives them: not for a linear mixed model, nor without convergence."""
+    """With p-values for a fit of a formula, if it converged."""
     table = pd.DataFrame({"estimate": fit.coef, "se": fit.se, "statistic": fit.coef / fit.se})
     gaussian = getattr(fit, "family", "gaussian") == "gaussian"
-    if _converged(fit) and (_repeated(fit) or (gaussian and _is_ungrouped(fit))):
+    if _converged(fit) and gaussian and hasattr(fit, "design"):
         table["df"] = fit.df
     if "df" in table or not gaussian:
         tails = 2 * stdtr(table.get("df", np.inf), -table["statistic"].abs())
@@ -160,7 +160,7 @@ def _coefficients(fit: Any) -> list[str]:
         ["Std. Error", *both[len(table) :]],
         [f"{letter} value", *(f"{ratio:.3f}" for ratio in table["statistic"])],
     ]
-    by_satterthwaite = "df" in table and _repeated(fit)
+    by_satterthwaite = "df" in table and not _is_ungrouped(fit)
     if by_satterthwaite:
         columns.insert(3, ["df", *(f"{df:.1f}" for df in table["df"])])
     if "p" in table and _converged(fit):

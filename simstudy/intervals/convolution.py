@@ -27,16 +27,20 @@ class Sample(NamedTuple):
         )
 
 
+def lattice_size(n: int) -> int:
+    """The range of n values is under 2 sqrt(n) standard deviations; a step is 1% of one at most."""
+    return 2 ** ceil(log2(200 * sqrt(n)))
+
+
 def convolution_limits(
-    samples: Sequence[Sample], level: ArrayLike, *, shortest: bool
+    samples: Sequence[Sample], level: ArrayLike, *, shortest: bool, size: int | None = None
 ) -> tuple[Scalar, Scalar]:
     """a and b with F(b) - F(a) = level, for F the distribution (24) of a sum of one draw from each.
 
     The sums are too many to list, so values are rounded to a lattice and convolved by FFT. That
-    moves a sum by at most half a step a sample. The range of n values is under 2 sqrt(n) standard
-    deviations, so a lattice of 200 sqrt(n) points keeps the step near 1% of one at the worst.
+    moves a sum by at most half a step a sample.
     """
-    size = 2 ** ceil(log2(200 * sqrt(max(len(sample.values) for sample in samples))))
+    size = size or lattice_size(max(len(sample.values) for sample in samples))
     lows = [values.min(where=used, initial=jnp.inf) for values, used in samples]
     highs = [values.max(where=used, initial=-jnp.inf) for values, used in samples]
     step = (sum(highs) - sum(lows)) / (size - len(samples) - 1)

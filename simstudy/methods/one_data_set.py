@@ -19,7 +19,7 @@ class OneDataSet:
     """`data` is as a simulator returns it for a block of one replicate.
 
     settings: the options and `level`. An option that is left out has its default.
-    known: results of shared steps that are at hand already, such as the fit.
+    known: results of shared steps that are at hand already, such as the fit; or the key.
     part: each part of a seed has random numbers of its own.
     """
 
@@ -50,6 +50,9 @@ class OneDataSet:
         arguments = {}
         for argument in list(signature(step.function).parameters)[1:]:
             wanted = step.needs.get(argument, argument)
+            if wanted in self.known:
+                arguments[argument] = self.known[wanted]
+                continue
             if argument in bound:
                 continue
             if wanted == "key":

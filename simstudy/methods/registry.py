@@ -14,6 +14,9 @@ from typing import Any
 
 from simstudy.study import Batched, Parameter
 
+COEFFICIENT = "coefficient"
+"""The target of a method that tests coefficients. Other targets are those of `fit.predict`."""
+
 
 class InCheck(Enum):
     """When `simstudy.check` tries a method."""
@@ -45,6 +48,19 @@ class ModelMethods:
     entries: Sequence[Method]
     shared: Mapping[str, Batched] = field(default_factory=dict)
     options: Mapping[str, Parameter] = field(default_factory=dict)
+    defaults: Mapping[str, str] = field(
+        default_factory=dict
+    )  # by target, where it is not the first
+
+    @cached_property
+    def predictions(self) -> "ModelMethods":
+        """Without the methods that only test coefficients."""
+        return replace(self, entries=[x for x in self.entries if x.targets != (COEFFICIENT,)])
+
+    @cached_property
+    def tests(self) -> tuple[str, ...]:
+        """The methods that test coefficients."""
+        return tuple(method.name for method in self.entries if COEFFICIENT in method.targets)
 
     @cached_property
     def steps(self) -> dict[str, Batched]:
@@ -55,10 +71,11 @@ class ModelMethods:
     def by_target(self) -> dict[str, tuple[str, ...]]:
         """A fit's `intervals`."""
         targets = dict.fromkeys(target for method in self.entries for target in method.targets)
-        return {
-            target: tuple(method.name for method in self.entries if target in method.targets)
-            for target in targets
-        }
+        found = {}
+        for target in (target for target in targets if target != COEFFICIENT):
+            names = [method.name for method in self.entries if target in method.targets]
+            found[target] = tuple(dict.fromkeys([self.defaults.get(target, names[0]), *names]))
+        return found
 
     def options_of(self, name: str) -> set[str]:
         """The options that a method or a shared step asks for, itself or through shared steps."""

@@ -7,30 +7,54 @@ r = y - X beta-hat, twice the negative log-likelihood is
     REML:  (n - p) log(2 pi s) + log|V| + r' V^-1 r / s + log|X' V^-1 X|
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from simstudy.numerics.inverse import inverse_and_logdet
 from simstudy.numerics.optimize import Minimum
-from simstudy.numerics.sweep import inverse_and_logdet
 from simstudy.study import Status
 
 Scalar = Float[Array, ""]
+
+_MOST_INFLATION = 1e13  # of a coefficient's variance by the other columns; more is rounding
+
+
+class Held(NamedTuple):
+    """The constraint contrast' beta = value. A contrast of zeros holds nothing."""
+
+    contrast: Float[Array, " p"]
+    value: Scalar
 
 
 class LeastSquares(NamedTuple):
     coef: Float[Array, " p"]
     coef_cov: Float[Array, "p p"]  # (X' V^-1 X)^-1
-    rss: Scalar  # r' V^-1 r
+    rss: Scalar  # r' V^-1 r; NaN if the data do not determine beta
     logdet: Scalar  # log|X' V^-1 X|
 
 
-def least_squares(products: Float[Array, "p+1 p+1"]) -> LeastSquares:
+def least_squares(products: Float[Array, "p+1 p+1"], held: Held | None = None) -> LeastSquares:
     """The generalised least squares estimate, from M."""
     coef_cov, logdet = inverse_and_logdet(products[:-1, :-1])
     coef = (coef_cov * products[-1, :-1]).sum(1)
-    return LeastSquares(coef, coef_cov, products[-1, -1] - (coef * products[-1, :-1]).sum(), logdet)
+    rss = products[-1, -1] - (coef * products[-1, :-1]).sum()
+    determined = (jnp.abs(coef_cov * products[:-1, :-1]) < _MOST_INFLATION).all()
+    rss += jnp.where(determined & jnp.isfinite(logdet), 0.0, jnp.nan)
+    if held is None:
+        return LeastSquares(coef, coef_cov, rss, logdet)
+    along = (coef_cov * held.contrast).sum(1)
+    variance = (along * held.contrast).sum() + (held.contrast == 0).all()
+    gap = (coef * held.contrast).sum() - held.value
+    return LeastSquares(
+        coef - along * gap / variance,
+        coef_cov - along[:, None] * along / variance,
+        rss + gap**2 / variance,
+        logdet,
+    )
 
 
 def degrees_of_freedom(n: ArrayLike, p: int, reml: ArrayLike) -> Scalar:
@@ -39,21 +63,12 @@ def degrees_of_freedom(n: ArrayLike, p: int, reml: ArrayLike) -> Scalar:
 
 
 def deviance(
-    products: Float[Array, "p+1 p+1"],
-    logdet_v: Scalar,
-    n: ArrayLike,
-    reml: ArrayLike,
-    *,
-    profile_scale: bool,
+    solved: LeastSquares, logdet_v: Scalar, n: ArrayLike, reml: ArrayLike, *, profile_scale: bool
 ) -> Scalar:
     """-2 log-likelihood at beta-hat, and at s = 1 or at the best s. `reml` may be traced."""
-    # The last pivot of M is the residual sum of squares, and the others make up |X' V^-1 X|.
-    inverse, logdet = inverse_and_logdet(products)
-    rss = 1 / inverse[-1, -1]
-    df = degrees_of_freedom(n, len(products) - 1, reml)
-    misfit = df * (1 + jnp.log(rss / df)) if profile_scale else rss
-    restriction = jnp.where(reml, logdet - jnp.log(rss), 0.0)
-    return df * jnp.log(2 * jnp.pi) + logdet_v + misfit + restriction
+    df = degrees_of_freedom(n, len(solved.coef), reml)
+    misfit = df * (1 + jnp.log(solved.rss / df)) if profile_scale else solved.rss
+    return df * jnp.log(2 * jnp.pi) + logdet_v + misfit + jnp.where(reml, solved.logdet, 0.0)
 
 
 def status(found: Minimum, singular: ArrayLike = False) -> Int[Array, ""]:
@@ -61,3 +76,36 @@ def status(found: Minimum, singular: ArrayLike = False) -> Int[Array, ""]:
     settled = jnp.where(found.flat.any() | singular, Status.BOUNDARY, Status.OK)
     failed = jnp.where(jnp.isfinite(found.value), Status.NOT_CONVERGED, Status.ERROR)
     return jnp.where(found.converged, settled, failed)
+
+
+def kenward_roger(
+    linearised: Callable[[Array], tuple[Array, Scalar]], k: int
+) -> tuple[Float[Array, "p p"], Float[Array, "k p p"]]:
+    """Kenward and Roger's (1997) covariance of beta-hat, and the slopes of the unadjusted one.
+
+    `linearised` gives M and log|V| for a V that is linear in k parameters, which are 0 at the REML
+    fit. Their expected information is then -1/2 of the Hessian of log|V| + log|X' V^-1 X|. With W
+    its inverse and Phi = (X' V^-1 X)^-1, the adjusted covariance is Phi - sum_ij W_ij Phi_ij, where
+    Phi_ij is a second derivative. The slopes are along the columns of a root of W.
+    """
+    origin = jnp.zeros(k)
+
+    def logdets(at: Array) -> Scalar:
+        products, logdet = linearised(at)
+        return logdet + least_squares(products).logdet
+
+    def coef_cov(at: Array) -> Array:
+        return least_squares(linearised(at)[0]).coef_cov
+
+    def along(direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(
+            lambda at: jax.jvp(coef_cov, (at,), (direction,))[1], (origin,), (direction,)
+        )
+
+    information = -jax.lax.map(jax.linearize(jax.grad(logdets), origin)[1], jnp.eye(k)) / 2
+    diagonal = jnp.diag(information)
+    scale = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 0.0)
+    values, vectors = jnp.linalg.eigh(information * scale * scale[:, None])
+    root = scale[:, None] * vectors * jnp.where(values > 1e-10, jax.lax.rsqrt(values), 0.0)
+    slopes, bends = jax.lax.map(along, root.T)
+    return coef_cov(origin) - bends.sum(0), slopes

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from simstudy.numerics.inverse import gauss_jordan
+
 State = TypeVar("State")
 
 _NUMBERS_IN_CACHE = 1536  # in one working array
@@ -100,16 +102,7 @@ def guarded_inverse(matrix: Array) -> Array:
     It is the inverse of a positive definite matrix, and gives a descent direction for any other.
     A direction with no curvature is left out, as in a generalised inverse.
     """
-    n, matrix = len(matrix), jnp.asarray(matrix)
-
-    def eliminate(k: Array, swept: Array) -> Array:
-        here = (jnp.arange(n) == k)[:, None]
-        pivot = jnp.abs(swept[k, k])
-        scale = jnp.where(pivot > 1e-11 * jnp.abs(matrix[k, k]), 1 / pivot, 0)
-        row, column = jnp.where(here, 1, swept[k]), jnp.where(here, -1, swept[:, k])
-        return jnp.where(here[:, None] | here, 0, swept) - column[:, None] * (row * scale)
-
-    return lax.fori_loop(0, n, eliminate, matrix)
+    return gauss_jordan(matrix, guarded=True)[0]
 
 
 def cross_product(a: Array, b: Array) -> Array:

@@ -1,15 +1,12 @@
 from fractions import Fraction
 from math import ceil
 
-import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from simstudy.intervals.residual_quantiles import residual_limits
-
-limits = jax.jit(residual_limits, static_argnames=("n_submodels", "shortest"))
 
 
 def literal(residuals, level, shortest):
@@ -32,8 +29,12 @@ def test_against_the_definition_with_ties_and_empty_submodels(shortest, seed, pe
     rng = np.random.default_rng(seed)
     residuals = np.round(5 * rng.exponential(size=60), digits)
     submodel = rng.choice(4, 60, p=rng.dirichlet(np.full(4, 0.4)))
-    ours = limits(residuals, submodel, 3, percent / 100, shortest=shortest)
-    expected = [
-        literal(residuals[submodel == k], Fraction(percent, 100), shortest) for k in range(3)
-    ]
-    np.testing.assert_array_equal(np.transpose(ours), expected)
+    blocks = np.stack([-residuals, residuals]), np.stack([submodel[::-1], submodel])
+    for count in (1, 3):
+        labels = np.minimum(blocks[1], count)
+        ours = residual_limits(blocks[0], labels, count, percent / 100, shortest=shortest)
+        expected = [
+            literal(residuals[submodel == k], Fraction(percent, 100), shortest)
+            for k in range(count)
+        ]
+        np.testing.assert_array_equal(np.array(ours)[:, 1].T, expected)

@@ -3,7 +3,8 @@
 `models/structure.py` describes the random terms and theta.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import jax
 import numpy as np
@@ -18,7 +19,7 @@ from simstudy.models.structure import Term, Theta
 class Model:
     """Each of the first `n_nested` terms lies within the next; the others may cross anything.
 
-    Rows that are not `used` are padding, and hold zeros.
+    Rows that are not `used` are padding or missing. They must be finite.
     """
 
     x: Float[Array, "rows p"]
@@ -35,3 +36,9 @@ class Model:
     def factors(self, theta: Theta) -> list[Float[Array, "q q"]]:
         """The Lambda_r. A NumPy theta gives NumPy arrays."""
         return structure.factors([term.width for term in self.terms], theta)
+
+
+def turned(terms: Sequence[Term], axes: Sequence[Float[Array, "q q"]]) -> tuple[Term, ...]:
+    """The same terms, with their effects measured along the columns of orthogonal `axes`."""
+    pairs = zip(terms, axes, strict=True)
+    return tuple(term if term.width == 1 else replace(term, z=term.z @ own) for term, own in pairs)

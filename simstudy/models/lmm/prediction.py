@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from simstudy.models import gaussian
 from simstudy.models.lmm.elimination import Products, Stratum, stratify
-from simstudy.models.lmm.fit import Fit
-from simstudy.models.lmm.model import Model
+from simstudy.models.lmm.fit import LmmEstimates
+from simstudy.models.lmm.model import Model, turned
 from simstudy.models.structure import Rows, Theta
 
 ByRow = Float[Array, " rows"]
@@ -24,9 +24,9 @@ class Prediction(NamedTuple):
     df_response: ByRow  # of the variance plus sigma^2
 
 
-def effects(model: Model, fit: Fit) -> list[Float[Array, "levels q"]]:
+def effects(model: Model, fit: LmmEstimates) -> list[Float[Array, "levels q"]]:
     """The EBLUPs of each term, (18) of Jiang and Zhang (2002), by back substitution."""
-    products = Products(model)
+    products = Products(fit.on_axes(model))
     solutions = products.eliminate(fit.theta).solutions
     solved = [jnp.append(fit.coef, -1.0)[None]]
     by_term: list[Array] = []
@@ -38,7 +38,7 @@ def effects(model: Model, fit: Fit) -> list[Float[Array, "levels q"]]:
         ]
         solved.insert(0, -(solutions[index] * jnp.concatenate(known, axis=1)[:, None]).sum(-1))
         by_term[:0] = [part.reshape(-1, part.shape[-1]) for part in stratum.split(solved[0])]
-    return by_term
+    return [effect @ axes.T for effect, axes in zip(by_term, fit.axes, strict=True)]
 
 
 def _columns(stratum: Stratum) -> Float[Array, "rows width"]:
@@ -72,13 +72,13 @@ def _at(products: Products, new: Rows, theta: Theta) -> tuple[ByRow, ByRow, Floa
     return x @ coef - row[:, -1], variance + (x @ unscaled * x).sum(-1), rss
 
 
-def predict(model: Model, fit: Fit, new: Rows) -> Prediction:
+def predict(model: Model, fit: LmmEstimates, new: Rows) -> Prediction:
     """The error variance counts beta-hat and takes theta-hat as known.
 
     A variance v has 2 / Var(log v-hat) degrees of freedom. Given theta, log sigma^2-hat has
     variance 2 / fit.df, and the delta method adds theta's share.
     """
-    products = Products(model)
+    products, new = Products(fit.on_axes(model)), Rows(new.x, turned(new.terms, fit.axes))
 
     def variances(theta: Theta) -> tuple[Array, ByRow]:
         estimate, relative, rss = _at(products, new, theta)

@@ -14,8 +14,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from simstudy.models import gaussian
 from simstudy.models.mmrm.structures import SPATIAL, STRUCTURES
+from simstudy.numerics.inverse import inverse_and_logdet
 from simstudy.numerics.optimize import minimize
-from simstudy.numerics.sweep import inverse_and_logdet
 from simstudy.study import Status
 
 Theta = Float[Array, " k"]
@@ -53,14 +53,17 @@ class Patterns:
 
 
 class Subjects(NamedTuple):
-    """`rows` is [X y] at every visit. It must be finite where a visit is not observed, too."""
+    """`rows` is [X y] at every visit. It must be finite where a visit is not observed, too.
+
+    A subject that is padding has rows of zeros, and a pattern past the last.
+    """
 
     rows: Float[Array, "subjects visits p+1"]
     pattern: Int[Array, " subjects"]
     patterns: Patterns
 
 
-class Fit(NamedTuple):
+class MmrmEstimates(NamedTuple):
     theta: Theta
     theta_root: Float[Array, "k k"]  # R R' is the inverse observed information of theta
     coef: Float[Array, " p"]
@@ -76,7 +79,7 @@ class Likelihood:
         self.rows, self.pattern, self.patterns = subjects
         n_subjects, visits, columns = self.rows.shape
         n_patterns = len(self.patterns.group)
-        self.counts = jnp.zeros(n_patterns).at[self.pattern].add(1.0)
+        self.counts = jnp.zeros(n_patterns).at[self.pattern].add(1.0, mode="drop")
         self.n = self.counts @ self.patterns.observed.sum(1)
         self.moments = None
         # With many patterns, as when each subject has its own times, the rows are the smaller.
@@ -93,14 +96,20 @@ class Likelihood:
             return jnp.tensordot(weights, self.moments, 3)
         return jnp.tensordot(self.rows, weights[self.pattern] @ self.rows, ((0, 1), (0, 1)))
 
-    def least_squares(self, theta: Theta) -> gaussian.LeastSquares:
-        weights, _ = self.patterns.invert(self.patterns.covariance(theta))
-        return gaussian.least_squares(self._products(weights))
+    def reduced(self, covariance: Blocks) -> tuple[Float[Array, "p+1 p+1"], Float[Array, ""]]:
+        """[X y]' V^-1 [X y] and log|V|."""
+        weights, logdets = self.patterns.invert(covariance)
+        return self._products(weights), self.counts @ logdets
 
-    def deviance(self, theta: Theta, reml: ArrayLike) -> Float[Array, ""]:
-        weights, logdets = self.patterns.invert(self.patterns.covariance(theta))
-        products = self._products(weights)
-        return gaussian.deviance(products, self.counts @ logdets, self.n, reml, profile_scale=False)
+    def least_squares(
+        self, theta: Theta, held: gaussian.Held | None = None
+    ) -> gaussian.LeastSquares:
+        return gaussian.least_squares(self.reduced(self.patterns.covariance(theta))[0], held)
+
+    def deviance(self, theta: Theta, reml: ArrayLike, held: gaussian.Held) -> Float[Array, ""]:
+        products, logdet = self.reduced(self.patterns.covariance(theta))
+        solved = gaussian.least_squares(products, held)
+        return gaussian.deviance(solved, logdet, self.n, reml, profile_scale=False)
 
     def start(self) -> Theta:
         """From the covariance of the ordinary least squares residuals, for every group alike."""
@@ -111,16 +120,19 @@ class Likelihood:
         residuals = jnp.where(observed, self.rows @ jnp.append(-coef, 1.0), 0.0)
         # One more subject, with uncorrelated visits, keeps the matrix positive definite.
         sums = residuals.T @ residuals + jnp.eye(visits) * (residuals**2).sum() / self.n
-        root = jnp.sqrt(observed.sum(0) + 1.0)
+        root = jnp.sqrt(self.counts @ patterns.observed + 1.0)
         one_group = STRUCTURES[patterns.structure].start(sums / root / root[:, None])
         return jnp.tile(one_group, patterns.n_groups)
 
 
-def fit(subjects: Subjects, reml: ArrayLike) -> Fit:
-    """Newton's method on the deviance. A boundary fit leaves some direction of theta flat."""
+def fit(subjects: Subjects, reml: ArrayLike, start: Theta, held: gaussian.Held) -> MmrmEstimates:
+    """Newton's method on the deviance. A boundary fit leaves some direction of theta flat.
+
+    A `start` of NaN stands for the usual one.
+    """
     likelihood, patterns = Likelihood(subjects), subjects.patterns
     structure, visits = STRUCTURES[patterns.structure], patterns.observed.shape[1]
-    start = likelihood.start()
+    start = jnp.where(jnp.isnan(start), likelihood.start(), start)
     # mmrm's parameters grow fast as a correlation nears 1; the search runs on their arcsinh.
     place = np.arange(len(start)) % (len(start) // patterns.n_groups)
     stretched = (place >= structure.n_scales(visits)) & structure.algebraic
@@ -134,14 +146,31 @@ def fit(subjects: Subjects, reml: ArrayLike) -> Fit:
         visits**3,
         subjects.rows.size * (likelihood.moments is None),
     )
-    found = minimize(lambda x: likelihood.deviance(theta_at(x), reml), first, size=size)
+    found = minimize(lambda x: likelihood.deviance(theta_at(x), reml, held), first, size=size)
     theta, slope = jax.jvp(theta_at, (found.x,), (jnp.ones_like(start),))
-    coef, coef_cov, _, _ = likelihood.least_squares(theta)
+    coef, coef_cov, _, _ = likelihood.least_squares(theta, held)
     root = jnp.sqrt(2.0) * slope[:, None] * found.inverse_root
-    return Fit(theta, root, coef, coef_cov, -found.value / 2, gaussian.status(found))
+    return MmrmEstimates(theta, root, coef, coef_cov, -found.value / 2, gaussian.status(found))
 
 
-def reasons(fit: Fit) -> dict[str, Bool[Array, ""]]:
+def coef_cov_slopes(subjects: Subjects, fit: MmrmEstimates) -> Float[Array, "k p p"]:
+    """How Cov(beta-hat) changes along independent errors of theta-hat."""
+    likelihood = Likelihood(subjects)
+    _, change = jax.linearize(lambda theta: likelihood.least_squares(theta).coef_cov, fit.theta)
+    return jax.lax.map(change, fit.theta_root.T)
+
+
+def kenward_roger(subjects: Subjects, fit: MmrmEstimates) -> tuple[Array, Array]:
+    """With Sigma taken as linear in theta, so that the result does not depend on how theta is
+    defined. For us, cs and toep that is exact."""
+    likelihood = Likelihood(subjects)
+    covariance, change = jax.linearize(subjects.patterns.covariance, fit.theta)
+    return gaussian.kenward_roger(
+        lambda at: likelihood.reduced(covariance + change(at)), len(fit.theta)
+    )
+
+
+def reasons(fit: MmrmEstimates) -> dict[str, Bool[Array, ""]]:
     return {
         "The data do not determine the fixed effects.": fit.status == Status.ERROR,
         "The likelihood has no maximum in reach: too few subjects for this covariance structure?": (

@@ -13,7 +13,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from simstudy.models.mmrm.likelihood import Blocks, Fit, Likelihood, Patterns, Subjects, Theta
+from simstudy.models.mmrm.likelihood import (
+    Blocks,
+    Likelihood,
+    MmrmEstimates,
+    Patterns,
+    Subjects,
+    Theta,
+)
 from simstudy.numerics.bulk_random import normal64
 
 ByVisit = Float[Array, "subjects visits"]
@@ -59,7 +66,7 @@ def conditional(new: Subjects, theta: Theta, coef: Array, coef_cov: Array) -> Mo
     return Moments(_mean(new, adjusted, coef), noise, from_coef, jnp.zeros_like(noise))
 
 
-def linearised(subjects: Subjects, fit: Fit, new: Subjects) -> Linearised:
+def linearised(subjects: Subjects, fit: MmrmEstimates, new: Subjects) -> Linearised:
     """Differentiate in theta, with beta-hat following it. A variance v gets 2 v^2 / Var(v-hat)."""
     likelihood = Likelihood(subjects)
 
@@ -82,11 +89,13 @@ def linearised(subjects: Subjects, fit: Fit, new: Subjects) -> Linearised:
     )
 
 
-def _draw_theta(key: PRNGKeyArray, fit: Fit, draws: int) -> Float[Array, "draws k"]:
+def _draw_theta(key: PRNGKeyArray, fit: MmrmEstimates, draws: int) -> Float[Array, "draws k"]:
     return fit.theta + normal64(key, (draws, len(fit.theta)), stream=1) @ fit.theta_root.T
 
 
-def sampled(key: PRNGKeyArray, subjects: Subjects, fit: Fit, new: Subjects, draws: int) -> Moments:
+def sampled(
+    key: PRNGKeyArray, subjects: Subjects, fit: MmrmEstimates, new: Subjects, draws: int
+) -> Moments:
     """Var(Y) = E Var(Y | theta) + Var E(Y | theta), over draws from theta-hat's normal limit."""
     likelihood = Likelihood(subjects)
     estimate = conditional(new, fit.theta, fit.coef, fit.coef_cov).estimate
@@ -109,7 +118,12 @@ def draw(new: Subjects, theta: Theta, coef: Float[Array, " p"], normal: ByVisit)
 
 
 def simulate(
-    key: PRNGKeyArray, subjects: Subjects, fit: Fit, new: Subjects, draws: int, marginal: bool
+    key: PRNGKeyArray,
+    subjects: Subjects,
+    fit: MmrmEstimates,
+    new: Subjects,
+    draws: int,
+    marginal: bool,
 ) -> Float[Array, "draws subjects visits"]:
     """At the estimates or, if `marginal`, at a new theta and then a new beta for each draw."""
     normals = normal64(key, (draws, *new.rows.shape[:2]), stream=2)

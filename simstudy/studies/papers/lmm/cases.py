@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Float
 
 from simstudy.families.effects import DISTRIBUTIONS
 
-Draws = Float[Array, " n"]
+Draws = Float[np.ndarray, "sets n"]
 Sampler = Callable[[Draws, Draws], Draws]
 
 CASES = {

@@ -1,19 +1,19 @@
 """A coverage study on the design of a user's linear mixed model, with normal effects and errors."""
 
 from dataclasses import replace
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
 from scipy.special import chdtri
 
 from simstudy.data.design import Design
 from simstudy.fitting.lmm import LinearMixedFit
 from simstudy.fitting.lmm_arrays import submodel_sizes
-from simstudy.intervals.linear_mixed import FROM_SUBMODELS
-from simstudy.models.structure import random_part
-from simstudy.numerics.bulk_random import normal64
-from simstudy.studies.papers.lmm.methods import METHODS, SHARED, Data, Target, step
+from simstudy.methods.lmm import FROM_SUBMODELS, METHODS, Data, Target, step
+from simstudy.methods.registry import InCheck
+from simstudy.models.lmm.simulate import Parameters, simulate
+from simstudy.models.structure import Rows, Term
+from simstudy.numerics.compile.data_sets import as_block
 from simstudy.studies.plan import Plan
 from simstudy.study import Parameter, Study
 
@@ -67,20 +67,24 @@ def plan(fit: LinearMixedFit) -> Plan:
     is_response = np.ones(len(future.submodel), bool)
     is_response[targets[1].start : targets[1].stop] = False
 
-    def simulate(key: PRNGKeyArray, sd: float) -> tuple[Data, dict[str, Array]]:
-        sizes = [(term.n_levels + len(term.codes)) * term.width for term in future.rows.terms]
-        ends = np.cumsum([*sizes, len(model.y), len(is_response)])
-        *normals, errors, noise = jnp.split(normal64(key, (int(ends[-1]),)), ends[:-1])
-        effects, new_terms = [], []
-        for index, term in enumerate(future.rows.terms):
-            root = jnp.asarray(roots[index])
-            root = root.at[0].set(sd * direction) if index == place else root
-            effects.append(normals[index].reshape(-1, term.width) @ (unwhiten[index] @ root).T)
-            own_level = term.n_levels + np.arange(len(term.codes))
-            new_terms.append(replace(term, codes=jnp.where(term.codes < 0, own_level, term.codes)))
-        errors, noise = sigma * model.used * errors, noise * (sigma * is_response)
-        data = Data(replace(model, y=random_part(model.terms, effects) + errors), future, targets)
-        return data, data.by_target(random_part(tuple(new_terms), effects) + noise)
+    # The data's rows and then the future's, where a new level is a row's own.
+    n, terms = len(model.y), []
+    for old, term in zip(model.terms, future.rows.terms, strict=True):
+        codes = np.where(term.codes < 0, old.n_levels + np.arange(len(term.codes)), term.codes)
+        joined: Any = np.vstack([old.z, term.z]), np.r_[old.codes, codes], old.n_levels + len(codes)
+        terms.append(Term(*joined))
+    rows = Rows._make([np.zeros((n + len(is_response), 1)), tuple(terms)])
+
+    def draw(key: np.ndarray, sd: float) -> tuple[Data, dict[str, np.ndarray]]:
+        varied = [root.copy() for root in roots]
+        varied[place][0] = sd * direction
+        noise = sigma * np.r_[np.ones(n), is_response]
+        y = simulate(
+            key, rows, Parameters(np.zeros(1), list(map(np.matmul, unwhiten, varied)), noise)
+        )
+        same_model, same_future = as_block((model, future), len(key))
+        data = Data(replace(same_model, y=y[:, :n]), same_future, targets)
+        return data, data.by_target(y[:, n:])
 
     first = fit.design.random[0]
     values = _plausible(estimate, sigma, first.Z[:, 0], first.group.n_known)
@@ -88,16 +92,20 @@ def plan(fit: LinearMixedFit) -> Plan:
     effect = "random intercept" if np.ptp(first.Z[:, 0]) == 0 else f"effect of {first.names[0]}"
     meaning = f"standard deviation of the {effect} by {first.group.name}"
     study = Study(
-        step(simulate),
-        METHODS,
+        step(draw),
+        METHODS.predictions.steps,
         parameters={"sd": Parameter(values[0], meaning, at_least=0)},
         options={"reml": fit.method == "reml"},
-        shared=SHARED,
+        shared=METHODS.shared,
         memory=lambda _: 50 * numbers * (len(fit._fit.theta) + 1),
     )
-    methods = ["normal", "eblue", "ols", "lr"]
-    if submodel_sizes(future)[: len(new.y)].min() < _FEWEST_RESIDUALS:
-        methods = [name for name in methods if name not in FROM_SUBMODELS]
-    convolutions = [name for name in METHODS if name.startswith("convolution")]
-    shortest = [f"{name}_shortest" for name in methods if name in FROM_SUBMODELS]
-    return Plan(study, {"sd": values}, methods, shortest + convolutions, _TARGETS)
+    few = submodel_sizes(future).min() < _FEWEST_RESIDUALS
+    quick, slow = (
+        [
+            name
+            for name in METHODS.for_check(fit.design, when)
+            if not (few and name in FROM_SUBMODELS)
+        ]
+        for when in (InCheck.ALWAYS, InCheck.IF_SLOW_ONES_ARE_WANTED)
+    )
+    return Plan(study, {"sd": values}, quick, slow, _TARGETS)

@@ -7,23 +7,22 @@ future observations, each from a cluster of its own that the data have not seen.
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
 
 from simstudy.families.effects import DISTRIBUTIONS
-from simstudy.intervals.linear_mixed import Future
+from simstudy.methods.lmm import METHODS, Data, Future, Target, step
 from simstudy.models.lmm.model import Model
-from simstudy.models.structure import MOST_CROSSED, Rows, Term, random_part
-from simstudy.numerics.bulk_random import uniform64
+from simstudy.models.lmm.simulate import random_part
+from simstudy.models.structure import MOST_CROSSED, Rows, Term
+from simstudy.numerics.compile.data_sets import as_block
+from simstudy.numerics.threefry import uniform
 from simstudy.studies.papers.lmm.cases import CASES, Sampler, samplers
-from simstudy.studies.papers.lmm.methods import METHODS, SHARED, Data, Target, step
 from simstudy.study import Parameter, Settings, Study
 
 CATEGORIES = np.arange(1.0, 13.0)
 COEF = np.array([2.0, 0.2])
 
-Simulated = tuple[Data, dict[str, Array]]
+Simulated = tuple[Data, dict[str, np.ndarray]]
 
 _BY_CATEGORY = [Target(f"y_new_{row + 1}", row, row + 1) for row in range(12)]
 
@@ -33,16 +32,17 @@ class Layout(NamedTuple):
 
     terms: tuple[Term, ...]
     n_nested: int
-    submodel: np.ndarray | Array  # of each row of data
+    submodel: np.ndarray  # of each row of data
     z: np.ndarray  # sub-models by terms
     future_submodel: np.ndarray
     future_x: np.ndarray = CATEGORIES
     targets: tuple[Target, ...] = (Target("y_new", 0, 12), *_BY_CATEGORY)
 
 
-def _term(codes: np.ndarray, z: Any = 1.0) -> Term:
-    column = jnp.broadcast_to(jnp.asarray(z, float), codes.shape)[:, None]
-    return Term(column, jnp.asarray(codes), int(codes.max()) + 1)
+def _term(codes: Any, z: Any = 1.0) -> Term:
+    """`z` may have a first axis of data sets."""
+    column: Any = (z * np.ones(len(codes)))[..., None]
+    return Term(column, codes, int(codes.max()) + 1)
 
 
 def _standard(terms: tuple[Term, ...]) -> Layout:
@@ -50,40 +50,48 @@ def _standard(terms: tuple[Term, ...]) -> Layout:
     return Layout(terms, 1, one_model, np.ones((1, len(terms))), np.zeros(12, int))
 
 
-def _ages(key: PRNGKeyArray, rows: int) -> Array:
-    return 1 + jnp.floor(12 * uniform64(key, (rows,), stream=1))
+def _ages(key: np.ndarray, rows: int) -> np.ndarray:
+    return 1 + np.floor(12 * uniform(key, (rows,), stream=1))
 
 
 def _simulate(
-    key: PRNGKeyArray, x: Array, layout: Layout, draw: tuple[Sampler, Sampler], scale: float
+    key: np.ndarray, x: np.ndarray, layout: Layout, draw: tuple[Sampler, Sampler], scale: float
 ) -> Simulated:
-    (draw_effects, draw_errors), terms = draw, layout.terms
-    rows, future_z = len(x), layout.z[layout.future_submodel]
+    """A block of replicates, a key each."""
+    (draw_effects, draw_errors), (sets, rows) = draw, x.shape
+
+    def for_each(array: Any, *shape: int) -> Any:
+        return np.broadcast_to(array, (sets, *shape))
+
+    terms = tuple(
+        Term(for_each(term.z, rows, 1), for_each(term.codes, rows), term.n_levels)
+        for term in layout.terms
+    )
+    future_z = layout.z[layout.future_submodel]
     ends = np.cumsum([term.n_levels for term in terms])
     n_effects = int(ends[-1]) + future_z.size
-    uniforms = uniform64(key, (2, n_effects + rows + len(future_z)), stream=2)
-    drawn = scale * draw_effects(*uniforms[:, :n_effects])
-    *effects, fresh = jnp.split(drawn[:, None], ends)
-    errors = draw_errors(*uniforms[:, n_effects:])
+    uniforms = uniform(key, (2, n_effects + rows + len(future_z)), stream=2).swapaxes(0, 1)
+    drawn = scale * draw_effects(*uniforms[..., :n_effects])
+    *effects, fresh = np.split(drawn[..., None], ends, axis=1)
+    errors = draw_errors(*uniforms[..., n_effects:])
 
-    design, new = (jnp.column_stack([jnp.ones(len(at)), at]) for at in (x, layout.future_x))
-    y = design @ COEF + random_part(terms, effects) + errors[:rows]
-    truth = new @ COEF + (future_z * fresh.reshape(future_z.shape)).sum(1) + errors[rows:]
+    design, new = (np.stack([np.ones_like(at), at], axis=-1) for at in (x, layout.future_x))
+    y = design @ COEF + random_part(terms, effects) + errors[:, :rows]
+    truth = new @ COEF + (future_z * fresh.reshape(sets, *future_z.shape)).sum(2) + errors[:, rows:]
+    unseen: Any = np.full(len(future_z), -1)
     new_terms = tuple(
-        Term(jnp.asarray(z[:, None]), jnp.full(len(z), -1), term.n_levels)
-        for term, z in zip(terms, future_z.T, strict=True)
+        Term(z[:, None], unseen, term.n_levels) for term, z in zip(terms, future_z.T, strict=True)
     )
-    z = tuple(jnp.asarray(column[:, None]) for column in layout.z.T)
-    future = Future(
-        Rows(new, new_terms), z, *map(jnp.asarray, (layout.future_submodel, layout.submodel))
-    )
-    model = Model(design, terms, y, jnp.ones(rows, bool), layout.n_nested)
+    z = tuple(column[:, None] for column in layout.z.T)
+    same = as_block((Rows._make([new, new_terms]), z, layout.future_submodel), sets)
+    future = Future._make([*same, for_each(layout.submodel, rows)])
+    model = Model(for_each(design, rows, 2), terms, y, for_each(True, rows), layout.n_nested)
     data = Data(model, future, layout.targets)
     return data, data.by_target(truth)
 
 
 def simulate_nested(
-    key: PRNGKeyArray,
+    key: np.ndarray,
     case: int,
     effects: str | None,
     errors: str | None,
@@ -99,7 +107,7 @@ def simulate_nested(
 
 
 def simulate_crossed(
-    key: PRNGKeyArray,
+    key: np.ndarray,
     case: int,
     effects: str | None,
     errors: str | None,
@@ -113,7 +121,7 @@ def simulate_crossed(
 
 
 def simulate_slope(
-    key: PRNGKeyArray,
+    key: np.ndarray,
     case: int,
     effects: str | None,
     errors: str | None,
@@ -130,7 +138,7 @@ def simulate_slope(
 
 
 def simulate_split(
-    key: PRNGKeyArray,
+    key: np.ndarray,
     case: int,
     effects: str | None,
     errors: str | None,
@@ -173,7 +181,7 @@ def _study(
     cases = "; ".join(f"{case}: {effects}, {errors}" for case, (effects, errors) in CASES.items())
     return Study(
         step(simulate, 2e-5),
-        METHODS,
+        METHODS.predictions.steps,
         name=name,
         parameters={
             "case": Parameter(1, f"effects and errors ({cases})", choices=tuple(CASES)),
@@ -182,8 +190,8 @@ def _study(
             "scale": Parameter(1.0, "factor on the random effects", at_least=0),
             **sizes,
         },
-        options={"reml": Parameter(True, "REML, or else ML")},
-        shared=SHARED,
+        options={"reml": METHODS.options["reml"]},
+        shared=METHODS.shared,
         check=check,
         memory=lambda settings: 400 * numbers(settings) + 5e5,
     )

@@ -6,14 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from simstudy.fitting.mmrm import RepeatedMeasuresFit
+from simstudy.methods.mmrm import METHODS, Data, Target, step
+from simstudy.methods.registry import InCheck
 from simstudy.models.mmrm import prediction
-from simstudy.models.mmrm.likelihood import Patterns, Subjects, Theta
-from simstudy.numerics.bulk_random import normal64
+from simstudy.models.mmrm.block import MmrmBlock
+from simstudy.models.mmrm.likelihood import Subjects, Theta
+from simstudy.models.mmrm.simulate import simulate, with_responses
+from simstudy.numerics import threefry
+from simstudy.numerics.compile.data_sets import as_block, each_data_set
 from simstudy.numerics.compile.kernel import compiled
-from simstudy.studies.papers.mmrm.methods import DRAWS, METHODS, SHARED, Data, Target, step
 from simstudy.studies.plan import Plan
 from simstudy.study import Parameter, Study
 
@@ -56,15 +60,13 @@ def _plausible(subjects: Subjects, theta: Theta, root: Array) -> tuple[Array, Ar
     return jax.vmap(correlation)(thetas), thetas
 
 
-def _with_responses(
-    key: PRNGKeyArray, stream: int, subjects: Subjects, theta: Theta, scale: float
-) -> tuple[Subjects, Array]:
+def _drawn(
+    keys: np.ndarray, subjects: Subjects, theta: np.ndarray, scale: float
+) -> tuple[Subjects, np.ndarray]:
     """The subjects with new responses at their observed visits, and the responses at all."""
-    patterns: Patterns = subjects.patterns
-    root = jnp.linalg.cholesky(patterns.covariance(theta))[subjects.pattern]
-    y = scale * (root * normal64(key, root.shape[:2], stream)[:, None]).sum(-1)
-    rows = jnp.asarray(subjects.rows).at[..., -1].set(y * patterns.observed[subjects.pattern])
-    return subjects._replace(rows=rows), y
+    one, coef = as_block(subjects), np.zeros(subjects.rows.shape[-1] - 1)
+    y = scale * simulate(keys, one, coef, MmrmBlock(one).covariance(theta[None]))
+    return with_responses(as_block(subjects, len(keys)), y), y
 
 
 def plan(fit: RepeatedMeasuresFit) -> Plan:
@@ -74,27 +76,36 @@ def plan(fit: RepeatedMeasuresFit) -> Plan:
     found, thetas = compiled(_plausible, once=True)(subjects, fit._fit.theta, fit._fit.theta_root)
     values = list(dict.fromkeys(np.round(found, 3).tolist()))
 
-    def simulate(key: PRNGKeyArray, correlation: float) -> tuple[Data, dict[str, Array]]:
-        theta = jnp.asarray(thetas)[jnp.abs(found - correlation).argmin()]
-        drawn, _ = _with_responses(key, 1, subjects, theta, scale)
-        drawn_new, y = _with_responses(key, 2, new, theta, scale)
-        mean = prediction.conditional(drawn_new, theta, jnp.zeros(p), jnp.zeros((p, p))).estimate
-        data = Data(drawn, drawn_new, dict.fromkeys(_TARGETS, target), ("mean",))
-        return data, {"y_missing": y[tuple(target)], "mean": mean[tuple(target)]}
+    def draw(key: np.ndarray, correlation: float) -> tuple[Data, dict[str, np.ndarray]]:
+        theta, (first, second) = (
+            thetas[np.abs(found - correlation).argmin()],
+            threefry.split(key, 2),
+        )
+        (drawn, _), (drawn_new, y) = (
+            _drawn(first, subjects, theta, scale),
+            _drawn(second, new, theta, scale),
+        )
+        place, *truth = as_block((target, theta, np.zeros(p), np.zeros((p, p))), len(key))
+        mean = each_data_set(prediction.conditional, drawn_new, *truth).estimate
+        data = Data(drawn, drawn_new, dict.fromkeys(_TARGETS, place), ("mean",))
+        return data, {"y_missing": place.pick(y), "mean": place.pick(mean)}
 
     study = Study(
-        step(simulate),
-        METHODS,
+        step(draw),
+        METHODS.predictions.steps,
         parameters={
             "correlation": Parameter(values[0], "mean correlation within subjects", choices=values)
         },
         options={
             "structure": subjects.patterns.structure,
             "reml": fit.method == "reml",
-            "draws": DRAWS,
+            "draws": METHODS.options["draws"],
         },
-        shared=SHARED,
+        shared=METHODS.shared,
         memory=lambda _: 50 * subjects.rows.size * (len(fit._fit.theta) + p),
     )
-    quick = [name for name in METHODS if name != "sampling"]
-    return Plan(study, {"correlation": values}, quick, ["sampling"], _TARGETS)
+    quick, slow = (
+        METHODS.for_check(fit.design, when)
+        for when in (InCheck.ALWAYS, InCheck.IF_SLOW_ONES_ARE_WANTED)
+    )
+    return Plan(study, {"correlation": values}, quick, slow, _TARGETS)

@@ -1,16 +1,17 @@
 """A two-arm trial with dropout, analysed as y ~ baseline + arm * visit + structure(visit | id)."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from statistics import NormalDist
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int
 
+from simstudy.methods.mmrm import METHODS, Data, Target, step
 from simstudy.models.mmrm.likelihood import Patterns, Subjects
-from simstudy.models.mmrm.structures import STRUCTURES
-from simstudy.numerics.bulk_random import normal64, uniform64
-from simstudy.studies.papers.mmrm.methods import DRAWS, METHODS, SHARED, Data, Target, step
+from simstudy.numerics.compile.data_sets import as_block
+from simstudy.numerics.threefry import normal, uniform
 from simstudy.study import Parameter, Settings, Study
 
 _DROPOUTS = 4  # whose last visit is predicted
@@ -18,38 +19,40 @@ _DEPENDENCE = 0.7  # under mar, the correlation of a response with the propensit
 _BASELINE_SLOPE, _FINAL_EFFECT = 0.5, 0.5
 
 
-def _design(baseline: Float[Array, " n"], arm: np.ndarray, visits: int) -> Array:
-    """The baseline, and an indicator for each arm at each visit."""
-    cells = np.eye(2 * visits).reshape(2, visits, -1)[arm]
-    column = jnp.broadcast_to(baseline[:, None, None], (len(arm), visits, 1))
-    return jnp.concatenate([column, cells], axis=2)
+def _design(baseline: Float[np.ndarray, "sets n"], visits: int) -> np.ndarray:
+    """The baseline, and an indicator for each arm at each visit. The arms take turns."""
+    x = np.empty((*baseline.shape, visits, 1 + 2 * visits))
+    x[..., 0] = baseline[..., None]
+    x[..., 1:] = np.eye(2 * visits).reshape(2, visits, -1)[np.arange(baseline.shape[1]) % 2]
+    return x
 
 
-def _subjects(x: Array, y: Array, attended: Int[Array, " n"]) -> Subjects:
+def _subjects(x: np.ndarray, y: np.ndarray, attended: Int[np.ndarray, "sets n"]) -> Subjects:
     """Pattern k has the first k visits."""
-    visits = y.shape[1]
-    observed = jnp.asarray(np.tri(visits + 1, visits, -1, dtype=bool))
+    visits = y.shape[2]
+    observed = np.tri(visits + 1, visits, -1, dtype=bool)
     distance = np.abs(np.subtract.outer(np.arange(visits), np.arange(visits))).astype(float)
-    distances = jnp.broadcast_to(distance, (visits + 1, visits, visits))
-    patterns = Patterns(observed, jnp.zeros(visits + 1, int), distances, "us")
-    rows = jnp.concatenate([x, jnp.where(observed[attended], y, 0.0)[..., None]], axis=2)
-    return Subjects(rows, attended, patterns)
+    arrays: Any = observed, np.zeros(visits + 1, int), as_block(distance, visits + 1), "us"
+    rows = np.concatenate([x, np.where(observed[attended], y, 0.0)[..., None]], axis=3)
+    return Subjects._make([rows, attended, as_block(Patterns(*arrays), len(x))])
 
 
 def _attendance(
-    chance: Array, standardised: Float[Array, "n visits"], dropout: float, mechanism: str
-) -> Int[Array, " n"]:
+    chance: np.ndarray, standardised: np.ndarray, dropout: float, mechanism: str
+) -> Int[np.ndarray, "sets n"]:
     """After each visit a subject leaves if a normal propensity to stay is under a threshold."""
-    visits, weight = standardised.shape[1], _DEPENDENCE * (mechanism == "mar")
-    propensity = weight * standardised[:, :-1] + np.sqrt(1 - weight**2) * chance
-    stays = propensity > ndtri(1 - (1 - dropout) ** (1 / (visits - 1)))
-    attended = 1 + jnp.cumprod(stays, axis=1).sum(1)
+    visits, weight = standardised.shape[2], _DEPENDENCE * (mechanism == "mar")
+    propensity = weight * standardised[..., :-1] + np.sqrt(1 - weight**2) * chance
+    leaving = 1 - (1 - dropout) ** (1 / (visits - 1))
+    stays = propensity > (NormalDist().inv_cdf(leaving) if leaving else -np.inf)
+    attended = 1 + np.cumprod(stays, axis=2).sum(2)
     # The dropouts' targets must exist: if nobody left, the first subject misses the last visit.
-    return attended.at[0].add(-1 * (attended == visits).all())
+    attended[:, 0] -= (attended == visits).all(1)
+    return attended
 
 
 def simulate(
-    key: PRNGKeyArray,
+    key: np.ndarray,
     n: int,
     visits: int,
     correlation: str,
@@ -57,46 +60,47 @@ def simulate(
     sd_ratio: float,
     dropout: float,
     mechanism: str,
-) -> tuple[Data, dict[str, Array]]:
-    """Two more subjects, one an arm, are new: they have no observed visit."""
-    time, last = np.linspace(0, 1, visits), visits - 1
+) -> tuple[Data, dict[str, np.ndarray]]:
+    """A block of replicates. Two more subjects, one an arm, are new, with no observed visit."""
+    sets, time, last = len(key), np.linspace(0, 1, visits), visits - 1
     lag = np.abs(np.subtract.outer(np.arange(visits), np.arange(visits)))
     sd = 1 + (sd_ratio - 1) * time
-    factor = jnp.linalg.cholesky(rho ** (lag if correlation == "ar1" else np.minimum(lag, 1)))
-    baseline, shocks, chance = jnp.split(
-        normal64(key, (n + 2, 2 * visits)), [1, 1 + visits], axis=1
-    )
-    x = _design(baseline[:, 0], np.arange(n + 2) % 2, visits)
+    factor = np.linalg.cholesky(rho ** (lag if correlation == "ar1" else np.minimum(lag, 1)))
+    baseline, shocks, chance = np.split(normal(key, (n + 2, 2 * visits)), [1, 1 + visits], axis=2)
+    x = _design(baseline[..., 0], visits)
     mean = x @ np.r_[_BASELINE_SLOPE, time, (1 + _FINAL_EFFECT) * time]
     standardised = shocks @ factor.T
     y = mean + sd * standardised
-    attended = _attendance(chance[:n], standardised[:n], dropout, mechanism)
+    attended = _attendance(chance[:, :n], standardised[:, :n], dropout, mechanism)
 
-    gone = jnp.cumsum(attended < visits)
-    who = (gone < gone[-1] * uniform64(key, (_DROPOUTS, 1), stream=2)).sum(1)  # with replacement
-    past = jnp.where(np.arange(visits) < attended[who, None], shocks[who], 0.0)
+    gone = np.cumsum(attended < visits, axis=1)[:, None]
+    chosen = (gone < gone[..., -1:] * uniform(key, (_DROPOUTS, 1), stream=2)).sum(2)
+    who = np.arange(sets)[:, None], chosen  # with replacement
+    past = np.where(np.arange(visits) < attended[who][..., None], shocks[who], 0.0)
     # The effect is the mean of an unobserved subject whose X is the difference between the arms.
-    contrast = jnp.diff(_design(jnp.zeros(2), np.arange(2), visits), axis=0)
+    contrast = np.diff(_design(np.zeros((sets, 2)), visits), axis=1)
     new = _subjects(
-        jnp.concatenate([x[who], x[n:], contrast]),
-        jnp.pad(y[who], ((0, 3), (0, 0))),
-        jnp.pad(attended[who], (0, 3)),
+        np.concatenate([x[who], x[:, n:], contrast], axis=1),
+        np.pad(y[who], ((0, 0), (0, 3), (0, 0))),
+        np.pad(attended[who], ((0, 0), (0, 3))),
     )
-    dropouts = Target(jnp.arange(_DROPOUTS), jnp.full(_DROPOUTS, last))
+    dropouts = np.arange(_DROPOUTS), np.full(_DROPOUTS, last)
     newcomers = np.indices((2, visits)).reshape(2, -1)
-    targets = {
+    places = {
         "y_dropout": dropouts,
         "mean_dropout": dropouts,
-        "y_new": Target(jnp.asarray(_DROPOUTS + newcomers[0]), jnp.asarray(newcomers[1])),
-        "effect": Target(jnp.array([_DROPOUTS + 2]), jnp.array([last])),
+        "y_new": (_DROPOUTS + newcomers[0], newcomers[1]),
+        "effect": (np.array([_DROPOUTS + 2]), np.array([last])),
     }
+    targets = {name: Target._make(as_block(place, sets)) for name, place in places.items()}
     truth = {
-        "y_dropout": y[who, last],
-        "mean_dropout": mean[who, last] + sd[last] * past @ factor[last],
-        "y_new": y[n:].ravel(),
-        "effect": jnp.array([_FINAL_EFFECT]),
+        "y_dropout": y[who][..., last],
+        "mean_dropout": mean[who][..., last] + sd[last] * past @ factor[last],
+        "y_new": y[:, n:].reshape(sets, -1),
+        "effect": np.full((sets, 1), _FINAL_EFFECT),
     }
-    return Data(_subjects(x[:n], y[:n], attended), new, targets, ("mean_dropout", "effect")), truth
+    subjects = _subjects(x[:, :n], y[:, :n], attended)
+    return Data(subjects, new, targets, ("mean_dropout", "effect")), truth
 
 
 def _check(settings: Settings) -> Iterator[str]:
@@ -112,7 +116,7 @@ def _memory(settings: Settings) -> float:
 
 trial = Study(
     step(simulate, 3e-5),
-    METHODS,
+    METHODS.predictions.steps,
     name="mmrm",
     parameters={
         "n": Parameter(40, "subjects, in both arms together", at_least=6),
@@ -126,11 +130,13 @@ trial = Study(
         ),
     },
     options={
-        "structure": Parameter("us", "the fitted covariance", choices=tuple(STRUCTURES)),
-        "reml": Parameter(True, "REML, or else ML"),
-        "draws": DRAWS,
+        "structure": replace(
+            METHODS.options["structure"], default="us", help="the fitted covariance"
+        ),
+        "reml": METHODS.options["reml"],
+        "draws": METHODS.options["draws"],
     },
-    shared=SHARED,
+    shared=METHODS.shared,
     check=_check,
     memory=_memory,
 )

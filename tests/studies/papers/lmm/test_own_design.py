@@ -1,10 +1,9 @@
-import jax
 import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
 
 import simstudy
-from simstudy.numerics.compile.kernel import compiled
+from simstudy.numerics.threefry import from_seed, split
 from simstudy.studies.papers.lmm.own_design import plan
 from tests.fitting.test_lmm import MIXED, parameters_of, school_data, shared_effects
 
@@ -18,8 +17,7 @@ def test_the_check_simulates_the_fitted_model_and_its_targets():
     assert_allclose(estimate, at[0], rtol=1e-3)
 
     at[0] = upper
-    simulate = compiled(jax.vmap(lambda key: planned.study.simulate(key, upper)), once=True)
-    drawn, truth = simulate(jax.random.split(jax.random.key(1), 4000))
+    drawn, truth = planned.study.simulate(split(from_seed(1), 4000)[:, 0], upper)
     means = data.groupby("cls", as_index=False)[["x", "w", "school"]].mean()
     seen = means.assign(rater=-1 - means["cls"], day=-1 - means["cls"])
     new = seen.assign(cls=seen["rater"] - 20, school=seen["rater"], rater=seen["rater"] - 20)

@@ -8,8 +8,11 @@ from numpy.testing import assert_allclose
 
 import simstudy
 from simstudy.analysis.papers.layout import load_paper
-from simstudy.numerics.compile.kernel import compiled
+from simstudy.models.gaussian import Held
+from simstudy.models.lmm.fit import Start, fit
+from simstudy.numerics.compile.data_sets import selected
 from simstudy.numerics.precision import in_float64
+from simstudy.numerics.threefry import from_seed, split
 from simstudy.studies.papers.lmm import study
 
 
@@ -57,7 +60,7 @@ def slope_covariance(x):
 )
 def test_each_design_simulates_its_model(simulate, sizes, covariance, future_variance):
     one = partial(simulate, case=4, effects="normal", errors="uniform", scale=2.0, **sizes)
-    data, truth = compiled(jax.vmap(one), once=True)(jax.random.split(jax.random.key(1), 4000))
+    data, truth = one(split(from_seed(1), 4000)[:, 0])
     x, future_x = data.model.x[..., 1], data.future.rows.x[..., 1]
     roots = np.linalg.cholesky([covariance(row) + np.eye(len(row)) for row in x])
     white = np.linalg.solve(roots, (data.model.y - 2 - 0.2 * x)[..., None])[..., 0]
@@ -78,16 +81,15 @@ def test_submodels_cover_where_one_regression_interval_cannot(tmp_path):
 @in_float64
 def test_no_array_of_a_fit_grows_faster_than_the_rows():
     def largest(m):
-        def fit(key):
-            data, _ = study.simulate_slope(key, 1, None, None, 1.0, m, 4)
-            return study.slope.shared["fit"](data, True)
+        model = selected(study.simulate_slope(from_seed(1), 1, None, None, 1.0, m, 4)[0].model, 0)
+        arguments = model, True, Start(np.ones(2), (np.eye(1),) * 2), Held(np.zeros(2), 0.0)
 
         def sizes(jaxpr):
             yield from (out.aval.size for equation in jaxpr.eqns for out in equation.outvars)
             for inner in jax.extend.core.subjaxprs(jaxpr):
                 yield from sizes(inner)
 
-        return max(sizes(jax.make_jaxpr(fit)(jax.random.key(1)).jaxpr))
+        return max(sizes(jax.make_jaxpr(fit)(*arguments).jaxpr))
 
     assert largest(100_000) <= 10 * 400_000
 

@@ -1,6 +1,5 @@
 from functools import partial
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import simstudy
-from simstudy.numerics.compile.kernel import compiled
+from simstudy.numerics.threefry import from_seed, split
 from simstudy.studies.papers.mmrm import study
 from simstudy.studies.papers.mmrm.own_design import plan
 from tests.fitting.test_mmrm import DATA, FORMULA, SEEN
@@ -21,7 +20,7 @@ COEF = np.array([0.5, 0, 0.5, 1, 0, 0.75, 1.5])
 def test_the_trial_and_its_truths(mechanism, correlation):
     settings = {"n": 30, "visits": 3, "rho": 0.7, "sd_ratio": 2.0, "dropout": 0.36}
     one = partial(study.simulate, correlation=correlation, mechanism=mechanism, **settings)
-    data, truth = compiled(jax.vmap(one), once=True)(jax.random.split(jax.random.key(1), 1000))
+    data, truth = one(split(from_seed(1), 1000)[:, 0])
     sigma = np.outer(SD, SD) * 0.7 ** (LAG if correlation == "ar1" else LAG > 0)
     attended, rows = data.subjects.pattern, data.subjects.rows
     first = rows[:, :, 0] @ np.r_[-COEF, 1]
@@ -73,8 +72,7 @@ def test_the_check_simulates_the_fitted_covariance_with_the_same_gaps():
     planned = plan(fit)
     estimate, lower, upper = planned.values["correlation"]
     assert lower < estimate < upper
-    simulate = compiled(jax.vmap(lambda key: planned.study.simulate(key, estimate)), once=True)
-    data, truth = simulate(jax.random.split(jax.random.key(1), 500))
+    data, truth = planned.study.simulate(split(from_seed(1), 500)[:, 0], estimate)
     y = data.subjects.rows[:, :23, :, -1]
     assert ((y != 0) == SEEN.reshape(-1, 3)[1:]).all()
     assert_allclose(np.cov(y[:, 7:].reshape(-1, 3).T), fit.covariance, rtol=0.1)

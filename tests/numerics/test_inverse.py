@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from simstudy.numerics.sweep import inverse_and_logdet
+from simstudy.numerics.inverse import inverse_and_logdet
 
 
 @pytest.mark.parametrize("size", [1, 4, 17])

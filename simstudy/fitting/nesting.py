@@ -1,0 +1,88 @@
+"""Whether one fitted model is a special case of another, as a likelihood-ratio test needs."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from simstudy.data.design import Design
+from simstudy.errors import SimstudyError
+
+_ROUNDING = 1e-7
+_SPECIAL_CASE_OF = {
+    "cs": ("csh", "toep", "toeph", "us"),
+    "csh": ("toeph", "us"),
+    "ar1": ("ar1h", "toep", "toeph", "ad", "adh", "us"),
+    "ar1h": ("toeph", "adh", "us"),
+    "toep": ("toeph", "us"),
+    "toeph": ("us",),
+    "ad": ("adh", "us"),
+    "adh": ("us",),
+}
+_MAY_LOSE_DISPERSION = {"negbin": "poisson", "negbin1": "poisson", "betabinomial": "binomial"}
+
+
+def require_nested(smaller: Any, larger: Any) -> None:
+    a, b = smaller.design, larger.design
+    if len(a.y) != len(b.y):
+        raise SimstudyError(
+            f"The fits are not on the same rows: '{smaller.formula}' has {len(a.y)}, and "
+            f"'{larger.formula}' has {len(b.y)}. Drop the rows that either lacks, and fit again."
+        )
+    if not all(np.array_equal(getattr(a, x), getattr(b, x)) for x in ("y", "trials", "weights")):
+        raise SimstudyError(
+            "The fits are not on the same rows: their responses or weights differ, or their order."
+        )
+    for reason in _differences(smaller, larger):
+        raise SimstudyError(
+            f"'{smaller.formula}' is not nested in '{larger.formula}': {reason}. "
+            "Compare the aic of fits by maximum likelihood instead."
+        )
+
+
+def _differences(smaller: Any, larger: Any) -> Iterator[str]:
+    a, b = smaller.design, larger.design
+    if a.family not in (b.family, _MAY_LOSE_DISPERSION.get(b.family)):
+        yield "their families differ"
+    if getattr(smaller, "link", None) != getattr(larger, "link", None):
+        yield "their links differ"
+    if not _spans(b.X, np.column_stack([a.X, a.offset - b.offset])):
+        yield "it has a fixed effect or an offset that the other lacks"
+    zeros = [set(getattr(getattr(x, "zero_coef", None), "index", ())) for x in (smaller, larger)]
+    if zeros[0] - zeros[1]:
+        yield "it has zero inflation that the other lacks"
+    for effect in a.random:
+        if not any(
+            _same_groups(effect.group.codes, other.group.codes) and _spans(other.Z, effect.Z)
+            for other in b.random
+        ):
+            yield f"the other lacks some of its random effects of '{effect.group.name}'"
+    if a.repeated and not _contains_covariance(b, a):
+        yield "its covariance within subjects is no special case of the other's"
+    if smaller.n_parameters == larger.n_parameters:
+        yield "they have equally many parameters"
+
+
+def _spans(columns: np.ndarray, others: np.ndarray) -> bool:
+    basis = np.linalg.qr(columns)[0]
+    left = others - basis @ (basis.T @ others)
+    return bool((np.linalg.norm(left, axis=0) <= _ROUNDING * np.linalg.norm(others, axis=0)).all())
+
+
+def _determines(codes: np.ndarray, others: np.ndarray) -> bool:
+    return len(np.unique(codes * (others.max() + 1) + others)) == len(np.unique(codes))
+
+
+def _same_groups(codes: np.ndarray, others: np.ndarray) -> bool:
+    return _determines(codes, others) and _determines(others, codes)
+
+
+def _contains_covariance(larger: Design, smaller: Design) -> bool:
+    a, b = smaller.repeated, larger.repeated
+    if a is None or b is None or not _same_groups(a.subject.codes, b.subject.codes):
+        return False
+    if a.group and not (b.group and _determines(b.group.codes, a.group.codes)):
+        return False
+    times = [x.visit.codes if x.visit else x.coordinates for x in (a, b)]
+    wider = (a.structure, *_SPECIAL_CASE_OF.get(a.structure, ()))
+    return b.structure in wider and np.array_equal(*times)  # type: ignore[arg-type]
