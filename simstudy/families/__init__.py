@@ -3,14 +3,28 @@
 from collections.abc import Mapping
 
 from simstudy.errors import SimstudyError, unknown
+from simstudy.families.beta import Beta
+from simstudy.families.betabinomial import BetaBinomial
 from simstudy.families.binomial import Binomial
 from simstudy.families.family import Family
+from simstudy.families.gamma import Gamma
 from simstudy.families.gaussian import Gaussian
 from simstudy.families.negbin import NegativeBinomial
+from simstudy.families.negbin1 import LinearNegativeBinomial
 from simstudy.families.poisson import Poisson
 
 FAMILIES: Mapping[str, type[Family]] = {
-    kind.name: kind for kind in (Gaussian, Poisson, NegativeBinomial, Binomial)
+    kind.name: kind
+    for kind in (
+        Gaussian,
+        Poisson,
+        NegativeBinomial,
+        LinearNegativeBinomial,
+        Binomial,
+        BetaBinomial,
+        Gamma,
+        Beta,
+    )
 }
 
 

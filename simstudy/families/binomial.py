@@ -9,7 +9,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from simstudy.families.family import Support
-from simstudy.families.links import Logit, ProbabilityLink
+from simstudy.families.links import PROBABILITY_LINKS, ProbabilityLink
 from simstudy.families.pooled import PooledFamily
 from simstudy.numerics import samplers
 from simstudy.numerics.arrays import special
@@ -23,16 +23,19 @@ class Binomial(PooledFamily):
 
     name = "binomial"
     title = "binomial"
-    links = (Logit(),)
+    links = PROBABILITY_LINKS
     support = Support.SUCCESSES
     names_elsewhere = ("bernoulli", "logistic")
 
     def variance(self, mu: Any, dispersion: Any, trials: Any = 1.0) -> Any:
         return trials * mu * (1 - mu)
 
-    def log_density(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Array:
+    def log_likelihood(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Array:
         success, failure = self.link.log_probabilities(eta)
-        return y * success + (trials - y) * failure + log_choose(trials, y)
+        return y * success + (trials - y) * failure
+
+    def log_constant(self, y: Any, trials: Any) -> Any:
+        return log_choose(trials, y)
 
     def sample(
         self, keys: Keys, eta: Array, trials: Array, dispersion: Array, most_trials: float

@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Any, ClassVar, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 from numpy.typing import NDArray
 
@@ -37,6 +39,14 @@ class Dispersion(NamedTuple):
     reported: Callable[[Any], Any]  # from `dispersion`
     internal: Callable[[Any], Any]  # and back
     may_vanish: bool  # whether a dispersion of 0 is a distribution
+
+
+class Expansion(NamedTuple):
+    """A row's log-likelihood, and its first and second derivative in eta."""
+
+    value: Array
+    first: Array
+    second: Array
 
 
 def reciprocal(value: Any) -> Any:
@@ -85,8 +95,25 @@ class Family(ABC):
         """Of a response with `trials`, each of mean `mu`. For NumPy and JAX."""
 
     @abstractmethod
+    def log_likelihood(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Array:
+        """The log density less `log_constant`. JAX may differentiate it in eta and dispersion."""
+
+    def log_constant(self, y: Any, trials: Any) -> Any:
+        """A part that no parameter enters, so a fit needs it once. It is 0 for a count of 0."""
+        return 0 * y
+
     def log_density(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Array:
-        """With all constants. For JAX, which may differentiate it in eta and the dispersion."""
+        return self.log_likelihood(y, eta, trials, dispersion) + self.log_constant(y, trials)
+
+    def expansion(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Expansion:
+        """`log_likelihood` and two derivatives in eta. A family may give closed forms instead."""
+        ones = (jnp.ones_like(eta),)
+
+        def with_slope(at: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda x: self.log_likelihood(y, x, trials, dispersion), (at,), ones)
+
+        (value, first), (_, second) = jax.jvp(with_slope, (eta,), ones)
+        return Expansion(value, first, second)
 
     @abstractmethod
     def sample(

@@ -36,7 +36,7 @@ class Gaussian(Family):
     def variance(self, mu: Any, dispersion: Any, trials: Any = 1.0) -> Any:
         return dispersion + 0 * mu
 
-    def log_density(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Array:
+    def log_likelihood(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Array:
         return -((y - eta) ** 2 / dispersion + jnp.log(2 * jnp.pi * dispersion)) / 2
 
     def sample(

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from simstudy.numerics.arrays import namespace
-from simstudy.numerics.special import log1p
+from simstudy.numerics.arrays import namespace, special
+from simstudy.numerics.special import expm1_given, log, log1p
 
 # exp of more than this overflows once it is squared.
 _LARGEST_ETA = 300.0
@@ -88,3 +88,46 @@ class Logit(ProbabilityLink):
         above, below = xp.where(eta > 0, eta, 0), xp.where(eta > 0, 0, eta)
         both = log1p(xp.exp(below - above))
         return below - both, -above - both
+
+
+@dataclass(frozen=True)
+class Probit(ProbabilityLink):
+    name = "probit"
+
+    def __call__(self, mu: Any) -> Any:
+        return special(mu).ndtri(mu)
+
+    def inverse(self, eta: Any) -> Any:
+        return special(eta).ndtr(eta)
+
+    def slope(self, eta: Any) -> Any:
+        xp = namespace(eta)
+        return xp.exp(-(eta**2) / 2) / xp.sqrt(2 * xp.pi)
+
+    def log_probabilities(self, eta: Any) -> tuple[Any, Any]:
+        return special(eta).log_ndtr(eta), special(eta).log_ndtr(-eta)
+
+
+@dataclass(frozen=True)
+class ComplementaryLogLog(ProbabilityLink):
+    name = "cloglog"
+
+    def __call__(self, mu: Any) -> Any:
+        xp = namespace(mu)
+        return xp.log(-xp.log1p(-mu))
+
+    def inverse(self, eta: Any) -> Any:
+        return -namespace(eta).expm1(-capped_exp(eta))
+
+    def slope(self, eta: Any) -> Any:
+        return namespace(eta).exp(eta - capped_exp(eta))
+
+    def log_probabilities(self, eta: Any) -> tuple[Any, Any]:
+        xp = namespace(eta)
+        # Outside these limits log mu is eta or 0 to rounding, and its derivatives would overflow.
+        rate = xp.exp(xp.clip(eta, -37, 5))
+        success = log(-expm1_given(-rate, xp.exp(-rate)))
+        return xp.where(eta <= -37, eta, success), -capped_exp(eta)
+
+
+PROBABILITY_LINKS = (Logit(), Probit(), ComplementaryLogLog())

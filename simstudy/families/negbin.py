@@ -13,7 +13,8 @@ from simstudy.families.pooled import PooledFamily
 from simstudy.numerics import samplers
 from simstudy.numerics.arrays import special
 from simstudy.numerics.bulk_random import Keys
-from simstudy.numerics.special import log1p_ratio, log1p_ratio_derivatives, log_rising
+from simstudy.numerics.log_gamma import log_rising
+from simstudy.numerics.special import log1p_ratio, log1p_ratio_derivatives
 
 _AS_GOOD_AS_POISSON = 1e-12
 
@@ -32,9 +33,11 @@ class NegativeBinomial(PooledFamily):
     def variance(self, mu: Any, dispersion: Any, trials: Any = 1.0) -> Any:
         return mu * (1 + dispersion * mu)
 
-    def log_density(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Array:
-        constant = log_rising(y, dispersion) - special(eta).gammaln(y + 1.0)
-        return self.log_kernel(eta, y, 1.0, dispersion) + constant
+    def log_likelihood(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Array:
+        return self.log_kernel(eta, y, 1.0, dispersion) + log_rising(y, dispersion)
+
+    def log_constant(self, y: Any, trials: Any) -> Any:
+        return -special(y).gammaln(y + 1.0)
 
     def sample(
         self, keys: Keys, eta: Array, trials: Array, dispersion: Array, most_trials: float

@@ -28,9 +28,11 @@ class Poisson(PooledFamily):
     def variance(self, mu: Any, dispersion: Any, trials: Any = 1.0) -> Any:
         return trials * mu
 
-    def log_density(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Array:
-        constant = special(eta).xlogy(y, trials) - special(eta).gammaln(y + 1.0)
-        return self.log_kernel(eta, y, trials, dispersion) + constant
+    def log_likelihood(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Array:
+        return self.log_kernel(eta, y, trials, dispersion)
+
+    def log_constant(self, y: Any, trials: Any) -> Any:
+        return special(y, trials).xlogy(y, trials) - special(y).gammaln(y + 1.0)
 
     def sample(
         self, keys: Keys, eta: Array, trials: Array, dispersion: Array, most_trials: float

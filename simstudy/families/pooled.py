@@ -15,7 +15,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
-from simstudy.families.family import Family
+from simstudy.families.family import Expansion, Family
 from simstudy.families.links import capped_exp
 
 
@@ -66,6 +66,12 @@ class PooledFamily(Family):
         second = -self.multiplier(total, size, dispersion) * rate * rest
         missed = size - total if self.bounded else size
         return Derivatives(total * rest - missed * rate, second, second * (rest - share))
+
+    def expansion(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Expansion:
+        if not self.pools:
+            return super().expansion(y, eta, trials, dispersion)
+        first, second, _ = self.derivatives(eta, y, trials, dispersion)
+        return Expansion(self.log_likelihood(y, eta, trials, dispersion), first, second)
 
     def dispersion_derivatives(
         self, mu: Array, total: Array, size: Array, dispersion: Array

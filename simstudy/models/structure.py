@@ -75,35 +75,48 @@ def n_effects(effect: "RandomEffect") -> int:
 
 def parents(inner: "RandomEffect", outer: "RandomEffect") -> np.ndarray:
     """For each level of `inner`, a level of `outer` that it occurs with."""
-    found = np.zeros(inner.group.n_known, int)
-    found[inner.group.codes] = outer.group.codes
+    return parent_codes(term_of(inner), term_of(outer))
+
+
+def term_of(effect: "RandomEffect") -> Term:
+    known = effect.group.n_known
+    codes = np.where(effect.group.codes < known, effect.group.codes, -1)
+    return Term(effect.Z, codes, known)  # type: ignore[arg-type]
+
+
+def parent_codes(inner: Term, outer: Term) -> np.ndarray:
+    found = np.zeros(inner.n_levels, int)
+    found[inner.codes] = outer.codes
     return found
 
 
 def elimination_order(effects: Sequence["RandomEffect"]) -> tuple[list[int], int]:
+    return order_terms(list(map(term_of, effects)), [effect.group.name for effect in effects])
+
+
+def order_terms(terms: Sequence[Term], names: Sequence[str]) -> tuple[list[int], int]:
     """The terms' places, and how many of the first each lie within the next. The rest cross them.
 
     The nested terms hold as many random effects as can be. A design past the limits is refused.
     """
 
     def size(places: Sequence[int]) -> int:
-        return sum(n_effects(effects[place]) for place in places)
+        return sum(terms[place].n_levels * terms[place].width for place in places)
 
-    def lies_within(inner: "RandomEffect", outer: "RandomEffect") -> bool:
-        return np.array_equal(parents(inner, outer)[inner.group.codes], outer.group.codes)
+    def lies_within(inner: Term, outer: Term) -> bool:
+        return np.array_equal(parent_codes(inner, outer)[inner.codes], outer.codes)
 
     chains: list[list[int]] = []
-    for place in sorted(range(len(effects)), key=lambda i: -effects[i].group.n_known):
-        inside = [chain for chain in chains if lies_within(effects[chain[-1]], effects[place])]
+    for place in sorted(range(len(terms)), key=lambda i: -terms[i].n_levels):
+        inside = [chain for chain in chains if lies_within(terms[chain[-1]], terms[place])]
         chains.append([*max(inside, key=size, default=[]), place])
     nested = max(chains, key=size, default=[])
-    crossed = [place for place in range(len(effects)) if place not in nested]
+    crossed = [place for place in range(len(terms)) if place not in nested]
     if size(crossed) > MOST_CROSSED or size(crossed) * size(nested) > MOST_CROSSINGS:
-        names = dict.fromkeys(effects[place].group.name for place in crossed)
+        smaller = ", ".join(map(repr, dict.fromkeys(names[place] for place in crossed)))
         raise SimstudyError(
-            f"The crossed factors are too large: {size(crossed):,} random effects of "
-            f"{', '.join(map(repr, names))} cross {size(nested):,} of "
-            f"'{effects[nested[0]].group.name}'. The smaller side may have {MOST_CROSSED:,}, and "
-            f"the product of the two may be {MOST_CROSSINGS:,}."
+            f"The crossed factors are too large: {size(crossed):,} random effects of {smaller} "
+            f"cross {size(nested):,} of '{names[nested[0]]}'. The smaller side may have "
+            f"{MOST_CROSSED:,}, and the product of the two may be {MOST_CROSSINGS:,}."
         )
     return nested + crossed, len(nested)

@@ -1,4 +1,4 @@
-"""Exact float64 samplers for counts, with a different mean in every element.
+"""Exact float64 samplers, with a different mean in every element.
 
 Moderate counts come from inverting the distribution function, which costs one uniform number.
 Rejection samplers take over for large ones, and run only where there are any.
@@ -25,6 +25,8 @@ _GROUP = 1024  # elements that search together
 _STRIDE = 8
 # The first of a key's streams for each use; a rejection sampler takes two more at each attempt.
 _INVERSION, _BOOST, _GAMMA, _REJECTION = 1, 2, 2**16, 2**17
+_SECOND_GAMMA = 2**18  # added to the streams of the first
+_TINY = 1e-300
 
 
 def poisson(key: Keys, mean: Array) -> Array:
@@ -66,6 +68,24 @@ def binomial(key: Keys, trials: Array, probability: Array, most_trials: float = 
             large.any(), lambda: jnp.where(large, sampler(key, trials, rarer), small), lambda: small
         )
     return jnp.where(probability > 0.5, trials - counts, counts)
+
+
+def gamma(key: Keys, mean: Array, dispersion: Array) -> Array:
+    """With variance dispersion * mean^2. A draw that would round to 0 is kept above it."""
+    variance = jnp.broadcast_to(dispersion, mean.shape)
+    return jnp.maximum(mean * _unit_gamma(key, variance, jnp.isfinite(mean)), _TINY)
+
+
+def beta(key: Keys, mean: Array, dispersion: Array) -> Array:
+    """With shapes that sum to 1 / dispersion. A draw that would round to 0 or 1 is kept inside."""
+
+    def log_gamma(share: Array, stream: int) -> Array:
+        share = jnp.maximum(share, _TINY)
+        factor, exponent = _gamma_parts(key, dispersion / share, jnp.isfinite(mean), stream)
+        return jnp.log(share * factor) + exponent
+
+    odds = log_gamma(mean, 0) - log_gamma(1 - mean, _SECOND_GAMMA)
+    return jnp.clip(jax.nn.sigmoid(odds), _TINY, 1 - 2.0**-53)
 
 
 def _invert(key: Keys, first: Array, rate: Array, growth: Array | None) -> Array:
@@ -113,19 +133,25 @@ def _first_accepted(
 
 
 def _unit_gamma(key: Keys, variance: Array, wanted: Array) -> Array:
-    """Gamma variables of mean 1 (Marsaglia and Tsang, 2000), by way of a shape larger by one."""
+    """Gamma variables of mean 1."""
+    factor, exponent = _gamma_parts(key, variance, wanted, 0)
+    return factor * jnp.exp(exponent)
+
+
+def _gamma_parts(key: Keys, variance: Array, wanted: Array, stream: int) -> tuple[Array, Array]:
+    """Marsaglia and Tsang's (2000) draw at a shape larger by one, and the log of its correction."""
     variance, shape = jnp.maximum(variance, 1e-12), variance.shape[key.ndim :]
     d = 1 / variance + 2 / 3
 
     def attempt(number: Array) -> tuple[Array, Array]:
-        z = normal64(key, shape, _GAMMA + number)
+        z = normal64(key, shape, stream + _GAMMA + number)
         change = z / jnp.sqrt(9 * d)
         excess = change * (3 + change * (3 + change))
         bound = z**2 / 2 + d * (3 * log1p(change) - excess)
-        return 1 + excess, log(uniform64(key, shape, _GAMMA + number + 1)) < bound
+        return 1 + excess, log(uniform64(key, shape, stream + _GAMMA + number + 1)) < bound
 
     cube = _first_accepted(attempt, d, wanted & jnp.isfinite(variance))
-    return d * variance * cube * jnp.exp(variance * log(uniform64(key, shape, _BOOST)))
+    return d * variance * cube, variance * log(uniform64(key, shape, stream + _BOOST))
 
 
 def _with_large_poisson(key: Keys, counts: Array, mean: Array) -> Array:

@@ -93,7 +93,7 @@ def log_rising(y: Array | float, a: Array | float) -> Array:
 def log_rising_derivatives(y: Array | float, a: Array | float) -> tuple[Array, Array, Array]:
     """`log_rising` with its first and second derivative in a."""
     y, a = jnp.asarray(y, float), jnp.asarray(a, float)
-    upper, lower = _antidifference(y, a), _antidifference(jnp.zeros(()), a)
+    upper, lower = log_antidifference(y, a), log_antidifference(jnp.zeros(()), a)
     return upper[0] - lower[0], upper[1] - lower[1], upper[2] - lower[2]
 
 
@@ -104,7 +104,7 @@ def log_rising_from(start: float, y: Array, a: Array) -> tuple[Array, Array, Arr
 
 
 @jax.jit
-def _antidifference(y: Array, a: Array) -> tuple[Array, Array, Array]:
+def log_antidifference(y: Array, a: Array) -> tuple[Array, Array, Array]:
     """A function of y whose forward difference is log(1 + y a), and its derivatives in a."""
     value, first, second = _stirling(y + _SHIFT, a)
     shifted = jnp.ones(())
@@ -117,7 +117,7 @@ def _antidifference(y: Array, a: Array) -> tuple[Array, Array, Array]:
 
 @jax.jit
 def _stirling(t: Array, a: Array) -> tuple[Array, Array, Array]:
-    """`_antidifference` for t of at least 4."""
+    """`log_antidifference` for t of at least 4."""
     u = t * a
     ratio, slope, bend = log1p_ratio_derivatives(u)
     rest = 1 / (1 + u)

@@ -5,20 +5,29 @@ import pytest
 from scipy import stats
 
 from simstudy.errors import SimstudyError
-from simstudy.families import FAMILIES, family_named
+from simstudy.families import FAMILIES, family_named, zero_inflation
 from simstudy.families.effects import DISTRIBUTIONS
 from simstudy.families.sampling import draw_responses
 from simstudy.numerics import threefry
 from simstudy.numerics.compile.kernel import compiled
 
 DRAWS, DISPERSION = 20_000, 0.4
+AROUND = np.array([[-1], [0], [1]])
 REFERENCES = {
     "gaussian": lambda mu, n, a: stats.norm(mu, a**0.5),
     "poisson": lambda mu, n, a: stats.poisson(mu),
     "negbin": lambda mu, n, a: stats.nbinom(1 / a, 1 / (1 + a * mu)),
     "binomial": lambda mu, n, a: stats.binom(n, mu),
+    "negbin1": lambda mu, n, a: stats.nbinom(mu / a, 1 / (1 + a)),
+    "betabinomial": lambda mu, n, a: stats.betabinom(n, mu / a, (1 - mu) / a),
+    "gamma": lambda mu, n, a: stats.gamma(1 / a, scale=mu * a),
+    "beta": lambda mu, n, a: stats.beta(mu / a, (1 - mu) / a),
 }
 EVERY = [(name, link.name) for name, kind in FAMILIES.items() for link in kind.links]
+# Each compiles a sampler, so a family's further links are tried on one family alone.
+DISTINCT = [(name, kind.links[0].name) for name, kind in FAMILIES.items()] + [
+    ("binomial", link.name) for link in FAMILIES["binomial"].links[1:]
+]
 
 
 def assert_drawn_from(draws, cdf):
@@ -28,13 +37,15 @@ def assert_drawn_from(draws, cdf):
     assert gap < np.sqrt(np.log(2 / 1e-4) / (2 * draws.size))
 
 
-@pytest.mark.parametrize(("name", "link"), EVERY)
+@pytest.mark.parametrize(("name", "link"), DISTINCT)
 @pytest.mark.parametrize("eta", [-1.3, 0.9])
 def test_a_family_agrees_with_scipy(name, link, eta):
     family = family_named(name, link)
     trials, mu = 12.0 if family.bounded else 1.0, family.mean(eta)
     reference = REFERENCES[name](mu, int(trials), DISPERSION)
     y = reference.ppf(np.linspace(0.001, 0.999, 9))
+    if name == "beta":  # its upper quantiles round to 1
+        y = np.minimum(y, 1 - 1e-6)
     density = compiled(type(family).log_density, "self", once=True)
     expected = reference.logpmf(y) if family.discrete else reference.logpdf(y)
     np.testing.assert_allclose(density(family, y, eta, trials, DISPERSION), expected, atol=1e-7)
@@ -54,6 +65,58 @@ def test_a_link_inverts_and_has_the_slope_of_its_inverse(name, link):
     np.testing.assert_allclose(link(link.inverse(eta)), eta, atol=1e-9)
     difference = (link.inverse(eta + 1e-6) - link.inverse(eta - 1e-6)) / 2e-6
     np.testing.assert_allclose(link.slope(eta), difference, rtol=1e-6)
+
+
+def expansion(family, y, eta, trials, dispersion):
+    return family.expansion(y, eta, trials, dispersion)
+
+
+@pytest.mark.parametrize(("name", "link"), DISTINCT)
+def test_a_familys_derivatives_are_those_of_scipys_density(name, link):
+    family, eta, step = family_named(name, link), np.linspace(-4, 1.5, 7), 1e-3
+    y, trials = (3.0 if family.discrete else 0.3), 12.0 if family.bounded else 1.0
+    around = REFERENCES[name](family.mean(eta + step * AROUND), int(trials), DISPERSION)
+    below, at, above = around.logpmf(y) if family.discrete else around.logpdf(y)
+    _, first, second = compiled(expansion, "family", once=True)(family, y, eta, trials, DISPERSION)
+    np.testing.assert_allclose(first, (above - below) / (2 * step), rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(second, (above + below - 2 * at) / step**2, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize(("name", "limit"), [("negbin1", "poisson"), ("betabinomial", "binomial")])
+def test_no_dispersion_is_the_simpler_family(name, limit):
+    family, simpler = family_named(name), family_named(limit)
+    y, eta, trials = np.arange(7.0), np.linspace(-2, 1.5, 7), 12.0 if family.bounded else 1.0
+    run = compiled(expansion, "family", once=True)
+    np.testing.assert_allclose(run(family, y, eta, trials, 0.0), run(simpler, y, eta, trials, 0.0))
+    np.testing.assert_allclose(
+        family.distribution(y, eta, trials, 0.0), simpler.distribution(y, eta, trials, 0.0), 1e-6
+    )
+    draws = draw_responses(family, threefry.from_seed(4), np.zeros((1, DRAWS)), trials, 0.0)
+    assert_drawn_from(draws, lambda y: simpler.distribution(y, np.array(0.0), trials, 0.0))
+
+
+def inflated(family, y, eta, zero_eta):
+    return zero_inflation.expansion(family.expansion(y, eta, 1.0, DISPERSION), y, zero_eta)
+
+
+def test_zero_inflation_is_a_mixture_with_a_point_at_zero():
+    family, y, share, step = family_named("negbin"), np.arange(300.0), 0.3, 1e-3
+    eta, zero_eta = np.full(300, 0.9), np.log(share / (1 - share))
+    counts = REFERENCES["negbin"](np.exp(eta + step * AROUND), 1, DISPERSION)
+    below, at, above = np.log(share * (y == 0) + (1 - share) * counts.pmf(y))
+    value, first, second = compiled(inflated, "family", once=True)(family, y, eta, zero_eta)
+    np.testing.assert_allclose(value + family.log_constant(y, 1.0), at, atol=1e-7)
+    np.testing.assert_allclose(first, (above - below) / (2 * step), atol=1e-4)
+    np.testing.assert_allclose(second, (above + below - 2 * at) / step**2, atol=1e-4)
+    cdf = zero_inflation.distribution(family, y, eta, 1.0, DISPERSION, zero_eta)
+    np.testing.assert_allclose(cdf, np.exp(at).cumsum())
+    mean = np.exp(at) @ y
+    assert zero_inflation.mean(family, 0.9, zero_eta) == pytest.approx(mean)
+    variance = zero_inflation.variance(family, 0.9, 1.0, DISPERSION, zero_eta)
+    assert variance == pytest.approx(np.exp(at) @ (y - mean) ** 2)
+    etas = np.full((1, DRAWS), 0.9)
+    draws = zero_inflation.draw(family, threefry.from_seed(5), etas, 1.0, DISPERSION, zero_eta)
+    assert_drawn_from(draws, lambda values: cdf[values.astype(int)])
 
 
 def test_a_data_set_is_drawn_alike_whatever_is_drawn_with_it():

@@ -1,0 +1,170 @@
+"""The linear predictor of any row at the conditional modes, with its mean squared error.
+
+Booth and Hobert (1998) approximate that error, given the data, by
+
+    Var(eta | y) + d' Cov(psi) d,
+
+where psi is all the parameters and d is the predictor's derivative in them, through the modes too.
+Var(eta | y) is a' H^-1 a for the row's levels that the data have, plus z' Sigma z for each new one.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+
+from simstudy.errors import SimstudyError
+from simstudy.families.family import Family
+from simstudy.models.glmm.conditional import Conditional, Data, natural
+from simstudy.models.glmm.coordinates import prepare
+from simstudy.models.glmm.elimination import Covariances, covariances, eliminate, solve
+from simstudy.models.glmm.fit import GeneralFit, by_term, parameter_changes
+from simstudy.models.glmm.layout import Codes, Effects, Groups, Layout, Shape
+from simstudy.models.glmm.model import Model, linear_predictor, times, zero_predictor
+from simstudy.models.glmm.search import batch_size, joined, split_shared
+from simstudy.numerics.compile.kernel import compiled
+from simstudy.numerics.compile.sizes import padded
+from simstudy.numerics.lanes import from_lanes, to_lanes
+
+_LARGEST_BATCH = 32
+
+
+class Predicted(NamedTuple):
+    """Each is [sets, rows]. The last three are None without zero inflation."""
+
+    eta: NDArray
+    variance: NDArray  # given the data, with the parameters taken as known
+    mse: NDArray
+    zero_eta: NDArray | None
+    zero_variance: NDArray | None
+    zero_covariance: NDArray | None  # of the errors in eta and in zero_eta
+
+
+def predict(model: Model, y: NDArray, fit: GeneralFit, rows: Model) -> Predicted:
+    """`fit` is that of `model` to `y`. In the terms of `rows`, a negative code is a new level."""
+    y, layout = np.asarray(y, float), Layout(model)
+    _require_nesting(layout, rows)
+    size = min(batch_size(layout, len(y)), _LARGEST_BATCH)
+    with np.errstate(all="ignore"):
+        found = [
+            _predict(
+                model.of_sets(some), layout, y[some], fit.of_sets(some), rows.of_sets(some), size
+            )
+            for some in (slice(start, start + size) for start in range(0, len(y), size))
+        ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+
+
+def _require_nesting(layout: Layout, rows: Model) -> None:
+    chain = [members[0] for members in layout.members[: len(layout.shape.nested)] if members]
+    for inner, outer, parents in zip(chain, chain[1:], layout.codes.parents, strict=False):
+        codes = np.asarray(rows.terms[inner].codes)
+        for row in np.flatnonzero((codes >= 0) & (parents[codes] != rows.terms[outer].codes))[:1]:
+            names = rows.groups or [f"term {place + 1}" for place in range(len(rows.terms))]
+            raise SimstudyError(
+                f"Row {row + 1} to predict: in the fitted data, its level of '{names[inner]}' lies "
+                f"within another level of '{names[outer]}'. Give it a new label."
+            )
+
+
+def _predict(
+    model: Model, layout: Layout, y: NDArray, fit: GeneralFit, rows: Model, size: int
+) -> Predicted:
+    data = prepare(model, layout, y).data
+    shared, own = split_shared(
+        data._replace(origin=fit.coordinates.origin, unit=fit.coordinates.unit), size
+    )
+    at = jax.tree.map(lambda array: padded(array, size), (fit.point, fit.point_root, fit.spherical))
+    found = _compiled(model.family, layout.shape, layout.codes, shared, own, *at)
+    inverse, mode_changes = jax.tree.map(lambda array: array[: len(y)], found)
+
+    # Changes along each column of the covariance's root, on a first axis.
+    parameters = fit.parameters
+    changes = parameter_changes(model.family, layout, fit)
+    effect_changes = [
+        u @ root_change.swapaxes(-1, -2) + change.swapaxes(0, 1) @ root.swapaxes(-1, -2)
+        for u, change, root, root_change in zip(
+            by_term(model, layout, fit.spherical),
+            by_term(model, layout, mode_changes),
+            parameters.roots,
+            changes.roots,
+            strict=True,
+        )
+    ]
+    d = linear_predictor(replace(rows, offset=0.0), changes.coef, effect_changes)
+    a = [term.z @ root for term, root in zip(rows.terms, parameters.roots, strict=True)]
+    eta = linear_predictor(rows, parameters.coef, fit.modes)
+    variance = 0 * eta + _conditional_variance(layout, inverse, rows, a)
+    zero: tuple[Any, Any] = (None, None)
+    if rows.zero_x is not None and changes.zero_coef is not None:
+        d_zero = times(rows.zero_x, changes.zero_coef)
+        zero = (d_zero**2).sum(0), (d * d_zero).sum(0)
+    return Predicted(
+        eta, variance, variance + (d**2).sum(0), zero_predictor(rows, parameters), *zero
+    )
+
+
+def _conditional_variance(layout: Layout, inverse: Any, rows: Model, a: list[NDArray]) -> Any:
+    """`a` has each term's rows of Z R, [sets, rows, q]."""
+    if not a:
+        return 0.0
+    shape, variance = layout.shape, 0.0
+    codes = [np.asarray(rows.terms[members[0]].codes) for members in layout.members]
+    known = []
+    for members, code in zip(layout.members, codes, strict=True):
+        columns = np.concatenate([a[place] for place in members], axis=-1)
+        variance = variance + (code < 0) * (columns**2).sum(-1)
+        known.append((code >= 0)[:, None] * columns)
+
+    def form(left: NDArray, middle: NDArray, right: NDArray) -> NDArray:
+        return np.einsum("sri,sijr,srj->sr", left, middle, right)
+
+    n, start, places = len(shape.nested), 0, []
+    for factor, code in zip(shape.crossed, codes[n:], strict=True):
+        places.append(start + np.maximum(code, 0) * factor.width + np.arange(factor.width)[:, None])
+        start += factor.n_levels * factor.width
+    if places:
+        place, crossed = np.concatenate(places), np.concatenate(known[n:], axis=-1)
+        variance = variance + form(crossed, inverse.crossed[:, place[:, None], place], crossed)
+    waiting = np.ones(rows.n_rows, bool)
+    for level, code in enumerate(codes[:n]):  # a row's path starts at its innermost known level
+        path = np.concatenate(known[level:n], axis=-1) * (waiting & (code >= 0))[:, None]
+        variance = variance + form(path, inverse.paths[level][..., code], path)
+        if places:
+            variance = variance + 2 * form(path, inverse.across[level][:, :, code, place], crossed)
+        waiting &= code < 0
+    return variance
+
+
+def _sensitivities(
+    family: Family,
+    shape: Shape,
+    codes: Codes,
+    shared: Data,
+    own: Data,
+    point: Array,
+    root: Array,
+    u: Effects,
+) -> tuple[Covariances, Effects]:
+    """Entries of H^-1, and the modes' derivative along each column of `root`."""
+    own, point, root, u = to_lanes((own, point, root, u))
+    data, groups = joined(shared, own), Groups(shape, codes)
+
+    def score(point: Array) -> Effects:
+        model = Conditional(family, groups, data, natural(family, shape, data, point))
+        return model.score(u, model.rows_at(model.eta(u)).first)
+
+    model = Conditional(family, groups, data, natural(family, shape, data, point))
+    eliminated = eliminate(groups, model.a, -model.rows_at(model.eta(u)).second)
+    changes = lax.map(
+        lambda along: solve(groups, eliminated, jax.jvp(score, (point,), (along,))[1]),
+        jnp.swapaxes(root, 0, 1),
+    )
+    return from_lanes((covariances(groups, eliminated), changes))
+
+
+_compiled = compiled(_sensitivities, "family", "shape")
