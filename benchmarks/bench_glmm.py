@@ -9,6 +9,7 @@ from unittest.mock import patch
 import jax
 import jax.numpy as jnp
 import numpy as np
+from simstudy.studies.papers.glmm.data import Data
 
 from benchmarks import glmm_cells, second_core
 from benchmarks.glmm_cells import CELLS, PEER_SETS, Peer
@@ -16,7 +17,6 @@ from benchmarks.harness import Figure, Timing, metered_python, read_meter, run_p
 from benchmarks.turns import Turns, take_turns
 from simstudy.models.glmm.random_intercept import quadrature
 from simstudy.numerics.precision import in_float64
-from simstudy.studies.papers.glmm.data import Data
 from simstudy.studies.papers.glmm.study import any_family
 
 _STEP = any_family.shared["quadrature_fit"]

@@ -6,12 +6,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from simstudy.studies.papers.glmm.data import Data
 
 from benchmarks import glmm_cells
 from benchmarks.harness import Figure, Timing, timed
 from simstudy.numerics.precision import in_float64
 from simstudy.studies.papers.glmm import bayes
-from simstudy.studies.papers.glmm.data import Data
 
 _SETS, _HPD_SETS = 256, 32
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from simstudy.studies.papers.glmm.data import COMPILER_OPTIONS, Data
 
 from benchmarks.harness import run_peer
-from simstudy.studies.papers.glmm.data import COMPILER_OPTIONS, Data
 from simstudy.studies.papers.glmm.design import simulate_design
 
 CELLS: dict[str, dict[str, Any]] = {

@@ -41,7 +41,7 @@ def leave_groups_out(
     by_formula = isinstance(fit, FormulaFit)
     if not most or not methods:
         return HeldOut(pd.DataFrame())
-    if by_formula and fit.family == "binomial" and fit.design.trials.max() <= 1:
+    if by_formula and fit.design.distribution.bounded and fit.design.trials.max() <= 1:
         return HeldOut(pd.DataFrame(), not_run="an interval for one yes or no says nothing")
     members = _members(fit)
     if len(members) < 3:

@@ -11,15 +11,17 @@ from simstudy.data import columns
 from simstudy.data.aliasing import Aliasing, require_full_rank
 from simstudy.data.columns import Factor, listing
 from simstudy.data.expression import Name, Node, split_formula, variables
-from simstudy.data.formula import Formula, RandomTerm, Term, parse_formula
+from simstudy.data.formula import Formula, RandomTerm, Term, parse_formula, with_zero_inflation
 from simstudy.data.matrix import model_matrix
 from simstudy.data.predictors import Rows, read_predictor
 from simstudy.data.read import as_table
 from simstudy.data.repeated import Repeated, read_repeated
-from simstudy.data.response import family_named, read_response
+from simstudy.data.response import read_response
 from simstudy.data.values import Value, any_in_row
 from simstudy.data.variables import Coding, Variables
 from simstudy.errors import SimstudyError, raise_problems
+from simstudy.families import family_named
+from simstudy.families.family import Family, Support
 
 __all__ = ["Design", "Factor", "RandomEffect", "Repeated", "make_design"]
 
@@ -44,10 +46,11 @@ class Design:
     missing: by variable, how many of the dropped rows lack it.
     inestimable: the positions of new rows that were dropped since the fit says nothing about them.
     success: what a binomial response counts.
+    zero_x: the columns for the log odds of an extra zero, if the model has them.
     """
 
     formula: Formula
-    family: str
+    distribution: Family
     y: np.ndarray
     trials: np.ndarray
     X: np.ndarray
@@ -65,6 +68,12 @@ class Design:
     remarks: tuple[str, ...] = ()
     inestimable: tuple[int, ...] = ()
     column_terms: tuple[Term, ...] = ()  # the term of each column of X
+    zero_x: np.ndarray | None = None
+    zero_names: tuple[str, ...] = ()
+
+    @property
+    def family(self) -> str:
+        return self.distribution.name
 
     @property
     def n_dropped(self) -> int:
@@ -83,14 +92,15 @@ class Design:
             RandomEffect(replace(x.group, codes=x.group.codes[rows]), x.names, x.Z[rows])
             for x in self.random
         )
-        weights = None if self.weights is None else self.weights[rows]
+        for name in ("weights", "zero_x"):
+            arrays[name] = None if (values := getattr(self, name)) is None else values[rows]
         repeated = self.repeated and self.repeated.take(rows)
-        return replace(self, **arrays, random=random, repeated=repeated, weights=weights)
+        return replace(self, **arrays, random=random, repeated=repeated)
 
     def for_new(self, new: Any, *, may_be_empty: bool = False) -> "Design":
         """The design of other rows. `y` is NaN where it is not given; new groups get new codes."""
         table = Variables(as_table(new), self.coding, new=True)
-        design = _build(self.formula, table, self.family, self.weights_column)
+        design = _build(self.formula, table, self.distribution, self.weights_column)
         if not (len(design.rows) or may_be_empty):
             raise SimstudyError("None of these rows is estimable from the fitted data.")
         return design
@@ -103,8 +113,8 @@ class Design:
     def lacks_response(self) -> np.ndarray:
         """For each row of `data`, whether its response is missing."""
         table = Variables(self.data, self.coding, new=True)
-        response = read_response(self.formula.response, table, self.family, self.weights_column)
-        return np.isnan(response.y)
+        given = self.formula.response, table, self.distribution, self.weights_column
+        return np.isnan(read_response(*given).y)
 
     def cluster_rows(self, *, observable: bool = False) -> "Design":
         """One row for each level of the first grouping factor, at that cluster's mean covariates.
@@ -141,20 +151,32 @@ class Design:
             random=tuple(map(averaged, self.random)),
             rows=self.rows[first],
             weights=None if self.weights is None else np.full(len(sizes), self.weights.mean()),
+            zero_x=None if self.zero_x is None else mean(self.zero_x),
         )
 
 
 def make_design(
-    formula: str, data: Any, family: str = "gaussian", weights: str | None = None
+    formula: str,
+    data: Any,
+    family: str = "gaussian",
+    weights: str | None = None,
+    link: str | None = None,
+    zero_inflation: str | None = None,
 ) -> Design:
     """Drop incomplete rows and aliased columns, and refuse what no fitter could estimate."""
-    family, response = family_named(family), variables(split_formula(formula)[0])
+    distribution, response = family_named(family, link), variables(split_formula(formula)[0])
     if not isinstance(weights, str | None):
         raise SimstudyError(f"weights is a column's name, not a {type(weights).__name__}.")
     table = Variables(as_table(data), Coding(), new=False)
     used = {column for name in response for column in columns.matching_columns(table.data, name)}
     parsed = parse_formula(formula, [str(x) for x in table.data.columns if x not in used])
-    design = _build(parsed, table, family, weights)
+    if zero_inflation is not None:
+        parsed = with_zero_inflation(parsed, zero_inflation)
+    if parsed.zero and distribution.support is not Support.COUNT:
+        raise SimstudyError(f"zero_inflation is for counts, not the family {distribution.name}.")
+    design = _build(parsed, table, distribution, weights)
+    if design.zero_x is not None:
+        require_full_rank(design.zero_x, design.zero_names, "terms of zero_inflation")
     if not design.names:
         raise SimstudyError("The model needs an intercept or another fixed effect.")
     for effect in design.random:
@@ -167,8 +189,9 @@ def make_design(
     return design
 
 
-def _build(formula: Formula, table: Variables, family: str, weights: str | None) -> Design:
+def _build(formula: Formula, table: Variables, family: Family, weights: str | None) -> Design:
     terms = [*formula.fixed, *(term for x in formula.random for term in x.among or x.terms)]
+    terms += formula.zero
     predictors = list(dict.fromkeys(node for term in terms for node in term))
     labels = [node for effect in formula.random for node in effect.group]
     numeric = list(formula.offsets)
@@ -220,6 +243,9 @@ def _build(formula: Formula, table: Variables, family: str, weights: str | None)
         tuple(table.remarks),
         column_terms=tuple(term for term, kept in zip(terms, aliasing.kept, strict=True) if kept),
     )
+    if formula.zero:
+        zero = model_matrix(formula.zero, values, n, table.remark)
+        design = replace(design, zero_x=zero.values, zero_names=zero.names)
     if table.new and not (estimable := aliasing.estimable(X) & ~rows.uninformed).all():
         design = replace(design.take(estimable), inestimable=tuple(positions[~estimable]))
     if design.repeated:

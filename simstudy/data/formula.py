@@ -1,7 +1,7 @@
 """The terms of a mixed-model formula, in the notation of lme4 and mmrm."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 from simstudy.data.expression import Call, Name, Node, Number, arguments_of, split_formula, walk
@@ -43,7 +43,10 @@ class RepeatedTerm:
 
 @dataclass(frozen=True)
 class Formula:
-    """dot: the columns that `.` stands for. removed: variables that are named but in no term."""
+    """dot: the columns that `.` stands for. removed: variables that are named but in no term.
+
+    zero: the terms for the log odds of an extra zero.
+    """
 
     text: str
     response: Node
@@ -53,6 +56,7 @@ class Formula:
     repeated: RepeatedTerm | None
     dot: tuple[Node, ...] = ()
     removed: tuple[Node, ...] = ()
+    zero: tuple[Term, ...] = ()
 
     def __str__(self) -> str:
         return self.text
@@ -103,6 +107,15 @@ def parse_formula(text: str, others: Sequence[str] = ()) -> Formula:
         dot,
         tuple(x for x in dict.fromkeys(_variables(model)) if not any(x in t for t in terms)),
     )
+
+
+def with_zero_inflation(formula: Formula, text: object) -> Formula:
+    if not (isinstance(text, str) and text.strip().startswith("~")):
+        raise SimstudyError(f"zero_inflation is a formula such as '~ 1' or '~ x', not {text!r}.")
+    zero = parse_formula(f"{formula.response} {text}")
+    if zero.random or zero.repeated or zero.offsets:
+        raise SimstudyError(f"zero_inflation takes fixed effects only, unlike '{text}'.")
+    return replace(formula, zero=zero.fixed)
 
 
 def _is_operator(node: Node) -> bool:

@@ -11,21 +11,8 @@ from simstudy.data.columns import listing, locate
 from simstudy.data.expression import Name, Node, arguments_of, bare
 from simstudy.data.predictors import Rows
 from simstudy.data.variables import Variables
-from simstudy.errors import SimstudyError, unknown
-
-FAMILIES = ("gaussian", "poisson", "negbin", "binomial")
-
-_NEGBIN_ELSEWHERE = ("nb", "nbinom", "nbinom2", "negative.binomial", "negative_binomial")
-
-
-def family_named(name: object) -> str:
-    plain = str(name).strip().lower().removesuffix("()")
-    if plain in FAMILIES:
-        return plain
-    if plain in _NEGBIN_ELSEWHERE:
-        raise SimstudyError(f"Unknown family '{name}'. The negative binomial is 'negbin'.")
-    links = " Each has one link: logit for binomial, log for counts." * ("(" in plain)
-    raise SimstudyError(unknown("family", name, FAMILIES) + links)
+from simstudy.errors import SimstudyError
+from simstudy.families.family import Family
 
 
 class Response(NamedTuple):
@@ -39,7 +26,7 @@ class Response(NamedTuple):
 
 
 def read_response(
-    node: Node, table: Variables, family: str, weights: str | None = None
+    node: Node, table: Variables, family: Family, weights: str | None = None
 ) -> Response:
     """NaN marks what is missing. New data need not have the response's or the weights' columns.
 
@@ -49,12 +36,12 @@ def read_response(
     pair = tuple((arguments_of(x, "=") or [x])[-1] for x in arguments_of(node, "cbind"))
     if pair and len(pair) != 2:
         raise SimstudyError(f"'{node}' must be cbind(successes, failures).")
-    if pair and family != "binomial":
-        raise SimstudyError(f"'{node}' needs the family binomial, not {family}.")
+    if pair and not family.bounded:
+        raise SimstudyError(f"'{node}' needs the family binomial, not {family.name}.")
     if pair:
         response = _successes_of_trials(pair, table)._replace(weights=given)
-    elif family == "binomial" and given is not None and _are_trials(node, given, table):
-        response = _proportion(node, table, given, str(weights))
+    elif family.bounded and given is not None and _are_trials(node, given, table):
+        response = _proportion(node, table, family, given, str(weights))
     else:
         response = _one_column(node, table, family)._replace(weights=given)
     absent: dict[Any, np.ndarray] = {node: np.isnan(response.y)}
@@ -73,17 +60,27 @@ def read_weights(table: Variables, name: str) -> np.ndarray:
     return weights
 
 
-def _one_column(node: Node, table: Variables, family: str) -> Response:
+def _one_column(node: Node, table: Variables, family: Family) -> Response:
     ones = np.ones(len(table.data))
     if table.new and _absent(node, table):
         return Response(np.nan * ones, ones)
-    if family == "binomial":
+    if family.bounded:
         return _binary(node, table)
     if not table.new:
         _refuse_two_labels(node, table)
-    if family == "gaussian":
-        return Response(table.numbers(node, checked=table.new), ones)
-    return Response(_counts(node, table), ones)
+    if family.discrete:
+        return Response(_counts(node, table), ones)
+    values = table.numbers(node, checked=table.new)
+    lowest, highest = family.support.limits
+    outside = np.isfinite(values) & ((values <= lowest) | (values >= highest))
+    for row in np.flatnonzero(outside)[:1]:
+        raise SimstudyError(
+            f"{locate(table.data, row, node)}: a {family.name} response is {family.support.value}, "
+            f"not {values[row]:.10g}"
+            + f" ({outside.sum()} such rows)" * int(outside.sum() > 1)
+            + "."
+        )
+    return Response(values, ones)
 
 
 def _are_trials(node: Node, weights: np.ndarray, table: Variables) -> bool:
@@ -116,12 +113,14 @@ def _is_numeric(node: Node, table: Variables) -> bool:
     return any(re.fullmatch(r"0?\.[0-9]+", x) for x in columns.factor_of(values, "").levels)
 
 
-def _proportion(node: Node, table: Variables, weights: np.ndarray, name: str) -> Response:
+def _proportion(
+    node: Node, table: Variables, family: Family, weights: np.ndarray, name: str
+) -> Response:
     """Successes, from their share of the trials. A share may be rounded to a few decimals."""
     trials = np.round(weights) if table.new else _counts(Name(name), table)
     is_share = table.learn("response is a share", lambda: _between_0_and_1(node, table).any())
     if not is_share or (table.new and _absent(node, table)):
-        binary = _one_column(node, table, "binomial")
+        binary = _one_column(node, table, family)
         return Response(binary.y * trials, trials, f"{binary.success}, in all of {name} trials")
     share = table.numbers(node, checked=False)
     share = np.where(np.isinf(share), np.nan, share)

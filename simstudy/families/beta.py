@@ -37,6 +37,9 @@ class Beta(Family):
     def variance(self, mu: Any, dispersion: Any, trials: Any = 1.0) -> Any:
         return mu * (1 - mu) * dispersion / (1 + dispersion)
 
+    def link_noise(self, dispersion: Any) -> Any:
+        return 4 * dispersion
+
     def log_likelihood(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Array:
         a, b = (jnp.exp(each) / dispersion for each in self.link.log_probabilities(eta))
         log_beta = log_gamma(a) + log_gamma(b) - log_gamma(1 / dispersion)

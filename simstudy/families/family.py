@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
+from math import inf, pi
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -28,7 +29,15 @@ class Support(Enum):
     COUNT = "a count"
     SUCCESSES = "successes out of trials"
     POSITIVE = "a number above 0"
-    PROPORTION = "a number between 0 and 1"
+    PROPORTION = "a number strictly between 0 and 1"
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """Of one observation or trial."""
+        return (
+            -inf if self is Support.REAL else 0.0,
+            1.0 if self in (Support.SUCCESSES, Support.PROPORTION) else inf,
+        )
 
 
 class Dispersion(NamedTuple):
@@ -89,6 +98,10 @@ class Family(ABC):
     def mean(self, eta: Any) -> Any:
         """Of one observation or trial. For NumPy and JAX."""
         return self.link.inverse(eta)
+
+    def link_noise(self, dispersion: Any) -> Any:
+        """A typical variance of one response on the link scale, which sets the scale of a prior."""
+        return pi**2 / 3 + 0 * dispersion if self.discrete else dispersion
 
     @abstractmethod
     def variance(self, mu: Any, dispersion: Any, trials: Any = 1.0) -> Any:

@@ -24,6 +24,11 @@ def share(zero_eta: Any) -> Any:
     return 0.0 if zero_eta is None else LINK.inverse(zero_eta)
 
 
+def log_ordinary(zero_eta: Any) -> Any:
+    """log(1 - share): what the extra zeros add to the log of the mean. In NumPy."""
+    return 0.0 if zero_eta is None else -np.logaddexp(0, zero_eta)
+
+
 def mean(family: Family, eta: Any, zero_eta: Any) -> Any:
     return (1 - share(zero_eta)) * family.mean(eta)
 

@@ -166,7 +166,7 @@ class FormulaFit(Fit):
             groups={name: len(group.levels) for name, group in design.groups.items()},
             **estimates,
         )
-        self.design, self.family = design, design.family
+        self.design, self.family, self.link = design, design.family, design.distribution.link.name
         self.remarks = list(design.remarks)
 
     @property
@@ -299,10 +299,10 @@ class FormulaFit(Fit):
         return result
 
     def _preamble(self) -> list[str]:
-        link = {"poisson": "log", "negbin": "log", "binomial": "logit"}.get(self.family)
-        lines = [f"Family: {self.family} ({link} link)"] if link else []
+        linear = self.design.distribution.linear
+        lines = [] if linear else [f"Family: {self.family} ({self.link} link)"]
         lines += [f"Success: {self.design.success}"] * bool(self.design.success)
-        if not link and np.isin(self.design.y, (0, 1)).all():
+        if linear and np.isin(self.design.y, (0, 1)).all():
             lines.append("The response is 0 or 1: for a logistic model, give the family binomial.")
         if self.design.weights is not None:
             lines.append(f"Weights: {self.design.weights_column}")

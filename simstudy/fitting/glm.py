@@ -12,17 +12,16 @@ from scipy.special import ndtri
 
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
-from simstudy.families import family_named
 from simstudy.families.family import Family
 from simstudy.families.sampling import draw_responses
 from simstudy.fitting.base import FormulaFit
 from simstudy.fitting.standardize import pad, whitener
+from simstudy.intervals.response import response_limits
 from simstudy.numerics.compile.kernel import compiled
 from simstudy.study import Status
 
 _LAST_STEP = 1e-3  # in the linear predictor. Under separation Newton's steps stay near 1.
 _NO_GAIN = 1e-7  # in the log-likelihood, from a dispersion above 0
-_NORMAL_NODES = np.linspace(-5, 5, 41)
 _NO_MAXIMUM = (
     "The likelihood has no maximum in reach. A covariate may separate the outcomes, or a level "
     "may have only zeros or only successes."
@@ -138,7 +137,7 @@ class GeneralizedLinearFit(FormulaFit):
     kappa: float | None = None
 
     def __init__(self, design: Design) -> None:
-        self._family = family = family_named(design.family)
+        self._family = family = design.distribution
         likelihood = _Likelihood(family, design.take(design.trials > 0))
         n, p = likelihood.x.shape
         if family.dispersed and n <= p:
@@ -195,7 +194,7 @@ class GeneralizedLinearFit(FormulaFit):
         eta = new.offset + new.X @ self.coef.to_numpy()
         se = np.sqrt(np.maximum((x @ self._covariance * x).sum(1), 0))
         if target == "response":
-            limits = _response_limits(family, eta, se, new.trials, self._dispersion, level)
+            limits = response_limits(family, eta, se, new.trials, self._dispersion, level)
             return {
                 "estimate": new.trials * family.mean(eta),
                 "lower": limits[0],
@@ -207,36 +206,6 @@ class GeneralizedLinearFit(FormulaFit):
             return columns | {"se": se}
         means = {name: family.mean(values) for name, values in columns.items()}
         return means | {"se": se * family.link.slope(eta)}
-
-
-def _response_limits(
-    family: Family,
-    eta: np.ndarray,
-    se: np.ndarray,
-    trials: np.ndarray,
-    dispersion: float,
-    level: float,
-) -> np.ndarray:
-    """Equal-tailed quantiles of a response whose linear predictor is N(eta, se^2), by bisection."""
-    nodes, mass = eta + _NORMAL_NODES[:, None] * se, np.exp(-(_NORMAL_NODES**2) / 2)
-    tail, mu = (1 - level) / 2, family.mean(nodes)
-    # By Chebyshev's inequality the quantiles at every node, and so the mixture's, lie within.
-    reach = np.sqrt(family.variance(mu, dispersion, trials) / tail)
-    bounds = (trials * mu - reach).min(0), (trials * mu + reach).max(0)
-    if family.discrete:
-        bounds = np.maximum(np.floor(bounds[0]), 0) - 1, np.ceil(bounds[1])
-    limits = np.empty((2, len(eta)))
-    for high, share in zip(limits, (tail, 1 - tail), strict=True):
-        low, high[:] = bounds[0].copy(), bounds[1]
-        while True:
-            middle = np.floor((low + high) / 2) if family.discrete else (low + high) / 2
-            close = high - low <= 1e-12 * np.abs(high)
-            if not len(rows := np.flatnonzero((low < middle) & (middle < high) & ~close)):
-                break
-            below = family.distribution(middle[rows], nodes[:, rows], trials[rows], dispersion)
-            enough = mass @ below >= share * mass.sum()
-            high[rows[enough]], low[rows[~enough]] = middle[rows[enough]], middle[rows[~enough]]
-    return limits
 
 
 def fit(design: Design, method: str) -> GeneralizedLinearFit:

@@ -8,7 +8,6 @@ from scipy.special import gammaln
 
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
-from simstudy.families import family_named
 from simstudy.families.pooled import PooledFamily
 from simstudy.fitting.standardize import whitener
 from simstudy.methods.glmm.data import Data, Layout, Quantity
@@ -24,8 +23,7 @@ class Arrays:
     """The kernels see X W, whose columns are orthogonal, and no observation that has no trials."""
 
     def __init__(self, design: Design) -> None:
-        _require_one_random_intercept(design)
-        family, used = family_named(design.family), design.trials > 0
+        family, used = design.distribution, design.trials > 0
         assert isinstance(family, PooledFamily)
         group = design.random[0].group
         seen, cluster = np.unique(group.codes[used], return_inverse=True)
@@ -60,13 +58,3 @@ class Arrays:
     def targets(self, new: Design) -> Targets:
         clusters = self.clusters(new.random[0].group.codes)
         return row_targets(new.X @ self.whitener, clusters, new.offset)
-
-
-def _require_one_random_intercept(design: Design) -> None:
-    first, *others = design.random
-    if others or first.names != ("(Intercept)",):
-        raise SimstudyError(
-            f"A {design.family} model takes one random effect, an intercept such as "
-            f"(1 | {first.group.name}). Random slopes and several grouping factors need the "
-            "gaussian family."
-        )

@@ -15,6 +15,7 @@ from simstudy.models.mmrm.structures import STRUCTURES
 _FAR = 1e30  # the distance to a slot that holds no row
 _MOST_VISITS = 100
 _MOST_COVARIANCES = 20_000_000  # entries, in a matrix for each pattern of visits
+_WORKING_MATRICES = 16  # that a fit needs, however few the patterns
 
 
 class Arranged(NamedTuple):
@@ -82,10 +83,10 @@ def arrange(design: Design, units: Standardized, unit_distance: float) -> Arrang
         np.column_stack(keys), axis=0, return_index=True, return_inverse=True
     )
     distance = None
-    if len(first) * visits**2 > _MOST_COVARIANCES:
+    if (numbers := max(len(first), _WORKING_MATRICES) * visits**2) > _MOST_COVARIANCES:
         raise SimstudyError(
             f"The series of '{term.subject.name}' are too long: with up to {visits:,} rows each, "
-            f"their covariance matrices take {len(first) * visits**2:,} numbers, and the limit is "
+            f"their covariance matrices take {numbers:,} numbers, and the limit is "
             f"{_MOST_COVARIANCES:,}."
         )
     if term.coordinates is not None:

@@ -23,6 +23,10 @@ def require_applicable(fitted: Design, trials: Size, weights: Size, history: Any
         raise SimstudyError(f"trials is for a binomial response, not a {fitted.family} one.")
     if weights is not None and fitted.weights_column is None:
         raise SimstudyError("The fit has no weights, so a future response takes none.")
+    if weights is not None and fitted.weights is not None and not fitted.distribution.linear:
+        raise SimstudyError(
+            f"In a {fitted.family} fit weights count the rows, so a future response takes none."
+        )
     if trials is not None and weights is not None and fitted.weights is None:
         raise SimstudyError("The weights of this fit are its trials: give one or the other.")
     if history is not None and not isinstance(history, bool | np.bool_):
@@ -78,7 +82,7 @@ def of_clusters(fitted: Design, target: str, trials: Size, weights: Size) -> Des
                 "number, give trials (--trials).",
                 counts.format(rows.trials.min(), rows.trials.max()),
             )
-        if rows.weights is not None:
+        if rows.weights is not None and rows.distribution.linear:
             log.warning(
                 "Each response has the mean weight of the data, %.4g. For another, give weights "
                 "(--new-weights).",
@@ -100,7 +104,7 @@ def with_sizes(rows: Design, target: str, trials: Size, weights: Size) -> Design
         source = column if rows.weights_column else f"the columns of {rows.formula.response}"
         advice = f"Give {source}, or trials=20 (--trials 20), or a column's name as trials."
         rows = _having(rows, ~np.isnan(rows.trials), "number of trials", advice)
-    is_precision = rows.weights is not None and rows.family == "gaussian"
+    is_precision = rows.weights is not None and rows.distribution.linear
     if is_precision and (target == "response" or rows.repeated):
         advice = f"Give {column}, above 0, or weights=1 (--new-weights 1)."
         rows = _having(rows, np.asarray(rows.weights) > 0, "weight", advice)

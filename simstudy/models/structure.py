@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 Theta = Float[Array, " k"]
 
+MOST_INTEGRATED = 2  # effects of the one factor, for quadrature
 MOST_CROSSED = 1500  # random effects in the dense block
 MOST_CROSSINGS = 20_000_000  # those, times the nested random effects
 

@@ -120,6 +120,7 @@ def prepare(model: Model, layout: Layout, y: NDArray) -> Prepared:
         mean = (zero_x * kept[..., None]).sum(1) / np.maximum(kept.sum(1), 1)[:, None]
         start.append(np.zeros((sets, 1)) - mean)
     gram = (x * kept[..., None]).swapaxes(1, 2) @ x / model.n_rows
+    gram[:, :1, :1] += model.held
     determined = np.linalg.eigvalsh(np.nan_to_num(gram)).min(1, initial=1) > 1e-10
     return Prepared(
         data,

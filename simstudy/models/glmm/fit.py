@@ -14,15 +14,14 @@ from simstudy.models import structure
 from simstudy.models.glmm.coordinates import Coordinates, Prepared, prepare
 from simstudy.models.glmm.layout import Layout
 from simstudy.models.glmm.model import Model, Parameters
-from simstudy.models.glmm.search import batch_size, maximise
+from simstudy.models.glmm.search import batch_size, by_batch, maximise
 from simstudy.numerics.quasi_newton import CONVERGED
 from simstudy.study import Status
-
-MOST_INTEGRATED = 2  # effects of the one factor, for quadrature
 
 _FLAT = 1e-4  # curvature below this, in the search's coordinates, counts as none
 _SADDLE = -1e-2  # and below this it cannot be rounding
 _NO_LOSS = 1e-5  # twice the log-likelihood that setting a parameter to zero may cost
+_NODES = {1: 21, 2: 11}  # by the number of effects
 _RETRIES = 3
 _COMPLEX_STEP = 1e-30
 
@@ -80,6 +79,10 @@ class GeneralFit(NamedTuple):
     spherical: tuple[NDArray, ...]  # for each factor, [width, levels]
 
     @property
+    def coef(self) -> NDArray:
+        return self.parameters.coef
+
+    @property
     def coef_cov(self) -> NDArray:
         p = self.parameters.coef.shape[-1]
         return self.covariance[..., :p, :p]
@@ -103,10 +106,17 @@ def vector(model: Model, parameters: Parameters) -> NDArray:
     return np.concatenate([parameters.coef, *triangles, *spread, *zero], axis=-1)
 
 
+def nodes_for(model: Model, method: str) -> int:
+    """For each effect. One node is Laplace's approximation."""
+    if method != "quadrature" or not model.terms:
+        return 1
+    return _NODES[sum(term.width for term in model.terms)]
+
+
 def integrable(model: Model) -> bool:
     """Whether quadrature applies: one grouping factor, with one or two effects."""
     same = all(np.array_equal(term.codes, model.terms[0].codes) for term in model.terms)
-    return same and 0 < sum(term.width for term in model.terms) <= MOST_INTEGRATED
+    return same and 0 < sum(term.width for term in model.terms) <= structure.MOST_INTEGRATED
 
 
 def fit(model: Model, y: NDArray, nodes: int = 1) -> GeneralFit:
@@ -118,10 +128,9 @@ def fit(model: Model, y: NDArray, nodes: int = 1) -> GeneralFit:
         )
     y, layout = np.asarray(y, float), Layout(model)
     size = batch_size(layout, len(y))
-    batches = [slice(start, start + size) for start in range(0, len(y), size)]
-    with np.errstate(all="ignore"):
-        fits = [_fit_batch(model.of_sets(some), layout, y[some], nodes, size) for some in batches]
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *fits)
+    return by_batch(
+        lambda some: _fit_batch(model.of_sets(some), layout, y[some], nodes, size), len(y), size
+    )
 
 
 def _fit_batch(model: Model, layout: Layout, y: NDArray, nodes: int, size: int) -> GeneralFit:
@@ -129,6 +138,8 @@ def _fit_batch(model: Model, layout: Layout, y: NDArray, nodes: int, size: int) 
     search, spherical = _search_with_retries(model, layout, prepared, nodes, size)
     family, coordinates = model.family, prepared.coordinates
     hessian = _symmetric(search.hessian)
+    if model.held:
+        hessian[:, 0, 0] = 1
     curvatures, directions = np.linalg.eigh(hessian)
     root = directions * np.where(curvatures > _FLAT, curvatures, np.inf)[:, None] ** -0.5
 

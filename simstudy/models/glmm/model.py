@@ -32,10 +32,16 @@ class Model:
     weights: Any = 1.0  # of each row's log density; 0 drops the row
     zero_x: NDArray | None = None  # [rows, r], for the log odds of an extra zero
     groups: tuple[str, ...] = ()  # the name of each term's factor, for messages
+    held: bool = False  # X starts with zeros, for a coefficient that the offset now holds
 
     @property
     def n_rows(self) -> int:
         return self.x.shape[-2]
+
+    @property
+    def kept(self) -> NDArray:
+        """The rows that count."""
+        return (np.asarray(self.weights) > 0) & (np.asarray(self.trials) > np.zeros(self.n_rows))
 
     def of_sets(self, which: Any) -> "Model":
         """For some data sets of the batch."""

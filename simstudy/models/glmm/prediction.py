@@ -18,6 +18,7 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from simstudy.errors import SimstudyError
+from simstudy.families import zero_inflation
 from simstudy.families.family import Family
 from simstudy.models.glmm.conditional import Conditional, Data, natural
 from simstudy.models.glmm.coordinates import prepare
@@ -25,7 +26,7 @@ from simstudy.models.glmm.elimination import Covariances, covariances, eliminate
 from simstudy.models.glmm.fit import GeneralFit, by_term, parameter_changes
 from simstudy.models.glmm.layout import Codes, Effects, Groups, Layout, Shape
 from simstudy.models.glmm.model import Model, linear_predictor, times, zero_predictor
-from simstudy.models.glmm.search import batch_size, joined, split_shared
+from simstudy.models.glmm.search import batch_size, by_batch, joined, split_shared
 from simstudy.numerics.compile.kernel import compiled
 from simstudy.numerics.compile.sizes import padded
 from simstudy.numerics.lanes import from_lanes, to_lanes
@@ -43,23 +44,29 @@ class Predicted(NamedTuple):
     zero_variance: NDArray | None
     zero_covariance: NDArray | None  # of the errors in eta and in zero_eta
 
+    def of_mean(self) -> tuple[NDArray, NDArray]:
+        """The link of the mean and its MSE. With extra zeros the link is the logarithm."""
+        if self.zero_eta is None or self.zero_variance is None or self.zero_covariance is None:
+            return self.eta, self.mse
+        extra = zero_inflation.share(self.zero_eta)
+        spread = extra**2 * self.zero_variance - 2 * extra * self.zero_covariance
+        return self.eta + zero_inflation.log_ordinary(self.zero_eta), self.mse + spread
+
 
 def predict(model: Model, y: NDArray, fit: GeneralFit, rows: Model) -> Predicted:
     """`fit` is that of `model` to `y`. In the terms of `rows`, a negative code is a new level."""
     y, layout = np.asarray(y, float), Layout(model)
-    _require_nesting(layout, rows)
+    require_nesting(layout, rows)
     size = min(batch_size(layout, len(y)), _LARGEST_BATCH)
-    with np.errstate(all="ignore"):
-        found = [
-            _predict(
-                model.of_sets(some), layout, y[some], fit.of_sets(some), rows.of_sets(some), size
-            )
-            for some in (slice(start, start + size) for start in range(0, len(y), size))
-        ]
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+
+    def batch(some: NDArray) -> Predicted:
+        mine, theirs = model.of_sets(some), rows.of_sets(some)
+        return _predict(mine, layout, y[some], fit.of_sets(some), theirs, size)
+
+    return by_batch(batch, len(y), size)
 
 
-def _require_nesting(layout: Layout, rows: Model) -> None:
+def require_nesting(layout: Layout, rows: Model) -> None:
     chain = [members[0] for members in layout.members[: len(layout.shape.nested)] if members]
     for inner, outer, parents in zip(chain, chain[1:], layout.codes.parents, strict=False):
         codes = np.asarray(rows.terms[inner].codes)
@@ -98,7 +105,7 @@ def _predict(
     d = linear_predictor(replace(rows, offset=0.0), changes.coef, effect_changes)
     a = [term.z @ root for term, root in zip(rows.terms, parameters.roots, strict=True)]
     eta = linear_predictor(rows, parameters.coef, fit.modes)
-    variance = 0 * eta + _conditional_variance(layout, inverse, rows, a)
+    variance = 0 * eta + conditional_variance(layout, inverse, rows, a)
     zero: tuple[Any, Any] = (None, None)
     if rows.zero_x is not None and changes.zero_coef is not None:
         d_zero = times(rows.zero_x, changes.zero_coef)
@@ -108,7 +115,7 @@ def _predict(
     )
 
 
-def _conditional_variance(layout: Layout, inverse: Any, rows: Model, a: list[NDArray]) -> Any:
+def conditional_variance(layout: Layout, inverse: Any, rows: Model, a: list[NDArray]) -> Any:
     """`a` has each term's rows of Z R, [sets, rows, q]."""
     if not a:
         return 0.0

@@ -1,5 +1,6 @@
 """The compiled search for the maximum of the likelihood, for a batch of data sets."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -32,6 +33,22 @@ def batch_size(layout: Layout, sets: int) -> int:
     """A design has two programs: for one data set, and for any other number."""
     fitting = max(_NUMBERS_A_BATCH // _numbers(layout.shape, layout.source.size), 1)
     return 1 if sets == 1 else min(1 << (fitting.bit_length() - 1), _LARGEST_BATCH)
+
+
+def by_batch(work: Callable[[NDArray], Any], sets: int, size: int) -> Any:
+    """`work` on the numbers of `size` data sets at a time, with its results joined.
+
+    A last data set that is left alone is done twice, since alone it would need another program.
+    """
+
+    def batch(start: int) -> Any:
+        some = np.arange(start, min(start + size, sets))
+        found = work(some.repeat(2) if len(some) == 1 < size else some)
+        return jax.tree.map(lambda array: array[: len(some)], found)
+
+    with np.errstate(all="ignore"):
+        results = [batch(start) for start in range(0, sets, size)]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
 def split_shared(data: Data, size: int) -> tuple[Data, Data]:
