@@ -39,6 +39,7 @@ class Interval(NamedTuple):
 
     `reasons` maps a message to whether it applies; the first that does is stored with the record.
     `diagnostics` are stored as further columns, and the summary gives their means.
+    `p_value` is of the test that the target is 0. With it, power counts p-values up to 1 - level.
     """
 
     estimate: Any
@@ -48,6 +49,7 @@ class Interval(NamedTuple):
     status: Any = Status.OK
     reasons: Mapping[str, Any] | None = None
     diagnostics: Mapping[str, Any] | None = None
+    p_value: Any = None
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,7 @@ class Batched:
     revision: int = 1
     compiler_options: Mapping[str, Any] = field(default_factory=dict)
     compiled: bool = True
+    listed: bool = False
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.function(*args, **kwargs)
@@ -108,6 +111,7 @@ def batched(function: Callable[..., Any] | None = None, /, **hints: Any) -> Any:
     compiler_options: passed to `jax.jit`.
     compiled: if False, the function is NumPy and is called as it stands, on a block of replicates
         like a vectorized one. Its `key` is then two 32-bit words for each replicate.
+    listed: a step that is not compiled gets its data as a list, with an entry for each replicate.
     """
     return partial(Batched, **hints) if function is None else Batched(function, **hints)
 
@@ -123,6 +127,7 @@ class Study:
     check: returns a message for each problem that spans several settings. It is also given
         `methods`, the names asked for, and runs before anything is compiled.
     memory: rough peak bytes for one replicate; it bounds batches and refuses huge designs.
+    default_methods: the names of those that run when none is named; otherwise all do.
     note: what a reader must know about the results. It is printed under the summary.
     """
 
@@ -136,3 +141,4 @@ class Study:
     check: Callable[[Settings], Iterable[str]] | None = None
     memory: Callable[[Settings], float] | None = None
     note: str = ""
+    default_methods: Sequence[str] | None = None

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from simstudy.fitting.base import Fit
 
 _NONLINEAR = "start", "group", "random", "fixed", "covariance"
+_NOT_NONLINEAR = "weights", "link", "zero_inflation"
 
 
 def file_parser(verb: str, description: str | None, example: str) -> argparse.ArgumentParser:
@@ -36,10 +37,16 @@ def file_parser(verb: str, description: str | None, example: str) -> argparse.Ar
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the model").add_argument
     add("--formula", required=True, help="in quotes, as for lme4 or mmrm: 'y ~ x + (1|group)'")
-    add("--family", default="gaussian", help="gaussian (default), poisson, negbin or binomial")
+    add(
+        "--family",
+        default="gaussian",
+        help="gaussian (default), poisson, negbin, negbin1, binomial, betabinomial, gamma or beta",
+    )
+    add("--link", help="for a probability: logit (default), probit or cloglog")
+    add("--zero-inflation", metavar="FORMULA", help="for counts with extra zeros: '~ 1' or '~ x'")
     add(
         "--method",
-        help="reml (default) or ml; other families: quadrature (default), laplace or pl; "
+        help="reml (default) or ml; other families: quadrature (default where it applies), laplace or pl; "
         "nonlinear: lindstrom_bates (default), fo, foce, nls, swamy, liski_nummi, mcem or "
         "mcem_prior",
     )
@@ -65,7 +72,7 @@ def fit_model(arguments: argparse.Namespace) -> "Fit":
         from simstudy.fitting.fit import fit_quietly
 
         model = arguments.formula, read(arguments), arguments.family, arguments.method
-        return fit_quietly(*model, weights=arguments.weights)
+        return fit_quietly(*model, **{name: getattr(arguments, name) for name in _NOT_NONLINEAR})
     if not (arguments.start and (arguments.group or arguments.method == "nls")):
         raise SimstudyError(
             "A nonlinear model needs both --group and --start, as in --group plot --start a=1 b=2. "
@@ -73,8 +80,8 @@ def fit_model(arguments: argparse.Namespace) -> "Fit":
         )
     if arguments.family != "gaussian":
         raise SimstudyError(f"A nonlinear model is gaussian, not {arguments.family}.")
-    if arguments.weights:
-        raise SimstudyError("A nonlinear model takes no --weights.")
+    for name in filter(vars(arguments).get, _NOT_NONLINEAR):
+        raise SimstudyError(f"A nonlinear model takes no --{name.replace('_', '-')}.")
     options: dict[str, Any] = {"start": dict(map(_assignment, split_list(arguments.start)))}
     if arguments.random:
         options["random"] = split_list(arguments.random)

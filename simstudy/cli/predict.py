@@ -49,7 +49,7 @@ def main(arguments: list[str]) -> int:
     if options.observed and not (options.start and options.new):
         raise SimstudyError("--observed is for a nonlinear model, with --new.")
     if options.bootstrap is not None and options.family == "gaussian":
-        raise SimstudyError("--bootstrap is for the families poisson, negbin and binomial.")
+        raise SimstudyError("--bootstrap is for the families other than gaussian.")
 
     from simstudy.fitting.printing import cautions
 

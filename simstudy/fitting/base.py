@@ -155,6 +155,9 @@ class FormulaFit(Fit):
     """
 
     tests: tuple[str, ...] = ("wald", "between_within")
+    zero_coef: pd.Series | None = None
+    zero_se: pd.Series | None = None
+    _dispersion = 0.0  # as in `families/family.py`
     _fit_again: Callable[..., Any]
 
     def __init__(self, design: Design, **estimates: Any) -> None:
@@ -219,7 +222,24 @@ class FormulaFit(Fit):
 
     def _refittable(self) -> inference.Refittable:
         """For the `tests` beyond wald and between_within."""
-        raise NotImplementedError
+        raise SimstudyError(f"This fit ({self.title}) has only the tests {', '.join(self.tests)}.")
+
+    def _term_roots(self) -> list[np.ndarray]:
+        """For each random term of the formula, R with R R' the covariance of its effects."""
+        return []
+
+    def _set_dispersion(self, dispersion: float) -> None:
+        """It also becomes an attribute under the name that the family gives it."""
+        self._dispersion = float(dispersion)
+        if known := self.design.distribution.dispersion:
+            with np.errstate(divide="ignore"):
+                setattr(self, known.name, float(known.reported(np.float64(dispersion))))
+
+    def _notes(self) -> list[str]:
+        known = self.design.distribution.dispersion
+        if known is None or self.design.distribution.linear:
+            return []
+        return [f"Dispersion: {known.name} = {getattr(self, known.name):.4g}; {known.meaning}"]
 
     def _by_ml(self) -> Self:
         return self._fit_again(self.data, method="ml") if self.method == "reml" else self

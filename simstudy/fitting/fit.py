@@ -98,18 +98,21 @@ def model_kind(design: Design) -> str:
     return "glmm" if one_intercept and family.pools and design.weights is None else "general_glmm"
 
 
+def fitters_of(design: Design) -> tuple[str, ...]:
+    """The values of `method` for this model, with the default first."""
+    kind, effects = model_kind(design), sum(len(effect.names) for effect in design.random)
+    if kind == "general_glmm" and (len(design.groups) > 1 or effects > MOST_INTEGRATED):
+        return ("laplace",)
+    return METHODS[kind if design.groups or kind == "lm" else "glm"]
+
+
 def chosen_method(design: Design, method: str | None) -> str:
-    kind = model_kind(design)
-    offered = METHODS[kind if design.groups or kind == "lm" else "glm"]
-    chosen = None if method is None else str(method).lower()
-    if kind == "general_glmm" and design.random:
-        if len(design.groups) > 1 or sum(len(x.names) for x in design.random) > MOST_INTEGRATED:
-            offered = ("laplace",)
-        if chosen in METHODS["glmm"] and chosen not in offered:
-            raise SimstudyError(
-                f"The method {chosen} cannot fit this model: it takes {_SERVES[chosen]}. "
-                f"Use {' or '.join(offered)}."
-            )
+    offered, chosen = fitters_of(design), None if method is None else str(method).lower()
+    if model_kind(design) == "general_glmm" and chosen in _SERVES and chosen not in offered:
+        raise SimstudyError(
+            f"The method {chosen} cannot fit this model: it takes {_SERVES[chosen]}. "
+            f"Use {' or '.join(offered)}."
+        )
     if chosen is not None and chosen not in offered:
         raise SimstudyError(unknown(f"method for a {design.family} model", chosen, offered))
     return chosen or offered[0]

@@ -15,6 +15,7 @@ from simstudy.errors import SimstudyError
 from simstudy.families.family import Family
 from simstudy.families.sampling import draw_responses
 from simstudy.fitting.base import FormulaFit
+from simstudy.fitting.inference import Refittable
 from simstudy.fitting.standardize import pad, whitener
 from simstudy.intervals.response import response_limits
 from simstudy.numerics.compile.kernel import compiled
@@ -134,6 +135,7 @@ class GeneralizedLinearFit(FormulaFit):
     intervals: Mapping[str, tuple[str, ...]] = dict.fromkeys(
         ("mean", "link", "response"), ("wald",)
     )
+    tests = ("wald", "between_within", "profile", "parametric_bootstrap")
     kappa: float | None = None
 
     def __init__(self, design: Design) -> None:
@@ -151,11 +153,8 @@ class GeneralizedLinearFit(FormulaFit):
                 found = free
             else:
                 status, message = Status.BOUNDARY, "The data show no excess dispersion."
-            with np.errstate(divide="ignore"):
-                reported = family.dispersion.reported(np.float64(found.dispersion))
-            setattr(self, family.dispersion.name, float(reported))
         assert found is not None
-        self._dispersion, white = found.dispersion, likelihood.whitener
+        white = likelihood.whitener
         super().__init__(
             design,
             method="ml",
@@ -166,11 +165,22 @@ class GeneralizedLinearFit(FormulaFit):
             status=status if found.converged else Status.NOT_CONVERGED,
             message=message if found.converged else _NO_MAXIMUM,
         )
+        self._set_dispersion(found.dispersion)
         self._whitener, self._covariance = white, found.covariance
 
     @property
     def variance_components(self) -> pd.DataFrame:
         return pd.DataFrame({"group": [], "term": [], "sd": [], "corr": []})
+
+    def _refittable(self) -> Refittable:
+        from simstudy.fitting.batched.generalized import as_model
+        from simstudy.models.glmm.block import GlmmBlock
+
+        block, p = (
+            GlmmBlock.of(as_model(self.design), self.design.y[None], "laplace"),
+            len(self.coef),
+        )
+        return Refittable(block, block.fit(), np.eye(p), np.zeros(p))
 
     def _linear_predictor(self) -> np.ndarray:
         return self.design.offset + self.design.X @ self.coef.to_numpy()
@@ -181,11 +191,6 @@ class GeneralizedLinearFit(FormulaFit):
     def _draw(self, keys: np.ndarray) -> np.ndarray:
         eta = np.tile(self._linear_predictor(), (len(keys), 1))
         return draw_responses(self._family, keys, eta, self.design.trials, self._dispersion)
-
-    def _notes(self) -> list[str]:
-        if (known := self._family.dispersion) is None:
-            return []
-        return [f"Dispersion: {known.name} = {getattr(self, known.name):.4g}; {known.meaning}"]
 
     def _predict(  # type: ignore[override]
         self, new: Design, *, target: str, method: str, level: float, seed: int

@@ -1,16 +1,19 @@
 """A user's GLMM in the form that the kernels like: pooled, and well scaled."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
-from scipy.special import gammaln
 
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
 from simstudy.families.pooled import PooledFamily
 from simstudy.fitting.standardize import whitener
-from simstudy.methods.glmm.data import Data, Layout, Quantity
+from simstudy.methods.glmm.data import Data, Layout
+from simstudy.methods.quantity import Quantity
 from simstudy.models.glmm.random_intercept.model import (
     Targets,
     build_model,
@@ -27,7 +30,7 @@ class Arrays:
         assert isinstance(family, PooledFamily)
         group = design.random[0].group
         seen, cluster = np.unique(group.codes[used], return_inverse=True)
-        x, y, trials = design.X[used], design.y[used], design.trials[used]
+        x, y, trials = design.X[used], design.y[..., used], design.trials[used]
         if len(seen) < 2 or np.linalg.matrix_rank(x / np.abs(design.X).max(0)) < x.shape[1]:
             raise SimstudyError("Too few rows have any trials to estimate this model.")
         if family.bounded and np.bincount(cluster, trials).max() == 1:
@@ -41,20 +44,26 @@ class Arrays:
 
         pooled = build_model(family, x, cluster, design.offset[used], trials)
         self.design = RandomIntercept(replace(pooled, x=pooled.x @ self.whitener), trials)
-        self._y: Any = y[None].astype(float)
-        self._counts = pooled.pool(self._y)
-        self.log_constant = -gammaln(y + 1).sum()
-        if family.bounded:
-            self.log_constant += (gammaln(trials + 1) - gammaln(trials - y + 1)).sum()
+        self.y: Any = np.atleast_2d(y).astype(float)
 
-    def data(self, targets: Targets, **quantities: Quantity) -> Data:
-        """For the methods, as a block of one data set."""
-        return Data(self._y, self._counts, Layout(self.design, targets, quantities))
+    @cached_property
+    def _counts(self) -> Any:
+        return self.design.model.pool(self.y)
+
+    def data(self, targets: Targets, quantities: Mapping[str, Quantity]) -> Data:
+        return Data(self.y, self._counts, Layout(self.design, targets, quantities))
 
     def clusters(self, codes: np.ndarray) -> np.ndarray:
         """The model's cluster for each code of the grouping factor; -1 for a new one."""
         return self._cluster_of_code[np.minimum(codes, len(self._cluster_of_code) - 1)]
 
-    def targets(self, new: Design) -> Targets:
+    def targets(self, new: Design | None, contrasts: Sequence[np.ndarray] = ()) -> Targets:
+        """The rows of `new`, and then weighted sums of the coefficients."""
+        x = np.reshape(contrasts, (-1, len(self.whitener))) @ self.whitener
+        sums = row_targets(x, np.full(len(x), -1))
+        sums.fresh[:] = 0
+        if new is None:
+            return sums
         clusters = self.clusters(new.random[0].group.codes)
-        return row_targets(new.X @ self.whitener, clusters, new.offset)
+        rows = row_targets(new.X @ self.whitener, clusters, new.offset)
+        return jax.tree.map(lambda *parts: np.concatenate(parts), rows, sums)

@@ -8,11 +8,11 @@ import numpy as np
 
 from simstudy.errors import SimstudyError
 from simstudy.fitting.standardize import first_reason
+from simstudy.methods.block_steps import BlockSteps
 from simstudy.methods.glmm import METHODS
 from simstudy.methods.glmm.bayes import MOST_KEPT_NUMBERS
 from simstudy.methods.glmm.bootstrap import Pivots
 from simstudy.methods.glmm.data import Data
-from simstudy.methods.one_data_set import OneDataSet
 from simstudy.study import Interval, Status
 
 _NUMBERS_AT_ONCE = 2**22  # in the bootstrap's data sets
@@ -24,7 +24,7 @@ def interval(
 ) -> Interval:
     """For the data's one quantity. `fits` keeps the fits that are made, for later calls."""
     settings = {name: option.default for name, option in METHODS.options.items()} | dict(settings)
-    steps, needs = OneDataSet(METHODS, data, settings, seed, fits), METHODS.steps[method].needs
+    steps, needs = BlockSteps(METHODS, data, settings, seed, fits), METHODS.steps[method].needs
     if "hpd_draws" in METHODS.options_of(method):
         _require_room("hpd_draws", settings["hpd_draws"], data.model.m, "groups")
     if "fitted" in needs:
@@ -55,7 +55,7 @@ def _pivots(
 
     def part(start: int) -> Pivots:
         some = {**settings, "bootstrap": min(each, draws - start)}
-        return OneDataSet(METHODS, data, some, seed, fits, start).shared(name)
+        return BlockSteps(METHODS, data, some, seed, fits, start).shared(name)
 
     return reduce(Pivots.joined, map(part, range(0, draws, each)))
 

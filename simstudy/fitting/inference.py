@@ -97,7 +97,11 @@ def tests_table(
     fit: Any, weights: pd.DataFrame, method: str | None, level: float, seed: int, bootstrap: int
 ) -> pd.DataFrame:
     method, matrix = _chosen(fit, method, fit.tests), weights.to_numpy()
-    if (df := _residual_df(fit, matrix, method)) is not None:
+    if method == "recommended":
+        from simstudy.fitting.batched.one import tests_by
+
+        tests = tests_by(fit, matrix, method, seed, level)
+    elif (df := _residual_df(fit, matrix, method)) is not None:
         se = np.sqrt(hypotheses.variances(matrix, fit.cov.to_numpy()))
         tests = hypotheses.t_tests(matrix @ fit.coef.to_numpy(), se, df, level)
     else:
@@ -109,8 +113,8 @@ def tests_table(
 
 def _by_steps(fit: Any, matrix: np.ndarray, method: str, seed: int, **settings: Any) -> Tests:
     # Imported here since it loads JAX, which a fit with no random term does without.
+    from simstudy.methods.block_steps import BlockSteps
     from simstudy.methods.coefficients import Contrasts, coefficient_methods
-    from simstudy.methods.one_data_set import OneDataSet
     from simstudy.methods.registry import ModelMethods
 
     level = settings["level"]
@@ -122,10 +126,10 @@ def _by_steps(fit: Any, matrix: np.ndarray, method: str, seed: int, **settings: 
     data = _Tested(Contrasts((matrix @ transform)[None], (matrix @ origin)[None], labels))
     settings |= {"block": block, "fit": found, "reml": fit.method == "reml"}
     methods = ModelMethods(list(coefficient_methods(1, 0).values()))
-    answers = OneDataSet(methods, data, settings, seed).answer(method).values()
+    answers = BlockSteps(methods, data, settings, seed).answer(method).values()
     if any(answer.status[0] > Status.BOUNDARY for answer in answers):
         raise SimstudyError(f"'{method}' needs the model refitted, and that did not converge.")
-    rows = [{"df": [np.nan], **x._asdict(), **x.diagnostics} for x in answers]
+    rows = [{"df": [np.nan], **x._asdict(), **(x.diagnostics or {})} for x in answers]
     return Tests(*(np.concatenate([row[name] for row in rows]) for name in Tests._fields))
 
 

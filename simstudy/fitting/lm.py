@@ -43,12 +43,12 @@ class LinearFit(FormulaFit):
         deviance = divisor * (np.log(2 * np.pi * n / divisor) + 1) + (n - divisor) * np.log(n)
         found = _Estimates(np.zeros(p), np.eye(p) / self._df, -deviance / 2)
         super().__init__(design, **self._units.estimates(found, design, method), n_parameters=p + 1)
+        self._dispersion = self._variance * self._units.scale**2 * self._units.mean_weight
         self.df = pd.Series(float(self._df), index=self.coef.index, name="df")
 
     @property
     def variance_components(self) -> pd.DataFrame:
-        variance = self._variance * self._units.scale**2 * self._units.mean_weight
-        return pd.DataFrame(components("Residual", [""], np.array([[variance]])))
+        return pd.DataFrame(components("Residual", [""], np.array([[self._dispersion]])))
 
     def _fitted(self) -> np.ndarray:
         return self._units.origin(self.design)

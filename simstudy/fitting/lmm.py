@@ -13,11 +13,13 @@ import pandas as pd
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
 from simstudy.fitting.base import FormulaFit
+from simstudy.fitting.batched.analysis import offered
+from simstudy.fitting.batched.one import predict_by
 from simstudy.fitting.inference import Refittable
 from simstudy.fitting.lmm_arrays import Arrays, submodel_sizes
 from simstudy.fitting.standardize import components, first_reason
+from simstudy.methods.block_steps import BlockSteps
 from simstudy.methods.lmm import FROM_SUBMODELS, METHODS, Data, Future, Target
-from simstudy.methods.one_data_set import OneDataSet
 from simstudy.models.lmm.block import LmmBlock
 from simstudy.models.lmm.simulate import Parameters, fixed_part, random_part, simulate
 from simstudy.models.structure import Rows, Term, parents
@@ -31,8 +33,8 @@ class LinearMixedFit(FormulaFit):
     """The result of `simstudy.fit` for a Gaussian response with random effects."""
 
     title = "Linear mixed model"
-    intervals = METHODS.by_target
-    tests = METHODS.tests
+    intervals = offered("lmm").by_target
+    tests = offered("lmm").tests
 
     def __init__(self, design: Design, method: str) -> None:
         self._arrays = Arrays(design)
@@ -44,24 +46,23 @@ class LinearMixedFit(FormulaFit):
             n_parameters=len(design.names) + len(self._fit.theta) + 1,
             message=first_reason(LmmBlock.reasons(self._fit)),
         )
+        self._dispersion = self._sigma**2 * self._arrays.units.mean_weight
 
     @property
     def _sigma(self) -> float:
         """The residual standard deviation of a row of the mean weight."""
         return float(self._arrays.units.scale * np.sqrt(self._fit.residual_variance))
 
-    def _roots(self) -> list[np.ndarray]:
-        """In the order of elimination, R with R R' the covariance of a term's effects."""
-        factors = self._block.roots(self._fit)
-        return [self._sigma * root for root in map(np.matmul, self._arrays.whiteners, factors)]
+    def _term_roots(self) -> list[np.ndarray]:
+        roots = list(map(np.matmul, self._arrays.whiteners, self._block.roots(self._fit)))
+        return [self._sigma * roots[place] for place in np.argsort(self._arrays.order)]
 
     @property
     def variance_components(self) -> pd.DataFrame:
-        roots, rows = self._roots(), []
-        for effect, place in zip(self.design.random, np.argsort(self._arrays.order), strict=True):
-            rows += components(effect.group.name, effect.names, roots[place] @ roots[place].T)
-        residual = self._sigma**2 * self._arrays.units.mean_weight
-        return pd.DataFrame(rows + components("Residual", [""], np.array([[residual]])))
+        rows = []
+        for effect, root in zip(self.design.random, self._term_roots(), strict=True):
+            rows += components(effect.group.name, effect.names, root @ root.T)
+        return pd.DataFrame(rows + components("Residual", [""], np.array([[self._dispersion]])))
 
     @cached_property
     def _effects(self) -> pd.DataFrame:
@@ -132,13 +133,15 @@ class LinearMixedFit(FormulaFit):
             target = Target("rows", 0, len(chunk.submodel), response)
             data = as_block(Data(self._arrays.model, chunk, (target,)))
             known = {"block": self._block, "fit": as_block(self._fit)}
-            answer = OneDataSet(METHODS, data, {"level": level}, known=known).answer(method)["rows"]
+            answer = BlockSteps(METHODS, data, {"level": level}, known=known).answer(method)["rows"]
             answers.append(Interval(*selected(answer[:4], 0)))
         return jax.tree.map(lambda *parts: np.hstack(parts), *answers)
 
     def _predict(  # type: ignore[override]
         self, new: Design, *, target: str, method: str, level: float, seed: int
     ) -> Mapping[str, Any]:
+        if method not in METHODS.steps:
+            return predict_by(self, new, target, method, seed, {"level": level})
         new = new if target == "response" else replace(new, weights=None)
         future = self._arrays.future(new)
         if method == "normal":

@@ -67,14 +67,19 @@ class Arrays:
 
     def future(self, new: Design) -> Future:
         """The rows of `new`, with a sub-model for each distinct row of Z among them."""
-        both = np.vstack([np.hstack([x.Z for x in self.ordered(d)]) for d in (new, self.design)])
-        distinct, kind = np.unique(both, axis=0, return_inverse=True)
-        wanted, submodel = np.unique(kind[: len(new.y)], return_inverse=True)
-        labels = np.full(len(distinct), len(wanted))
-        labels[wanted] = np.arange(len(wanted))
-        widths = np.cumsum([len(effect.names) for effect in self.effects])
-        z = tuple(map(np.matmul, np.split(distinct[wanted], widths[:-1], axis=1), self.whiteners))
-        return Future._make([self._rows(new), z, submodel, labels[kind[len(new.y) :]]])
+        rows = self._rows(new)
+        z = (np.hstack([effect.Z for effect in self.ordered(each)]) for each in (new, self.design))
+        first, *labels = submodels(*z)
+        return Future._make([rows, tuple(term.z[first] for term in rows.terms), *labels])
+
+
+def submodels(new_z: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, ...]:
+    """A new row of each sub-model, and the sub-models of the new rows and of the data's."""
+    distinct, kind = np.unique(np.vstack([new_z, z]), axis=0, return_inverse=True)
+    wanted, first, submodel = np.unique(kind[: len(new_z)], return_index=True, return_inverse=True)
+    labels = np.full(len(distinct), len(wanted))
+    labels[wanted] = np.arange(len(wanted))
+    return first, submodel, labels[kind[len(new_z) :]]
 
 
 def submodel_sizes(future: Future) -> np.ndarray:

@@ -23,8 +23,8 @@ from simstudy.fitting.mmrm_arrays import (
     visits_of_unknown_variance,
 )
 from simstudy.fitting.standardize import Standardized, components, first_reason, pad
+from simstudy.methods.block_steps import BlockSteps
 from simstudy.methods.mmrm import METHODS, Data, Target
-from simstudy.methods.one_data_set import OneDataSet
 from simstudy.models.mmrm import likelihood, prediction
 from simstudy.models.mmrm.block import MmrmBlock
 from simstudy.models.mmrm.likelihood import MmrmEstimates, Patterns, Subjects
@@ -154,7 +154,7 @@ class RepeatedMeasuresFit(FormulaFit):
         targets = {"rows": Target._make([arranged.subject, arranged.slot])}
         data = Data(self._subjects, arranged.subjects, targets, ("rows",) * (target == "mean"))
         known = {"block": self._block, "fit": as_block(self._fit), "key": _key(seed)[None]}
-        steps = OneDataSet(METHODS, as_block(data), {"level": level, "draws": draws}, known=known)
+        steps = BlockSteps(METHODS, as_block(data), {"level": level, "draws": draws}, known=known)
         columns = self._units.columns(new, selected(steps.answer(method)["rows"], 0))
         for name in ("estimate", "lower", "upper"):
             columns[name] = np.where(np.isnan(new.y), columns[name], new.y)

@@ -58,6 +58,16 @@ def typical_distance(design: Design) -> float:
 
 def arrange(design: Design, units: Standardized, unit_distance: float) -> Arranged:
     """Rows with a response are observed."""
+    patterns, pattern, subject, slot = places(design, ~np.isnan(design.y), unit_distance)
+    rows = np.zeros((len(pattern), patterns.observed.shape[1], len(design.names) + 1))
+    rows[subject, slot] = np.column_stack([units.x(design), np.nan_to_num(units.y(design))])
+    return Arranged(Subjects._make([rows, pattern, patterns]), subject, slot)
+
+
+def places(
+    design: Design, is_observed: np.ndarray, unit_distance: float
+) -> tuple[Patterns, np.ndarray, np.ndarray, np.ndarray]:
+    """The patterns of visits, each subject's pattern, and each row's subject and slot."""
     term = repeated(design)
     used, subject = np.unique(term.subject.codes, return_inverse=True)
     slot, visits = _slots(term, subject)
@@ -72,8 +82,7 @@ def arrange(design: Design, units: Standardized, unit_distance: float) -> Arrang
         table[subject, slot] = values
         return table
 
-    rows = spread(np.column_stack([units.x(design), np.nan_to_num(units.y(design))]), 0.0)
-    observed = spread(~np.isnan(design.y), False)
+    observed = spread(is_observed, False)
     group = spread(term.group.codes if term.group else np.zeros_like(slot), 0).max(1)
     keys = [observed, group]
     if term.coordinates is not None:
@@ -95,7 +104,7 @@ def arrange(design: Design, units: Standardized, unit_distance: float) -> Arrang
         distance = np.where(real, apart / unit_distance, _FAR)
     n_groups = term.group.n_known if term.group else 1
     arrays: Any = observed[first], group[first], distance, term.structure, n_groups
-    return Arranged(Subjects._make([rows, pattern, Patterns(*arrays)]), subject, slot)
+    return Patterns(*arrays), pattern, subject, slot
 
 
 def visits_of_unknown_variance(design: Design) -> np.ndarray:

@@ -17,14 +17,14 @@ _LARGEST = 1e15
 
 @np.errstate(all="ignore")
 def response_limits(
-    family: Family, eta: Any, se: Any, trials: Any, dispersion: Any, level: float, extra: Any = 0.0
+    family: Family, eta: Any, se: Any, trials: Any, dispersion: Any, level: Any, extra: Any = 0.0
 ) -> NDArray:
     """The equal-tailed quantiles, on a first axis, when the linear predictor is N(eta, se^2).
 
     `extra` is the probability of an extra zero. Counts are discrete, so their limits hold more
     than `level`.
     """
-    shares = np.reshape([(1 - level) / 2, (1 + level) / 2], (2, *[1] * np.ndim(eta)))
+    shares = (1 + np.reshape([-1, 1], (2, *[1] * np.ndim(eta))) * level) / 2
     arrays = np.broadcast_arrays((shares - extra) / (1 - extra), eta, se, trials, dispersion)
     share, *given = (np.ravel(array).astype(float) for array in arrays)
     found = np.where(np.isfinite(sum(given)), 0.0, np.nan)

@@ -61,7 +61,7 @@ class Contrasts:
                 status,
                 {_NO_LIMITS: (status <= Status.BOUNDARY) & np.isnan(one.lower + one.p_value)}
                 | reasons,
-                {"p_value": one.p_value},
+                p_value=one.p_value,
             )
         return answers
 
@@ -84,7 +84,7 @@ def _with_t(
     tests = hypotheses.t_tests(contrasts.estimate(fit), contrasts.se(covariance), df, level)
     answers = contrasts.answers(tests, fit.status, block.reasons(fit))
     return {
-        name: answer._replace(diagnostics={**(answer.diagnostics or {}), "df": df[:, place]})
+        name: answer._replace(diagnostics={"df": df[:, place]})
         for place, (name, answer) in enumerate(answers.items())
     }
 
@@ -103,7 +103,10 @@ def wald(data: Any, block: Block, fit: Any, level: float) -> dict[str, Interval]
 
 
 def between_within(data: Any, block: Block, fit: Any, level: float) -> dict[str, Interval]:
-    df = between_within_df(data.contrasts.matrix, *block.layout())
+    matrix, (x, used, factors) = data.contrasts.matrix, block.layout()
+    if all((array == array[:1]).all() for array in (x, used, *factors)):
+        matrix, x, used, factors = selected((matrix, x, used, factors), np.s_[:1])
+    df = between_within_df(matrix, x, used, factors) + 0 * data.contrasts.origin
     return _with_t(data, block, fit, fit.coef_cov, df, level)
 
 
@@ -126,7 +129,8 @@ def profile(
     data: Any, block: Block, fit: Any, level: float, reml: bool = False
 ) -> dict[str, Interval]:
     contrasts: Contrasts = data.contrasts
-    fit = block.fit(False) if reml else fit
+    if reml or not hasattr(fit, "loglik"):  # the maximum must be of the likelihood that is profiled
+        fit = block.fit(False, None, Held(0 * contrasts.matrix[:, 0], 0 * contrasts.origin[:, 0]))
 
     def refit(sets: np.ndarray, which: np.ndarray, values: np.ndarray) -> np.ndarray:
         held: Any = contrasts.matrix[sets, which], values - contrasts.origin[sets, which]

@@ -72,14 +72,13 @@ class Data:
     def by_target(self, values: Any) -> dict[str, Any]:
         return {target.name: values[:, target.start : target.stop] for target in self.targets}
 
-    def answers(
-        self, interval: Interval, fit: LmmEstimates | None = None, *, means: bool = False
-    ) -> Answers:
+    def answers(self, interval: Interval, fit: LmmEstimates | None = None) -> Answers:
+        """For the targets that are responses."""
         outcome = {} if fit is None else {"status": fit.status, "reasons": LmmBlock.reasons(fit)}
         return {
             name: Interval(*selected(interval[:4], np.s_[:, start:stop]), **outcome)
             for name, start, stop, response in self.targets
-            if response or means
+            if response
         }
 
 
@@ -100,12 +99,14 @@ def least_squares(data: Data) -> gaussian.LeastSquares:
 
 def normal(data: Data, block: LmmBlock, fit: LmmEstimates, level: float) -> Answers:
     predicted = block.predict(fit, data.future.rows)
-    response = np.ones(predicted.estimate.shape[1], bool)
-    for target in data.targets:
-        response[target.start : target.stop] = target.response
-    variance = predicted.variance + response * fit.residual_variance[:, None]
-    df = np.where(response, predicted.df_response, predicted.df_mean)
-    return data.answers(t_interval(predicted.estimate, variance, level, df), fit, means=True)
+    found = {}
+    for name, start, stop, response in data.targets:
+        own = selected(predicted, np.s_[:, start:stop])
+        variance = own.variance + response * fit.residual_variance[:, None]
+        df = own.df_response if response else own.df_mean
+        interval = t_interval(own.estimate, variance, level, df)
+        found[name] = interval._replace(status=fit.status, reasons=LmmBlock.reasons(fit))
+    return found
 
 
 def _from_residuals(data: Data, coef: Any, level: float, shortest: bool) -> Interval:

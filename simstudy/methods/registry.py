@@ -4,7 +4,7 @@ Each model has a module in this package whose `METHODS` lists its entries. A met
 `study.py`: the names of its arguments say which shared steps and which options it needs.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property, partial
@@ -79,10 +79,22 @@ class ModelMethods:
 
     def options_of(self, name: str) -> set[str]:
         """The options that a method or a shared step asks for, itself or through shared steps."""
-        step = self.steps.get(name) or self.shared[name]
-        asked = {step.needs.get(each, each) for each in signature(step.function).parameters}
-        below = (self.options_of(each) for each in asked & self.shared.keys())
-        return (asked & self.options.keys()).union(*below)
+        return self.asked_by(name) & self.options.keys()
+
+    def asked_by(self, name: str) -> set[str]:
+        """Every name that it asks for, itself or through shared steps."""
+        if name not in self._asked:
+            step = self.steps.get(name) or self.shared[name]
+            asked = {step.needs.get(each, each) for each in signature(step.function).parameters}
+            self._asked[name] = asked.union(*map(self.asked_by, asked & self.shared.keys()))
+        return self._asked[name]
+
+    @cached_property
+    def _asked(self) -> dict[str, set[str]]:
+        return {}
+
+    def only(self, names: Collection[str]) -> "ModelMethods":
+        return replace(self, entries=[x for x in self.entries if x.name in names])
 
     def for_check(self, design: Any, when: InCheck) -> list[str]:
         return [

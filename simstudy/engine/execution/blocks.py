@@ -72,7 +72,7 @@ class BlockRunner:
             with self._blaming(step):
                 if step.hints:
                     lanes = np.arange(block.start, block.stop)
-                    truth = self._stacked(self._pipeline.simulator, lanes)[1]
+                    truth = self._stacked(self._pipeline.simulator, lanes, part=1)
                     rows[step].add_stacked(block.start, truth, block.values)
                 else:
                     truths = [each[1] for each in self._simulations(range(block.start, block.stop))]
@@ -150,18 +150,21 @@ class BlockRunner:
             block.unstacked.extend(map(Outcome, unstack(block.values, block.stop - block.start)))
         return block.unstacked[places]
 
-    def _stacked(self, step: Step, lanes: np.ndarray) -> Any:
+    def _stacked(self, step: Step, lanes: np.ndarray, part: int | None = None) -> Any:
+        """`part` picks the data or the truth of the simulator."""
         from simstudy.engine.execution.kernels import stack, take
 
         block = self._block(step, int(lanes[0]))
         places = lanes - block.start
         if not step.hints:
-            return stack([block.values[place].value for place in places])
+            values = [block.values[place].value for place in places]
+            return stack(values if part is None else [each[part] for each in values])
+        values = block.values if part is None else block.values[part]
         if places[-1] - places[0] + 1 < len(places):
-            return take(block.values, places)
+            return take(values, places)
         if len(places) == block.stop - block.start:
-            return block.values
-        return take(block.values, slice(places[0], places[-1] + 1))
+            return values
+        return take(values, slice(places[0], places[-1] + 1))
 
     def _run_batched(self, step: Step, lanes: np.ndarray, real: slice) -> Any:
         from simstudy.engine.execution.kernels import call_batched, take
@@ -171,7 +174,13 @@ class BlockRunner:
             inputs["shared"] = {name: self._stacked(s, lanes) for name, s in step.inputs.items()}
             self._block(self._pipeline.simulator, int(lanes[0]))
         with self._blaming(step):
-            if inputs:
+            if inputs and step.hints and step.hints.listed:
+                simulations = self._simulations(range(lanes[0], lanes[-1] + 1))
+                inputs["data"], inputs["truth"] = (
+                    [each[0] for each in simulations],
+                    simulations[0][1],
+                )
+            elif inputs:
                 inputs["data"], inputs["truth"] = self._stacked(self._pipeline.simulator, lanes)
             values = call_batched(step, self._job.settings, self._stream(step), lanes, inputs)
         return values if real.stop - real.start == len(lanes) else take(values, real)

@@ -88,6 +88,9 @@ def _as_interval(answer: Any) -> Interval:
         if answer.status not in STATUSES:
             raise SimstudyError(unknown("status", answer.status, STATUSES))
         answer = answer._replace(status=STATUSES.index(answer.status))
+    if answer.p_value is not None:  # it is stored as a further column
+        noted = {**(answer.diagnostics or {}), "p_value": answer.p_value}
+        answer = answer._replace(diagnostics=noted, p_value=None)
     if taken := RESERVED_NAMES.intersection(answer.diagnostics or ()):
         raise SimstudyError(f"A diagnostic cannot be named '{min(taken)}'.")
     return answer
@@ -247,7 +250,7 @@ def numeric_answers(returned: Any, truth: Truth) -> Answers:
             numeric = partial(_numeric, target, shape)
             extras = [
                 extra and {name: numeric(value) for name, value in extra.items()}
-                for extra in answer[5:]
+                for extra in answer[5:7]
             ]
             answers[target] = Interval(*map(numeric, answer[:5]), *extras)
     return answers

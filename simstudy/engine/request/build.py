@@ -172,6 +172,7 @@ def first_line(method: Any) -> str:
 def _methods(study: Study, wanted: Any) -> dict[str, Callable[..., Any]]:
     """Each is the name of one of the study's, `file.py:function`, or a function."""
     own = study_methods(study)
+    wanted = study.default_methods if wanted is None else wanted
     if wanted is None:
         return own
     methods, problems = [], []

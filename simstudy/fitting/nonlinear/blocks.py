@@ -9,8 +9,8 @@ import numpy as np
 from simstudy.fitting.nonlinear.rows import Layout, Rows
 from simstudy.fitting.nonlinear.serial import Errors
 from simstudy.fitting.nonlinear.specification import Specification
+from simstudy.methods.block_steps import BlockSteps
 from simstudy.methods.nonlinear.steps import Data, Model, known_fit, with_forecast
-from simstudy.methods.one_data_set import OneDataSet
 from simstudy.models.nlme.forecast import Future, Past
 from simstudy.models.nlme.model import Population
 
@@ -105,7 +105,7 @@ class Forecaster(NamedTuple):
         )
         fitted = with_forecast(data, fit, conditional=self.specification.conditional)
         settings = {"level": level, "sobol_seed": self.seed}
-        steps = OneDataSet(
+        steps = BlockSteps(
             self.specification.intervals, data, settings, self.seed, {"fitted": fitted}
         )
         interval = steps.answer(self.interval)["all"]

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from simstudy.intervals.normal import two_sided_z
 from simstudy.methods.glmm.answers import Answers, answers
-from simstudy.methods.glmm.data import TARGETS, Data, step, true_theta
+from simstudy.methods.glmm.data import Data, step, true_theta
+from simstudy.methods.quantity import TARGETS
 from simstudy.methods.registry import InCheck, Method
 from simstudy.models.glmm.random_intercept import hpd
 from simstudy.models.glmm.random_intercept.recommended import NOT_CONVERGED

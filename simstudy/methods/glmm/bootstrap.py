@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from simstudy.intervals.bootstrap import TOO_FEW_PIVOTS, draw_tallies, pivots, studentized_limits
 from simstudy.methods.glmm.answers import Answers, answers
-from simstudy.methods.glmm.data import TARGETS, Data, step
+from simstudy.methods.glmm.data import Data, step
 from simstudy.methods.glmm.wald import WALD, Wald, chain
+from simstudy.methods.quantity import TARGETS
 from simstudy.methods.registry import InCheck, Method
 from simstudy.models.glmm.random_intercept.fit import Estimates
 from simstudy.models.glmm.random_intercept.model import Prediction

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,20 +10,11 @@ from jax import Array
 from numpy.typing import NDArray
 
 from simstudy.families.sampling import draw_responses
+from simstudy.methods.quantity import Quantity
 from simstudy.models.glmm.random_intercept.model import Counts, Model, Targets, Theta
 from simstudy.models.glmm.random_intercept.programs import RandomIntercept
 from simstudy.numerics import threefry
 from simstudy.study import Batched
-
-TARGETS = ("mean", "link", "response")
-
-
-class Quantity(NamedTuple):
-    """A target by name: some of the layout's link-scale targets, on a scale of its own."""
-
-    place: slice
-    scale: Literal["link", "mean", "response"]
-    trials: NDArray | float = 1.0  # of a future binomial count
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from simstudy.intervals.normal import two_sided_z
 from simstudy.methods.glmm.answers import Answers, answers, parameter_answers
-from simstudy.methods.glmm.data import TARGETS, Data, Layout, step, true_theta
+from simstudy.methods.glmm.data import Data, Layout, step, true_theta
+from simstudy.methods.quantity import TARGETS
 from simstudy.methods.registry import InCheck, Method
 from simstudy.models.glmm.random_intercept.expected import DEFAULT_DRAWS, Expected, has_exact_sums
 from simstudy.models.glmm.random_intercept.fit import METHODS as FITTERS

@@ -13,22 +13,10 @@ from simstudy.models import structure
 from simstudy.models.glmm.conditional import Data, dispersion_at, n_theta
 from simstudy.models.glmm.layout import Layout
 from simstudy.models.glmm.model import Model, Parameters, times
+from simstudy.numerics.whitening import whiteners
 
-_ALIASED = 1e-12  # of a column's length, the least that the others must leave unexplained
 _SCORING_STEPS = 3
 _HARMLESS_RESPONSE = 0.5  # every family's formulas are finite there
-
-
-def _whitener(matrix: NDArray, kept: NDArray) -> NDArray:
-    """W [sets or 1, n, n], such that `matrix @ W` has orthogonal columns with mean square one."""
-    kept = kept if matrix.ndim > 2 else kept.any(0, keepdims=True)
-    n, used = matrix.shape[-1], np.where(kept[..., None], matrix, 0.0)
-    used = np.pad(used, [(0, 0), (0, max(n - used.shape[1], 0)), (0, 0)])
-    triangle = np.linalg.qr(used, mode="r") / np.sqrt(np.maximum(kept.sum(1), 1))[:, None, None]
-    diagonal = np.einsum("sii->si", triangle)
-    aliased = ~(np.abs(diagonal) > _ALIASED * np.linalg.norm(triangle, axis=1))
-    triangle = np.where(aliased[..., None], np.eye(n), triangle * np.sign(diagonal)[..., None])
-    return np.linalg.inv(triangle)
 
 
 class Coordinates(NamedTuple):
@@ -87,7 +75,7 @@ def prepare(model: Model, layout: Layout, y: NDArray) -> Prepared:
         trials = np.where(trials > 0, trials, 1.0)
 
     def whitened(matrix: Any) -> tuple[NDArray, NDArray]:
-        white, used = _whitener(matrix, kept), kept if matrix.ndim > 2 else kept.any(0)
+        white, used = whiteners(matrix, kept)[0], kept if matrix.ndim > 2 else kept.any(0)
         columns = np.where(used[..., None], matrix, 0.0) @ white
         return np.broadcast_to(white, (sets, *white.shape[1:])), columns
 

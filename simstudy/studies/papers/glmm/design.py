@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from simstudy.errors import unknown
 from simstudy.families import family_named
 from simstudy.families.effects import DISTRIBUTIONS
-from simstudy.methods.glmm.data import Data, Layout, Quantity, simulate
+from simstudy.methods.glmm.data import Data, Layout, simulate
+from simstudy.methods.quantity import Quantity
 from simstudy.models.glmm.random_intercept.model import Targets, Theta, build_model, row_targets
 from simstudy.models.glmm.random_intercept.programs import RandomIntercept
 from simstudy.study import Parameter, Settings

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from simstudy.fitting.glmm import GeneralizedFit
 from simstudy.intervals.normal import two_sided_z
 from simstudy.methods.glmm import METHODS, data
-from simstudy.methods.glmm.data import Data, Layout, Quantity
+from simstudy.methods.glmm.data import Data, Layout
+from simstudy.methods.quantity import Quantity
 from simstudy.methods.registry import InCheck
 from simstudy.studies.papers.glmm.study import glmm_study
 from simstudy.studies.plan import Plan

@@ -1,4 +1,4 @@
-"""Run a model's steps on a user's data set, as the engine runs them on replicates."""
+"""Run a model's steps on a block of data sets, outside the engine or within one of its steps."""
 
 import zlib
 from collections.abc import Iterator, Mapping
@@ -15,11 +15,12 @@ from simstudy.numerics import threefry
 from simstudy.study import Batched
 
 
-class OneDataSet:
-    """`data` is as a simulator returns it for a block of one replicate.
+class BlockSteps:
+    """`data` is as a simulator returns it for a block.
 
     settings: the options and `level`. An option that is left out has its default.
     known: results of shared steps that are at hand already, such as the fit; or the key.
+    seed: for a block of one; or a key for each data set.
     part: each part of a seed has random numbers of its own.
     """
 
@@ -28,11 +29,11 @@ class OneDataSet:
         methods: ModelMethods,
         data: Any,
         settings: Mapping[str, Any],
-        seed: int = 1,
+        seed: int | np.ndarray = 1,
         known: Mapping[str, Any] | None = None,
         part: int = 0,
     ) -> None:
-        self._methods, self._data, self._seed = methods, data, (seed, part)
+        self._methods, self._data, self._seed, self._part = methods, data, seed, part
         self._settings = {name: each.default for name, each in methods.options.items()}
         self._settings |= settings
         self.known = dict(known or {})
@@ -45,6 +46,12 @@ class OneDataSet:
             self.known[name] = self._call(f"shared {name}", self._methods.shared[name])
         return self.known[name]
 
+    def _keys(self, stream: int) -> np.ndarray:
+        if not isinstance(self._seed, np.ndarray):
+            return threefry.from_seed(self._seed, self._part, stream)
+        counter = np.full(1, self._part, np.uint32), np.full(1, stream, np.uint32)
+        return np.stack(threefry.rounds(self._seed[:, 0], self._seed[:, 1], *counter), axis=-1)
+
     def _call(self, stream: str, step: Batched) -> Any:
         bound = step.function.keywords if isinstance(step.function, partial) else {}
         arguments = {}
@@ -56,7 +63,7 @@ class OneDataSet:
             if argument in bound:
                 continue
             if wanted == "key":
-                arguments[argument] = threefry.from_seed(*self._seed, zlib.crc32(stream.encode()))
+                arguments[argument] = self._keys(zlib.crc32(stream.encode()))
             elif wanted in self._methods.shared:
                 arguments[argument] = self.shared(wanted)
             elif wanted in self._settings:

@@ -1,0 +1,1 @@
+"""Any method of any formula's model, on many data sets at once."""
