@@ -40,7 +40,7 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--family",
         default="gaussian",
-        help="gaussian (default), poisson, negbin, negbin1, binomial, betabinomial, gamma or beta",
+        help="gaussian (default), poisson, negbin, negbin1, binomial, betabinomial, gamma, beta",
     )
     add("--link", help="for a probability: logit (default), probit or cloglog")
     add("--zero-inflation", metavar="FORMULA", help="for counts with extra zeros: '~ 1' or '~ x'")

@@ -20,6 +20,9 @@ from simstudy.engine.request.sources import LIBRARY_FOLDERS
 from simstudy.study import Batched
 
 ATOMS = (type(None), bool, int, float, complex, str, bytes, range, np.generic)
+# In a cycle a digest depends on the way in, and stored ones do too. But code that calls itself in
+# many ways has too many ways in, so from here on each function counts by its last digest.
+_MOST_REVISITS = 2000
 
 
 def fingerprint(value: Any) -> str:
@@ -47,16 +50,25 @@ class Walk:
         # The step's own package is the user's code, even when installed.
         self.home = package_of(getattr(function, "__module__", None))
         self.open: set[int] = set()
+        self._done: dict[int, tuple[Any, str]] = {}
+        self._revisits = 0
 
     def digest(self, value: Any) -> str:
         if isinstance(value, ATOMS):
             return hashlib.sha256(repr(value).encode()).hexdigest()
         if id(value) in self.open:
             return "cycle"
+        if id(value) in self._done:
+            self._revisits += 1
+            if self._revisits > _MOST_REVISITS:
+                return self._done[id(value)][1]
         self.open.add(id(value))
         pieces = [self.digest(piece) for piece in self.pieces(value)]
         self.open.remove(id(value))
-        return hashlib.sha256(" ".join(pieces).encode()).hexdigest()
+        found = hashlib.sha256(" ".join(pieces).encode()).hexdigest()
+        if isinstance(value, FunctionType | type):
+            self._done[id(value)] = value, found
+        return found
 
     def is_users(self, module: str | None) -> bool:
         package = package_of(module)

@@ -97,7 +97,7 @@ class Analysis:
 def joined(
     parts: Sequence[Answers | str], sets: Sequence[np.ndarray] | np.ndarray, targets: Sequence[str]
 ) -> Answers:
-    """The answers for several groups of `sets` as one. Where a part is text, that is its failure."""
+    """The answers for several groups of `sets` as one. A part that is text has failed so."""
     if len(parts) == 1 and not isinstance(parts[0], str):
         return parts[0]
     answered = [part for part in parts if not isinstance(part, str)]
