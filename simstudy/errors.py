@@ -1,7 +1,9 @@
 """Errors that the user can mend, in the user's words."""
 
+import traceback
 from collections.abc import Iterable
 from difflib import get_close_matches
+from pathlib import Path
 
 _LONGEST_LISTING = 30
 
@@ -32,3 +34,20 @@ def unknown(kind: str, name: object, choices: Iterable[object]) -> str:
     hint = f" Did you mean '{by_lower_case[nearest[0]]}'?" if nearest else ""
     listing = ", ".join(valid[:_LONGEST_LISTING]) + (", ..." * (len(valid) > _LONGEST_LISTING))
     return f"Unknown {kind} '{name}'.{hint} Choose from: {listing}."
+
+
+def describe(error: BaseException) -> str:
+    """An exception in one line."""
+    text = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}: {text}"[:300] if text else type(error).__name__
+
+
+def locate(error: BaseException) -> str:
+    """The deepest line of the user's own code that an exception passed through."""
+    ours = str(Path(__file__).parent)
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        if "site-packages" not in frame.filename and not frame.filename.startswith((ours, "<fr")):
+            # Code that was sent to a worker has lost its file's name.
+            place = frame.name if frame.filename.startswith("<") else Path(frame.filename).name
+            return f" ({place}, line {frame.lineno})"
+    return ""

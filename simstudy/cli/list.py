@@ -39,13 +39,14 @@ def _describe(name: str) -> None:
     print(f"{name}: {config['description']}".removesuffix(": "), end="\n\n")
     _table(["Key", "Default", ""], keys)
     methods = study_methods(study)
+    usual = config["methods"] or study.default_methods or ()
     rows = [
-        (method + " *" * (method in (config["methods"] or ())), first_line(function))
+        (method + " *" * (method in usual), first_line(function))
         for method, function in methods.items()
     ]
     print()
     _table(["Method", ""], rows)
-    if config["methods"]:
+    if usual:
         print("\n* runs by default")
 
 

@@ -1,5 +1,6 @@
 """Link functions g, with eta = g(mu). They work on NumPy's arrays and on JAX's."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -19,6 +20,7 @@ def capped_exp(eta: Any) -> Any:
 @dataclass(frozen=True)
 class Link(ABC):
     name: ClassVar[str]
+    latent_variance: ClassVar[float | None] = None  # of the error whose sign gives a 0 or a 1
 
     @abstractmethod
     def __call__(self, mu: Any) -> Any: ...
@@ -71,6 +73,7 @@ class Log(Link):
 @dataclass(frozen=True)
 class Logit(ProbabilityLink):
     name = "logit"
+    latent_variance = math.pi**2 / 3
 
     def __call__(self, mu: Any) -> Any:
         xp = namespace(mu)
@@ -93,6 +96,7 @@ class Logit(ProbabilityLink):
 @dataclass(frozen=True)
 class Probit(ProbabilityLink):
     name = "probit"
+    latent_variance = 1.0
 
     def __call__(self, mu: Any) -> Any:
         return special(mu).ndtri(mu)
@@ -111,6 +115,7 @@ class Probit(ProbabilityLink):
 @dataclass(frozen=True)
 class ComplementaryLogLog(ProbabilityLink):
     name = "cloglog"
+    latent_variance = math.pi**2 / 6
 
     def __call__(self, mu: Any) -> Any:
         xp = namespace(mu)

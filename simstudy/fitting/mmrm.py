@@ -72,13 +72,12 @@ class RepeatedMeasuresFit(FormulaFit):
         require_identified(design, self._subjects.patterns)
         self._block = MmrmBlock.of(as_block(self._subjects))
         fit = selected(self._block.fit(method == "reml"), 0)
-        covariances = _by_group(self._subjects.patterns, fit.theta)
+        covariances = self._covariances_at(fit.theta)
         # A visit with no response leaves its own variance open, and that is no boundary.
         unknown = visits_of_unknown_variance(design)
         n_open = unknown.sum() * len(covariances)
         if fit.status == Status.BOUNDARY and (~fit.theta_root.any(0)).sum() == n_open:
             fit = fit._replace(status=np.full_like(fit.status, Status.OK))
-        covariances = covariances * self._units.scale**2 * self._units.mean_weight
         self._fit = fit
         self._covariances = np.where(unknown[:, None] | unknown, np.nan, covariances)
         super().__init__(
@@ -87,6 +86,10 @@ class RepeatedMeasuresFit(FormulaFit):
             n_parameters=len(fit.theta) - n_open + len(design.names) * (method == "ml"),
             message=first_reason(likelihood.reasons(fit)),
         )
+
+    def _covariances_at(self, theta: np.ndarray) -> np.ndarray:
+        unit = self._units.scale**2 * self._units.mean_weight
+        return unit * _by_group(self._subjects.patterns, theta)
 
     def _arrange(self, design: Design) -> Arranged:
         return arrange(design, self._units, self._unit_distance)

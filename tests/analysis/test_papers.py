@@ -155,7 +155,7 @@ def test_a_table_that_reproduces_seldom_differs_and_a_shifted_one_does(tmp_path)
         ("1.733 ", "", "table 2 has 3 places but 2 published values"),
         ("1.733", "1,733", "'1,733' is not a number"),
         (", sigma: 1", "", "they differ in sigma"),
-        ("title:", "name:", "lacks the key 'title'"),
+        ("title:", "name:", "Unknown key 'name'"),
         (":roots", ":root", "Cannot load"),
     ],
 )

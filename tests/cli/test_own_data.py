@@ -51,7 +51,7 @@ def resavings(table, folder):
         (
             "sleepstudy.csv",
             ["Reaction ~ Days + (Days|Subject)"],
-            ["Days 35.07 5.922 0.07", "Days 10.467 1.546 6.771", "(Intr) Days -0.138"],
+            ["Days 35.07 5.922 0.07", "Days 10.467 1.546 17.0 6.771", "(Intr) Days -0.138"],
         ),
         (
             "epil.csv",

@@ -159,14 +159,14 @@ def test_a_failed_write_leaves_no_half_file(tmp_path, monkeypatch, earlier):
         out.chmod(0o600)
     before = sorted(os.listdir())
 
-    def fill_the_disk(table, stream):
+    def fill_the_disk(table, stream, **_):
         stream.write("y,x,estim")
         stream.flush()
         raise OSError(28, "No space left on device")
 
     command = ["predict", "in.csv", "--formula", "y ~ x", "--out", "out.csv"]
     with monkeypatch.context() as patch:
-        patch.setattr("simstudy.data.write.write_csv", fill_the_disk)
+        patch.setattr(pd.DataFrame, "to_csv", fill_the_disk)
         assert main(command) == 2
     assert sorted(os.listdir()) == before
     assert not earlier or out.read_text() == earlier

@@ -226,8 +226,6 @@ def test_the_bootstrap_in_pieces_is_algorithm_1_on_its_draws(monkeypatch):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ x + (x | g)", "one random effect"),
-        ("y ~ x + (1 | g) + (1 | time)", "one random effect"),
         ("I(y > 1) ~ x + (1 | row)", "one 0/1 response"),
         ("cbind(0 * y, 0 * y) ~ x + (1 | g)", "Too few rows have any trials"),
     ],

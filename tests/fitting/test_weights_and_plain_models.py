@@ -182,8 +182,6 @@ def test_a_visit_with_no_response_keeps_its_lag_under_ar1h(data):
 @pytest.mark.parametrize(
     ("formula", "family", "weights", "message"),
     [
-        ("incidence ~ (1 | herd)", "poisson", "size", "poisson mixed model takes no weights"),
-        ("incidence > 1 ~ (1 | herd)", "binomial", "w", "binomial mixed model takes no weights"),
         ("share ~ (1 | herd)", "binomial", None, "a proportion with the trials as weights"),
         ("share ~ 1", "binomial", "w", "weights of a proportion are its numbers of trials"),
         ("share ~ 1", "binomial", "herd", "not a whole number of successes"),

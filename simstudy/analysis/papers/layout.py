@@ -14,7 +14,16 @@ from simstudy.errors import SimstudyError, unknown
 from simstudy.resources import PAPERS
 
 Selector = Mapping[str, Any]
-_PAPER_KEYS = ("title", "level", "published_replicates", "where", "runs", "tables", "figures")
+_PAPER_KEYS = (
+    "title",
+    "level",
+    "published_replicates",
+    "where",
+    "runs",
+    "tables",
+    "figures",
+    "outcomes",
+)
 
 
 class Printed(NamedTuple):

@@ -20,10 +20,9 @@ from simstudy.engine.execution import plain
 from simstudy.engine.execution.records import Outcome, Rows
 from simstudy.engine.request import jax_settings, sources
 from simstudy.engine.request.build import Job
-from simstudy.engine.request.references import describe, locate
 from simstudy.engine.request.steps import Pipeline, Step
 from simstudy.engine.store.series import Span, label
-from simstudy.errors import SimstudyError
+from simstudy.errors import SimstudyError, describe, locate
 
 _HOPELESS_AFTER = 20
 _ROWS_IN_MEMORY = 2_000_000

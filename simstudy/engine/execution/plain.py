@@ -20,8 +20,8 @@ from simstudy.engine.execution.records import (
     split_simulated,
     three_floats,
 )
-from simstudy.engine.request.references import describe, locate
 from simstudy.engine.request.steps import Step
+from simstudy.errors import describe, locate
 from simstudy.study import Settings
 
 # Copying ahead holds a second block of data in memory, so it is for small arrays only.

@@ -25,12 +25,11 @@ from simstudy.engine.execution.blocks import IDLE, Watch
 from simstudy.engine.execution.plan import Task, split_by_cost
 from simstudy.engine.execution.task import Order, run_task
 from simstudy.engine.request.build import Request
-from simstudy.engine.request.references import describe, locate
 from simstudy.engine.request.sending import pickled
 from simstudy.engine.request.steps import Pipeline
 from simstudy.engine.store import files
 from simstudy.engine.store.series import label
-from simstudy.errors import SimstudyError
+from simstudy.errors import SimstudyError, describe, locate
 
 # XLA ignores its own thread flags, but obeys PJRT_NPROC.
 ONE_THREAD = dict.fromkeys(

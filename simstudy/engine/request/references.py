@@ -2,14 +2,13 @@
 
 import re
 import sys
-import traceback
 from importlib import import_module, invalidate_caches
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from simstudy.engine.request import sources
-from simstudy.errors import SimstudyError, unknown
+from simstudy.errors import SimstudyError, describe, locate, unknown
 from simstudy.study import Study
 
 # Users' scenario files and layouts name the papers' studies where the first release had them.
@@ -43,23 +42,6 @@ def resolve(reference: str) -> Any:
         public = [name for name in names if not name.startswith("_")]
         raise SimstudyError(f"In {source}: {unknown('name', name, public)}")
     return names[name]
-
-
-def describe(error: BaseException) -> str:
-    """An exception in one line."""
-    text = str(error).strip().partition("\n")[0]
-    return f"{type(error).__name__}: {text}"[:300] if text else type(error).__name__
-
-
-def locate(error: BaseException) -> str:
-    """The deepest line of the user's own code that an exception passed through."""
-    ours = str(Path(__file__).parents[2])
-    for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        if "site-packages" not in frame.filename and not frame.filename.startswith((ours, "<fr")):
-            # Code that was sent to a worker has lost its file's name.
-            place = frame.name if frame.filename.startswith("<") else Path(frame.filename).name
-            return f" ({place}, line {frame.lineno})"
-    return ""
 
 
 def _import(module: str) -> ModuleType:

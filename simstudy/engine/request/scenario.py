@@ -1,6 +1,7 @@
 """Scenarios: a study and its settings, from Hydra's `conf/`, a user's file or a Study."""
 
 import os
+import re
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,9 +9,11 @@ from typing import Any, NamedTuple
 import yaml
 
 from simstudy.engine.request.references import is_reference, resolve
-from simstudy.errors import SimstudyError, unknown
+from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.resources import CONF
 from simstudy.study import Study
+
+_MIXED_STUDY = "simstudy.studies.mixed.scenario:from_file"
 
 
 class Scenario(NamedTuple):
@@ -47,14 +50,42 @@ def find_scenario(scenario: str | os.PathLike[str] | Study) -> Scenario:
     if not isinstance(scenario, str | os.PathLike):
         raise SimstudyError(f"Give a scenario's name, a file or a Study, not {scenario!r}.")
     reference = os.fspath(scenario)
-    if is_reference(reference):
+    if is_reference(reference) and not reference.endswith((".yaml", ".yml")):
         study = _study(reference)
         return Scenario(_name_of(study), reference, study, defaults)
+    if reference.endswith((".yaml", ".yml")):
+        return _from_file(Path(reference), reference, defaults)
     known = sorted(file.stem for file in (CONF / "scenario").glob("*.yaml"))
     if reference not in known:
         raise SimstudyError(unknown("scenario", reference, known))
+    if "formula" in read_yaml(file := CONF / "scenario" / f"{reference}.yaml"):
+        return _from_file(file, reference, defaults)
     config = dict(_composed(reference))
     return Scenario(reference, reference, _study(config["study"]), config)
+
+
+def _from_file(file: Path, reference: str, defaults: dict[str, Any]) -> Scenario:
+    """It names a `study` and sets its keys, or describes a mixed study by its `formula`."""
+    content = read_yaml(file)
+    if "formula" in content and "study" not in content:
+        own = {key: content.pop(key) for key in [*content] if key not in defaults}
+        study = resolve(_MIXED_STUDY)(own, file)
+    elif isinstance(content.get("study"), str):
+        study = _study(_beside(file, content["study"]))
+        keys = [*defaults, *study.parameters, *study.options]
+        raise_problems(f"{file}: {unknown('key', x, keys)}" for x in content if x not in keys)
+    else:
+        raise SimstudyError(f"{file} needs a formula, as in `formula: y ~ x + (1|g)`, or a study.")
+    if isinstance(content.get("methods"), list):
+        content["methods"] = [_beside(file, method) for method in content["methods"]]
+    name = study.name if "formula" in read_yaml(file) else file.stem
+    return Scenario(name or file.stem, reference, study, defaults | content)
+
+
+def _beside(file: Path, reference: Any) -> Any:
+    """A reference to code, with its path taken from the file's folder."""
+    is_path = isinstance(reference, str) and re.search(r"\.(py|R|r)(:|$)", reference)
+    return str(file.parent / reference) if is_path else reference
 
 
 @cache

@@ -1,3 +1,5 @@
+from functools import wraps
+
 import jax
 import numpy as np
 import pytest
@@ -100,7 +102,9 @@ def test_a_large_design_takes_the_axes_one_by_one_to_the_same_answer(monkeypatch
     arguments = *simulate("binomial", 0, 1, slope=1).arguments, 0.95
     expected = recommended(*arguments)
     monkeypatch.setattr("simstudy.models.glmm.random_intercept.recommended._MOST_AT_ONCE", 0)
-    traced_anew = compiled(lambda *given: kernel(*given), once=True)
+    traced_anew = compiled(
+        wraps(kernel)(lambda *given, **named: kernel(*given, **named)), once=True
+    )
     np.testing.assert_allclose(recommended(*arguments, traced_anew)[:4], expected[:4], atol=1e-9)
 
 

@@ -1,0 +1,1 @@
+"""Studies of any formula and design."""

@@ -1,0 +1,137 @@
+"""A model as `simstudy.fit` takes it, and its design on tables that have no response yet."""
+
+import threading
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.data import columns
+from simstudy.data.design import Design, make_design
+from simstudy.data.expression import Name, Node, arguments_of, split_formula, variables
+from simstudy.data.formula import Formula, parse_formula
+from simstudy.data.response import Response, read_response
+from simstudy.data.variables import Coding, Variables
+from simstudy.errors import SimstudyError
+from simstudy.families import family_named
+from simstudy.families.family import Family
+from simstudy.studies.mixed.tables import Tables
+
+_Y, _TRIALS = "simulated.y", "simulated.trials"
+
+# Every block of a cell codes the same table, so the last few designs are kept.
+_recent: deque[tuple[Any, pd.DataFrame, Design]] = deque(maxlen=16)
+_lock = threading.Lock()
+
+
+def _remembered(key: Any, frame: pd.DataFrame, make: Callable[[], Design]) -> Design:
+    with _lock:
+        for other, held, design in _recent:
+            if other == key and held.equals(frame) and held.dtypes.equals(frame.dtypes):
+                return design
+        _recent.appendleft((key, frame.copy(), make()))
+        return _recent[0][2]
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    formula: str
+    family: str = "gaussian"
+    link: str | None = None
+    weights: str | None = None
+    zero_inflation: str | None = None
+    method: str | None = None
+
+    @property
+    def distribution(self) -> Family:
+        return family_named(self.family, self.link)
+
+    @property
+    def response(self) -> Node:
+        return split_formula(self.formula)[0]
+
+    @property
+    def parsed(self) -> Formula:
+        """Enough for its random terms: `.` is not expanded."""
+        return parse_formula(self.formula, [_Y])
+
+    def template(self, tables: Tables, pilot: pd.DataFrame | None = None) -> Design:
+        """It fixes the levels, centres and knots, and so what each coefficient means.
+
+        They are those of a pilot's data, where that has the columns.
+        """
+        model = split_formula(self.formula)[1]
+        named = [*variables(model), *variables(self.response), *filter(None, [self.weights])]
+        if pilot is None or not all(columns.matching_columns(pilot, name) for name in named):
+            pilot = None
+        source = tables if pilot is None else Tables.of([pilot])
+
+        def make() -> Design:
+            frame, left = self._with_placeholder(source)
+            if pilot is not None:
+                frame.loc[np.isnan(self.read_response(pilot, new=True).y), _Y] = np.nan
+            given = self.family, self.weights, self.link, self.zero_inflation
+            return make_design(f"{left} ~ {model}", frame, *given)
+
+        return _remembered((self, source.sizes.tolist()), source.frame, make)
+
+    def coded(self, template: Design, tables: Tables) -> Design:
+        """With the rows of all the tables."""
+
+        def make() -> Design:
+            return template.for_new(self._with_placeholder(tables)[0])
+
+        return make() if len(tables) > 1 else _remembered(template, tables.frame, make)
+
+    def read_response(self, frame: pd.DataFrame, *, new: bool = False) -> Response:
+        table = Variables(frame, Coding(), new=new)
+        return read_response(self.response, table, self.distribution, self.weights)
+
+    def _with_placeholder(self, tables: Tables) -> tuple[pd.DataFrame, str]:
+        """The table with a response that the family takes, and the formula's left side for it."""
+        frame, family, left = self.without_response(tables.frame), self.distribution, _Y
+        frame[_Y] = np.arange(len(frame)) % 2 if family.discrete else 0.5
+        if self.response_pair:
+            trials = replace(self, weights=None).read_response(tables.frame, new=True).trials
+            if np.isnan(trials).all():
+                raise SimstudyError(
+                    f"The design must give the trials of {self.response}: write "
+                    "cbind(y, n - y), with a column n."
+                )
+            frame[_Y], frame[_TRIALS], left = 0, trials, f"cbind({_Y}, {_TRIALS} - {_Y})"
+        if len(tables) > 1 and (series := self.parsed.repeated):
+            # A subject has one row a visit, so it must differ from its namesakes in other tables.
+            for name in variables(series.subject):
+                column = columns.find_column(frame, name)
+                frame[column] = pd.factorize(frame[column])[0] * len(tables) + tables.owner
+        return frame, left
+
+    @property
+    def response_pair(self) -> tuple[Node, ...]:
+        return arguments_of(self.response, "cbind")
+
+    def without_response(self, frame: pd.DataFrame) -> pd.DataFrame:
+        others = {*variables(split_formula(self.formula)[1]), self.weights}
+        own = [name for name in variables(self.response) if name not in others]
+        return frame.drop(
+            columns=[x for name in own for x in columns.matching_columns(frame, name)]
+        )
+
+    def with_response(self, frame: pd.DataFrame, y: np.ndarray, trials: np.ndarray) -> pd.DataFrame:
+        """As a user's data would have it. An expression such as log(y) names its own column."""
+        family, filled = self.distribution, {self.response: y}
+        whole = family.discrete and bool(np.isfinite(y).all())
+        if pair := self.response_pair:
+            filled = {
+                x: z for x, z in zip(pair, (y, trials - y), strict=True) if isinstance(x, Name)
+            }
+        elif family.bounded and (trials != 1).any():
+            filled, whole = {self.response: y / np.maximum(trials, 1)}, False
+        frame = frame.copy(deep=False) if pair else self.without_response(frame)
+        for node, values in filled.items():
+            name = node.name if isinstance(node, Name) else str(node)
+            frame[name] = values.astype(int) if whole else values
+        return frame

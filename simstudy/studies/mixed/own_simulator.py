@@ -1,0 +1,172 @@
+"""`simstudy.mixed_methods`: the built-in fitters and methods, for a study's own simulator."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.data.columns import listing
+from simstudy.data.design import Design
+from simstudy.data.expression import Call
+from simstudy.errors import SimstudyError, raise_problems, unknown
+from simstudy.fitting.batched.analysis import joined, offered
+from simstudy.fitting.batched.route import Answers
+from simstudy.methods.block_steps import option_problems
+from simstudy.methods.registry import Method, ModelMethods
+from simstudy.studies.mixed import methods as steps
+from simstudy.studies.mixed.at import At
+from simstudy.studies.mixed.batches import SCALES
+from simstudy.studies.mixed.model_spec import ModelSpec
+from simstudy.studies.mixed.replicates import Replicates
+from simstudy.studies.mixed.tables import Tables
+from simstudy.study import Batched
+
+# What a formula's functions learn from the data that does not depend on the numbers in it.
+_OF_LEVELS = {"levels", "unlabelled", "first", "contrast", "choices", "matrix"}
+
+_latest: list[tuple[Sequence[Any], dict[Any, Any]]] = []  # a block, and what methods share of it
+
+
+def mixed_methods(
+    formula: str,
+    family: str = "gaussian",
+    method: str | None = None,
+    *,
+    methods: Sequence[str] | None = None,
+    link: str | None = None,
+    weights: str | None = None,
+    zero_inflation: str | None = None,
+    **options: Any,
+) -> dict[str, Batched]:
+    """Methods for a `Study` whose simulator returns a DataFrame, or a mapping of columns.
+
+    The model is given as to `simstudy.fit`, and is fitted to a block of replicates at once. The
+    truth names its targets: coefficients, and `w`, `mu` or `y` for the rows with no response.
+
+    methods: any of the fit's `tests` and `intervals`; by default Wald's test and a t test.
+    options: of those methods, such as `bootstrap=199`.
+    """
+    model = ModelSpec(formula, family, link, weights, zero_inflation, method)
+    known, parsed = _candidates(model), model.parsed
+    usual = ["wald", "satterthwaite" if model.distribution.linear else "between_within"]
+    wanted = [methods] if isinstance(methods, str) else list(methods or usual)
+    raise_problems(
+        [
+            *(
+                unknown(f"method for '{parsed}'", x, known.steps)
+                for x in wanted
+                if x not in known.steps
+            ),
+            *option_problems(replace(known, options=steps.options_of(known)), options),
+        ]
+    )
+    entries = {entry.name: entry for entry in known.entries}
+    return {name: _step(model, known, entries[name], options) for name in wanted}
+
+
+def _candidates(model: ModelSpec) -> ModelMethods:
+    """As far as the formula shows, without data."""
+    parsed, family = model.parsed, model.distribution
+    if family.linear:
+        return offered("mmrm" if parsed.repeated else "lmm" if parsed.random else "lm")
+    intercept = [term.terms for term in parsed.random] == [((),)] and not model.zero_inflation
+    return offered("glmm" if intercept and family.pools else "general_glmm")
+
+
+def _step(
+    model: ModelSpec, known: ModelMethods, entry: Method, options: Mapping[str, Any]
+) -> Batched:
+    name, own = (
+        entry.name,
+        {x: options[x] for x in sorted(known.options_of(entry.name)) if x in options},
+    )
+
+    def method(
+        data: Sequence[Any], key: np.ndarray, truth: Mapping[str, Any], level: float
+    ) -> Answers:
+        return _answer(data, model, name, key, truth, own | {"level": level})
+
+    method.__doc__ = entry.description
+    return Batched(
+        method, listed=True, revision=entry.step.revision, **steps.hints(known, entry, own)
+    )
+
+
+def _answer(
+    data: Sequence[Any],
+    model: ModelSpec,
+    method: str,
+    keys: np.ndarray,
+    truth: Mapping[str, Any],
+    settings: Mapping[str, Any],
+) -> Answers:
+    held, shared = _latest[0] if _latest else ((), {})
+    if len(held) != len(data) or held[0] is not data[0]:
+        held, shared = data, {}
+        _latest[:] = [(held, shared)]
+    if model not in shared:
+        shared[model] = _blocks(data, model, truth)
+    blocks, answers = shared[model], []
+    for sets, block in blocks:
+        template = model.template(block.sample)
+        if method not in (known := steps.methods_for(template).steps):
+            raise SimstudyError(unknown(f"method for '{model.formula}'", method, known))
+        answers.append(steps.answer(block, model, method, truth, keys[sets], settings))
+        if not answers[-1]:
+            raise SimstudyError(
+                f"{method} answers none of the truth's targets, {listing(truth)}. The model's "
+                f"coefficients are {listing(template.names, 30)}; w, mu and y are predictions."
+            )
+    return joined(answers, [sets for sets, _ in blocks], list(truth))
+
+
+def _blocks(
+    data: Sequence[Any], model: ModelSpec, truth: Mapping[str, Any]
+) -> list[tuple[np.ndarray, Replicates]]:
+    if not isinstance(data[0], pd.DataFrame | Mapping):
+        raise SimstudyError(
+            f"The simulator's data must be a DataFrame or a mapping of columns, not {type(data[0]).__name__}."
+        )
+    tables = Tables.of(data)
+    sample = tables.take(np.zeros(1, int))
+    first = model.template(sample)
+    if _depends_on_numbers(first):
+        return [
+            (np.array([x]), _block(Tables.of([one]), None, model, truth))
+            for x, one in enumerate(data)
+        ]
+    try:  # the first data set's coding serves, unless another has a level that it lacks
+        whole = model.coded(first, tables)
+        complete = not whole.inestimable and not first.remarks
+    except SimstudyError:
+        complete = False
+    return [(np.arange(len(data)), _block(tables, sample if complete else None, model, truth))]
+
+
+def _depends_on_numbers(design: Design) -> bool:
+    """Such as scale(x), whose coefficient means something else in each data set."""
+    keys = [key for key in design.coding.learnt if isinstance(key, tuple)]
+    return any(isinstance(key[0], Call) and key[1] not in _OF_LEVELS for key in keys)
+
+
+def _block(
+    tables: Tables, sample: Tables | None, model: ModelSpec, truth: Mapping[str, Any]
+) -> Replicates:
+    response, sample = model.read_response(tables.frame), sample or tables
+    y, names = tables.spread(response.y), model.template(sample).names
+    seen = tables.real & ~np.isnan(y)
+    targets, chosen = {x: x for x in SCALES if x in truth and x not in names}, None
+    if targets:
+        counts, size = (tables.real & ~seen).sum(1), np.size(truth[next(iter(targets))])
+        if (counts != size).any():
+            raise SimstudyError(
+                f"{listing(targets)} are predicted at the rows with no response: the truth has "
+                f"{size} values, and a data set has {counts[counts != size][0]} such rows."
+            )
+        chosen = At(np.nonzero(tables.real & ~seen)[1].reshape(len(tables), size))
+    given = y if model.parsed.repeated else None
+    return Replicates(
+        model, tables, sample, None, targets, y, tables.spread(response.trials), seen, chosen, given
+    )

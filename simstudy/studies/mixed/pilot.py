@@ -1,0 +1,140 @@
+"""The truth and the design of a study, from a fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from simstudy.data import columns
+from simstudy.data.design import Design
+from simstudy.data.expression import variables
+from simstudy.errors import SimstudyError, unknown
+from simstudy.fitting.base import Fit, FormulaFit
+from simstudy.studies.mixed.designs import Resized
+from simstudy.studies.mixed.model_spec import ModelSpec
+from simstudy.studies.mixed.tables import lies_within, ranks
+from simstudy.studies.mixed.truth import by_factor
+
+LOST = "lost in the pilot"  # a column of the design
+_AS_GOOD_AS_INFINITE = 1e12
+
+
+def rounded(values: Any) -> Any:
+    """The last digits of an estimate differ between processors, and a store must not mind."""
+    return np.vectorize(lambda x: float(f"{x:.7g}"), otypes=[float])(values).tolist()
+
+
+def require_usable(fit: Fit) -> FormulaFit:
+    if not isinstance(fit, FormulaFit):
+        raise SimstudyError("A pilot is a fit of simstudy.fit; a nonlinear model cannot be one.")
+    if fit.status in ("error", "not_converged"):
+        raise SimstudyError(
+            "The model could not be fitted, so there is nothing to simulate from. "
+            f"{fit.message or 'The fit did not converge.'}"
+        )
+    return fit
+
+
+def model_of(fit: FormulaFit) -> ModelSpec:
+    given = fit._fit_again.keywords  # type: ignore[attr-defined]
+    weights = fit.design.weights_column
+    return ModelSpec(
+        fit.formula, fit.family, given["link"], weights, given["zero_inflation"], fit.method
+    )
+
+
+def _split(covariance: np.ndarray) -> tuple[list[float], list[list[float]]]:
+    sd = np.sqrt(np.diag(covariance))
+    divisor = np.where(sd > 0, sd, 1)
+    corr = (covariance / np.outer(divisor, divisor)).clip(-1, 1)
+    np.fill_diagonal(corr, 1)
+    return rounded(sd), ((corr + corr.T) / 2).round(9).tolist()
+
+
+def estimates(fit: FormulaFit) -> dict[str, Any]:
+    """As keywords of `mixed_study`."""
+    found: dict[str, Any] = {"sd": {}, "corr": {}}
+    for name, values in ("coef", fit.coef), ("zero_coef", fit.zero_coef):
+        if values is not None:
+            found[name] = dict(zip(values.index, rounded(values.to_numpy()), strict=True))
+    if fit.design.repeated:
+        return found | series_estimates(fit, fit._fit.theta)  # type: ignore[attr-defined]
+    roots = dict(zip(map(id, fit.design.random), fit._term_roots(), strict=True))
+    for factor, terms in by_factor(fit.design).items():
+        root = block_diag(*(roots[id(term)] for term in terms))
+        found["sd"][factor], corr = _split(root @ root.T)
+        found["corr"] |= {factor: corr} if len(root) > 1 else {}
+    if known := fit.design.distribution.dispersion:
+        with np.errstate(divide="ignore"):
+            value = known.reported(np.float64(fit._dispersion))
+        found[known.name] = rounded(value if np.isfinite(value) else _AS_GOOD_AS_INFINITE)
+    return found
+
+
+def series_estimates(fit: Any, theta: np.ndarray) -> dict[str, Any]:
+    """`sd` and `corr` of a fit with a covariance structure, at some covariance parameters."""
+    term, pairs = fit.design.repeated, list(map(_split, fit._covariances_at(theta)))
+    if term.visit is None:  # the matrices are at one unit of the fit's distance
+        pairs = [(sd[0], rounded(corr[0][1] ** (1 / fit._unit_distance))) for sd, corr in pairs]  # type: ignore[misc]
+    sd, corr = (
+        dict(zip(term.group.levels, each, strict=True)) if term.group else each[0]
+        for each in zip(*pairs, strict=True)
+    )
+    return {"sd": {term.subject.name: sd}, "corr": {term.subject.name: corr}}
+
+
+def rows_of(fit: FormulaFit) -> tuple[pd.DataFrame, Design]:
+    """Those that were used. With a covariance structure the missed visits stay, marked `LOST`."""
+    design = fit.design.for_new(fit.data) if fit.design.repeated else fit.design
+    if design.repeated and design.weights is not None:
+        design = design.take(design.weights > 0)
+    frame = fit.data.iloc[design.rows].reset_index(drop=True)
+    frame.attrs = {}
+    if design.repeated:
+        frame[LOST] = np.isnan(design.y)
+    elif design.weights is not None and not design.distribution.linear:
+        if (design.weights % 1).any():
+            raise SimstudyError(
+                f"In a {design.family} fit weights count the rows, so data can be simulated only "
+                "where they are whole numbers."
+            )
+        copies = np.repeat(np.arange(len(frame)), design.weights.astype(int))
+        frame, design = frame.iloc[copies].reset_index(drop=True), design.take(copies)
+        frame[columns.find_column(frame, str(design.weights_column))] = 1
+    return frame, design
+
+
+def resizable(fit: FormulaFit, grow: str | None) -> Resized:
+    frame, design = rows_of(fit)
+    formula = design.formula
+    nodes = {":".join(map(str, x.group)): x.group[-1] for x in formula.random}
+    groups = {effect.group.name: effect.group.codes for effect in design.random}
+    if design.repeated and formula.repeated:
+        groups = {design.repeated.subject.name: design.repeated.subject.codes}
+        nodes = {str(formula.repeated.subject): formula.repeated.subject}
+    if grow is not None and grow not in groups:
+        raise SimstudyError(f"grow: {unknown('grouping factor', grow, groups)}")
+    grow = grow or next(iter(groups), None)
+    cluster = np.arange(len(frame)) if grow is None else pd.factorize(groups[grow])[0]
+    inner = [name for name, codes in groups.items() if lies_within(codes, cluster)]
+    labels = [
+        columns.find_column(frame, variable)
+        for name, node in zip(groups, nodes.values(), strict=True)
+        if name == grow or (name in inner and ":" not in name)
+        for variable in variables(node)
+    ]
+    outer = [
+        codes for name, codes in groups.items() if lies_within(cluster, codes) and name not in inner
+    ]
+    return Resized(frame, _balanced_order(design, cluster, outer)[cluster], tuple(labels))
+
+
+def _balanced_order(design: Design, cluster: np.ndarray, outer: list[np.ndarray]) -> np.ndarray:
+    """Each cluster's place, such that any first few have the pilot's mix of arms and parents."""
+    first = np.unique(cluster, return_index=True)[1]
+    between = [x for x in design.X.T if (x[first][cluster] == x).all() and len(np.unique(x)) <= 5]
+    kinds = np.column_stack([0 * first, *(x[first] for x in [*between, *outer])])
+    kind = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
+    share = (ranks(kind, np.arange(len(kind))) + 0.5) / np.bincount(kind)[kind]
+    return np.argsort(np.argsort(share, kind="stable"))

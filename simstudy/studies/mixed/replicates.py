@@ -1,0 +1,77 @@
+"""A block of simulated data sets, as the engine hands it from the simulator to the methods."""
+
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.studies.mixed.at import At
+from simstudy.studies.mixed.model_spec import ModelSpec
+from simstudy.studies.mixed.tables import Tables
+
+
+@dataclass(frozen=True, eq=False)
+class Replicates:
+    """The engine takes it for an array: an index gives a DataFrame, and a slice a shorter block.
+
+    Arrays are [sets or 1, most rows].
+    sample, pilot: what fixes the coding of a formula.
+    targets: those that are predicted, and which of `PREDICTED` each is.
+    given: with a covariance structure, the responses that predictions may use; else NaN.
+    effects: the random part of the rows `at`, at their own levels and then at new ones.
+    """
+
+    model: ModelSpec
+    tables: Tables
+    sample: Tables
+    pilot: pd.DataFrame | None
+    targets: Mapping[str, str]
+    y: np.ndarray
+    trials: np.ndarray
+    seen: np.ndarray
+    at: At | None = None
+    given: np.ndarray | None = None
+    effects: np.ndarray | None = None
+    _worked_out: dict[Any, Any] = field(default_factory=dict, init=False)
+    _lock: Any = field(default_factory=threading.RLock, init=False)
+
+    ndim = 1
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, index: Any) -> Any:
+        sets = np.arange(len(self))[index]
+        if np.ndim(sets):
+            return self.take(sets)
+        frame = self.tables.one(int(sets))
+        y, trials, seen = (
+            x[sets * (len(x) > 1), : len(frame)] for x in (self.y, self.trials, self.seen)
+        )
+        return self.model.with_response(frame, y, trials)[seen].reset_index(drop=True)
+
+    def take(self, sets: np.ndarray) -> "Replicates":
+        tables = self.tables.take(sets)
+
+        def some(array: np.ndarray | None, columns: int | None = tables.sizes.max()) -> Any:
+            return (
+                array if array is None else (array[sets] if len(array) > 1 else array)[:, :columns]
+            )
+
+        arrays = {name: some(getattr(self, name)) for name in ("y", "trials", "seen", "given")}
+        chosen = self.at and self.at.take(sets, self.tables)
+        return replace(self, tables=tables, at=chosen, effects=some(self.effects, None), **arrays)
+
+    def once(self, key: Any, work: Callable[[], Any]) -> Any:
+        """What methods share, such as their fits."""
+        with self._lock:
+            if key not in self._worked_out:
+                self._worked_out[key] = work()
+            return self._worked_out[key]
+
+    def exclusive(self) -> Any:
+        """Methods may run in threads, and would each make the fit that they share."""
+        return self._lock

@@ -1,0 +1,26 @@
+"""A mixed study from the keys of a YAML file."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from simstudy.errors import SimstudyError
+from simstudy.fitting.fit import fit_quietly
+from simstudy.studies.mixed.study import mixed_study
+from simstudy.study import Study
+
+_OF_FIT = ("family", "method", "link", "weights", "zero_inflation")
+
+
+def from_file(keys: Mapping[str, Any], file: Path) -> Study:
+    """`pilot` is a data file to fit the formula to. Paths are from the YAML file's folder."""
+    given = {"name": file.stem, **keys}
+    for name in ("design", "at", "pilot"):
+        if isinstance(given.get(name), str):
+            given[name] = file.parent / Path(given[name]).expanduser()
+    if not isinstance(formula := given.pop("formula"), str):
+        raise SimstudyError(f"formula is text such as y ~ x + (1|g), not {formula!r}.")
+    if (data := given.pop("pilot", None)) is None:
+        return mixed_study(formula, **given)
+    model = {name: given.pop(name) for name in _OF_FIT if name in given}
+    return mixed_study(fit_quietly(formula, data, **model), **given)

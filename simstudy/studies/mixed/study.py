@@ -1,0 +1,266 @@
+"""`simstudy.mixed_study`: a Study from a formula, a design and true parameters, or a pilot fit."""
+
+import logging
+import sys
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.data import columns
+from simstudy.data.columns import listing
+from simstudy.data.design import Design
+from simstudy.data.expression import variables
+from simstudy.data.read import as_table
+from simstudy.errors import SimstudyError, raise_problems, unknown
+from simstudy.families import FAMILIES
+from simstudy.fitting.base import Fit
+from simstudy.fitting.fit import chosen_method
+from simstudy.methods.registry import COEFFICIENT
+from simstudy.studies.mixed import designs, methods, pilot
+from simstudy.studies.mixed.model_spec import ModelSpec
+from simstudy.studies.mixed.replicates import Replicates
+from simstudy.studies.mixed.simulate import Simulator
+from simstudy.studies.mixed.tables import PerSet
+from simstudy.studies.mixed.truth import TrueValues
+from simstudy.studies.mixed.validation import problems_of
+from simstudy.studies.mixed.values import Values, is_list
+from simstudy.study import Batched, Parameter, Settings, Study
+
+log = logging.getLogger("simstudy")
+
+_OF_MODEL = tuple(each.name for each in fields(ModelSpec))
+_DISPERSIONS = tuple(dict.fromkeys(x.dispersion.name for x in FAMILIES.values() if x.dispersion))
+_OF_TRUTH = ("coef", "sd", "corr", "icc", "zero_coef", "effects", "errors")
+KEYWORDS = (
+    *_OF_MODEL,
+    *_OF_TRUTH,
+    *_DISPERSIONS,
+    *("design", "parameters", "analyses", "missing", "at", "grow", "name"),
+)
+
+
+def mixed_study(formula: str | Fit, family: str | None = None, **keywords: Any) -> Study:
+    """A study of a mixed model on your own design. docs/own-design.md has the details.
+
+    formula: the true model, as for `simstudy.fit`, with its `family`, `link`, `weights`,
+        `zero_inflation` and `method`. Or a pilot fit, which gives these, the truth and the design;
+        its parameters `clusters` and `size` resize the factor `grow`. Any keyword overrides it.
+    design: a DataFrame, a file, a function of the parameters and `rng`, or a mapping such as
+        {"clinic": 10, "patient": {"count": 30, "within": "clinic"}}.
+    coef, zero_coef: by the coefficient's name. Each number may be a parameter's name instead.
+    sd, corr, icc: by grouping factor, with a list where it has several effects.
+    residual_sd, kappa, phi, shape, precision: the dispersion, as the family calls it.
+    effects, errors: their true distributions, such as "skewed" or "t".
+    missing: each row's probability of being lost, a function of the data that gives it, or
+        {"dropout": 0.1, "by": "subject"}.
+    at: the rows at which predictions are scored; by default each cluster's last.
+    analyses: {name: formula, or keywords of `fit`}. Their methods are `name.method`.
+    parameters: as for a `Study`: a value is a default, and a list is a grid.
+    name: of the study and its folder; by default that of the calling script.
+    """
+    raise_problems(unknown("keyword", name, KEYWORDS) for name in keywords if name not in KEYWORDS)
+    given = {name: x for name, x in (keywords | {"family": family}).items() if x is not None}
+    script = sys._getframe(1).f_globals.get("__file__")
+    given.setdefault("name", Path(script).stem if script else "mixed_study")
+    if isinstance(formula, Fit):
+        return build(with_pilot(formula, given), formula.data)  # type: ignore[attr-defined]
+    if "grow" in given:
+        raise SimstudyError("grow names the factor of a pilot fit that `clusters` counts.")
+    return build(given | {"formula": formula})
+
+
+def with_pilot(fit: Fit, given: dict[str, Any]) -> dict[str, Any]:
+    fit = pilot.require_usable(fit)
+    found = vars(pilot.model_of(fit)) | pilot.estimates(fit)
+    if "family" in given and given["family"] != fit.family:
+        dropped = ("link", "method", "zero_inflation", "zero_coef", *_DISPERSIONS)
+        found = {name: value for name, value in found.items() if name not in dropped}
+    if "formula" in given:
+        found.pop("method", None)
+    if "design" not in given:
+        found["design"] = design = pilot.resizable(fit, given.get("grow"))
+        found["missing"] = pilot.LOST if fit.design.repeated else None
+        found["parameters"] = {
+            "clusters": Parameter(int(design.cluster.max()) + 1, "clusters", at_least=2),
+            "size": Parameter(None, "rows a cluster; by default the pilot's", kind=int, at_least=1),
+        }
+    factors = list(found["sd"])
+    for name in ("sd", "corr", "icc"):
+        if name in given and not isinstance(given[name], Mapping) and len(factors) == 1:
+            given[name] = {factors[0]: given[name]}
+    if isinstance(given.get("icc"), Mapping):
+        found["sd"] = {name: x for name, x in found["sd"].items() if name not in given["icc"]}
+    if fit.design.repeated and "residual_sd" in given:
+        del found["sd"]
+    merged = found | given
+    for name in ("coef", "zero_coef", "sd", "corr", "parameters"):
+        if hasattr(given.get(name), "items"):
+            merged[name] = found.get(name, {}) | dict(given[name].items())
+    return merged
+
+
+def build(
+    given: Mapping[str, Any],
+    pilot_data: pd.DataFrame | None = None,
+    names: Mapping[str, str] | None = None,
+) -> Study:
+    """From the keywords. `names` are those of `Simulator`."""
+    model = ModelSpec(**{name: given[name] for name in _OF_MODEL if name in given})
+    model.parsed, model.distribution  # noqa: B018 (nothing else can be checked without them)
+    parameters = _mapping(given, "parameters")
+    truth = TrueValues(
+        **{name: _plain(given[name]) for name in _OF_TRUTH if name in given},
+        dispersion={name: _plain(given[name]) for name in _DISPERSIONS if name in given},
+    )
+    at = given.get("at")
+    at = as_table(at).copy() if isinstance(at, str | Path | Mapping | pd.DataFrame) else at
+    design, lost = designs.kept(given.get("design")), given.get("missing")
+    simulator = Simulator(replace(model, method=None), design, truth, lost, at, pilot_data, names)
+    analyses = _analyses(model, _mapping(given, "analyses"))
+    values = Values({name: _first(value) for name, value in parameters.items()})
+    raise_problems(problems_of(simulator, analyses, values))
+    if unused := [name for name in parameters if name not in values.used]:
+        log.warning("The data do not depend on the parameters %s.", listing(unused))
+    return _study(simulator, analyses, parameters, values, given["name"])
+
+
+def _mapping(given: Mapping[str, Any], name: str) -> dict[str, Any]:
+    value = given.get(name) or {}
+    if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
+        raise SimstudyError(f"{name} is a mapping from names, not {value!r}.")
+    if name == "parameters" and (odd := [key for key in value if not key.isidentifier()]):
+        raise SimstudyError(f"A parameter's name has letters, digits and _, unlike {listing(odd)}.")
+    return dict(value)
+
+
+def _plain(value: Any) -> Any:
+    """A copy, in types whose digest does not depend on a library's version."""
+    if isinstance(value, pd.DataFrame | np.ndarray | np.generic):
+        return np.asarray(value).tolist()
+    if hasattr(value, "items"):
+        return {name: _plain(item) for name, item in value.items()}
+    return list(map(_plain, value)) if is_list(value) else value
+
+
+def _first(declared: Any) -> Any:
+    value = declared.default if isinstance(declared, Parameter) else declared
+    if isinstance(value, list | range | np.ndarray) and len(value):
+        return _plain(value[0])
+    return value
+
+
+def _analyses(model: ModelSpec, given: Mapping[str, Any]) -> dict[str, ModelSpec]:
+    """By the start of their methods' names. What an analysis does not say is as in the truth."""
+    found, problems = {}, []
+    for name, analysis in given.items():
+        if not isinstance(analysis, str | Mapping):
+            problems.append(f"The analysis '{name}' is a formula, or a mapping of fit's keywords.")
+            continue
+        own = {"formula": analysis} if isinstance(analysis, str) else dict(analysis)
+        problems += [
+            f"Analysis '{name}': {unknown('keyword', x, _OF_MODEL)}"
+            for x in own
+            if x not in _OF_MODEL
+        ]
+        fresh = dict.fromkeys(("link", "zero_inflation") if "family" in own else ())
+        fresh |= dict.fromkeys(["method"] * bool({"family", "formula"} & own.keys()))
+        found[f"{name}."] = replace(model, **fresh | {x: own[x] for x in _OF_MODEL if x in own})
+    raise_problems(problems)
+    return found or {"": model}
+
+
+def _study(
+    simulator: Simulator,
+    analyses: Mapping[str, ModelSpec],
+    parameters: dict[str, Any],
+    values: Values,
+    name: str,
+) -> Study:
+    def simulate(key: np.ndarray, **settings: Any) -> tuple[Replicates, dict[str, Any]]:
+        return simulator.simulate(key, Values(settings))
+
+    def of_cell(settings: Settings) -> Values:
+        return Values({each: settings[each] for each in parameters})
+
+    def memory(settings: Settings) -> float:
+        sample = simulator.sample(of_cell(settings))
+        return sample.sizes.max() * (per_row + 16 * len(sample.frame.columns) * (len(sample) > 1))
+
+    sample = simulator.sample(values)
+    truth = simulator.model.template(sample, simulator.pilot)
+    steps, options, defaults, per_row = {}, {}, [], 0
+    for prefix, model in analyses.items():
+        template = model.template(sample, simulator.pilot)
+        known = methods.methods_for(template)
+        options = {
+            x: y for x, y in methods.options_of(known).items() if x not in parameters
+        } | options
+        usable = list(_usable(simulator, truth, model, template))
+        steps |= {
+            prefix + x.name: methods.step(model, known, x, options)
+            for x in known.entries
+            if x.name in usable
+        }
+        usual = ["wald", "satterthwaite" if template.distribution.linear else "between_within"]
+        defaults += [prefix + x for x in [x for x in usual if x in usable] or usable[:1]]
+        per_row += 100 * (4 + len(template.names) + sum(len(x.names) for x in template.random))
+    return Study(
+        Batched(
+            methods.asking_for(simulate, ["key", *parameters]), size=methods.BLOCK, compiled=False
+        ),
+        steps,
+        parameters=parameters,
+        options=options,
+        shared={
+            name: Batched(rows, size=methods.BLOCK, compiled=False)
+            for name, rows in _SHARED.items()
+        },
+        name=name,
+        check=lambda settings: problems_of(simulator, analyses, of_cell(settings)),
+        memory=memory,
+        default_methods=defaults,
+    )
+
+
+def _usable(
+    simulator: Simulator, truth: Design, model: ModelSpec, template: Design
+) -> Iterator[str]:
+    """The methods that answer some target."""
+    chosen_method(template, model.method)
+    for entry in methods.methods_for(template).entries:
+        tests = COEFFICIENT in entry.targets and set(truth.names) & set(template.names)
+        if tests or methods.predicted(simulator.model, model, entry, simulator.targets(truth)):
+            yield entry.name
+
+
+def _at(data: Replicates) -> PerSet:
+    def rows(index: int) -> pd.DataFrame:
+        assert data.at is not None
+        return data.at.frame(data.tables, index).drop(columns=responses, errors="ignore")
+
+    responses = variables(data.model.response)[:1]
+    return PerSet(rows, np.arange(len(data)))
+
+
+def _at_new(data: Replicates) -> PerSet:
+    def rows(index: int) -> pd.DataFrame:
+        frame = known[index]
+        for name in names:
+            frame[columns.find_column(frame, name)] = [
+                f"new {row + 1}" for row in range(len(frame))
+            ]
+        return frame
+
+    known, parsed = _at(data), data.model.parsed
+    groups = [x.group[-1] for x in parsed.random] + (
+        [parsed.repeated.subject] if parsed.repeated else []
+    )
+    names = {name for node in groups for name in variables(node)}
+    return PerSet(rows, np.arange(len(data)))
+
+
+_SHARED = {"at": _at, "at_new": _at_new}

@@ -1,0 +1,113 @@
+"""The rows of a block of data sets, in one table."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.data.read import as_table
+from simstudy.errors import SimstudyError
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """A table for each data set, one after another; or one table that all of them share."""
+
+    frame: pd.DataFrame
+    sizes: np.ndarray
+
+    @classmethod
+    def of(cls, tables: Sequence[Any]) -> "Tables":
+        """From DataFrames, or mappings of columns."""
+        if len(tables) > 1 and all(_is_plain(table, tables[0]) for table in tables):
+            columns = {name: np.concatenate([x[name] for x in tables]) for name in tables[0]}
+            sizes = [len(next(iter(table.values()))) for table in tables]
+            return cls(pd.DataFrame(columns, copy=False), np.array(sizes))
+        frames = list(map(as_table, tables))
+        if not all(map(len, frames)):
+            raise SimstudyError("The design has no rows.")
+        joined = pd.concat(frames, ignore_index=True) if frames[1:] else frames[0]
+        return cls(joined, np.array(list(map(len, frames))))
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        return np.cumsum(self.sizes) - self.sizes
+
+    @cached_property
+    def owner(self) -> np.ndarray:
+        """Each row's table."""
+        return np.repeat(np.arange(len(self)), self.sizes)
+
+    @cached_property
+    def real(self) -> np.ndarray:
+        """[tables, most rows]: False where `spread` pads."""
+        return np.arange(self.sizes.max()) < self.sizes[:, None]
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """From an entry a row to [tables, most rows]. A short table repeats its first row."""
+        if self.real.all():
+            return values.reshape(len(self), -1, *values.shape[1:])
+        return values[self.starts[:, None] + np.arange(self.sizes.max()) * self.real]
+
+    def one(self, index: int) -> pd.DataFrame:
+        index *= len(self) > 1
+        rows = slice(self.starts[index], self.starts[index] + self.sizes[index])
+        return self.frame.iloc[rows].reset_index(drop=True)
+
+    def take(self, sets: np.ndarray) -> "Tables":
+        if len(self) == 1:
+            return self
+        rows = self.spread(np.arange(len(self.frame)))[sets][self.real[sets]]
+        return Tables(self.frame.iloc[rows].reset_index(drop=True), self.sizes[sets])
+
+    def repeated(self, count: int) -> "Tables":
+        """With a table for each of so many data sets."""
+        if len(self) == count:
+            return self
+        rows = np.tile(np.arange(len(self.frame)), count)
+        return Tables(self.frame.iloc[rows].reset_index(drop=True), self.sizes.repeat(count))
+
+
+def _is_plain(table: Any, first: Any) -> bool:
+    if not (isinstance(table, Mapping) and table and table.keys() == first.keys()):
+        return False
+    shapes = {
+        getattr(column, "shape", ()) if isinstance(column, np.ndarray) else ()
+        for column in table.values()
+    }
+    return len(shapes) == 1 and len(shapes.pop()) == 1
+
+
+def ranks(owner: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """For each row, its code's place in the order of first appearance among its owner's rows."""
+    pairs, distinct = pd.factorize(owner * (width := int(codes.max()) + 1) + codes)
+    owners = distinct // width
+    order = np.argsort(owners, kind="stable")
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
+    return places[pairs]
+
+
+def lies_within(inner: np.ndarray, outer: np.ndarray) -> bool:
+    parent = np.zeros(inner.max() + 1, int)
+    parent[inner] = outer
+    return bool((parent[inner] == outer).all())
+
+
+@dataclass(frozen=True, eq=False)
+class PerSet:
+    """Values that the engine takes for an array over the data sets, each made when asked for."""
+
+    make: Callable[[int], Any]
+    sets: np.ndarray
+    ndim = 1
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = self.sets[index]
+        return PerSet(self.make, chosen) if np.ndim(chosen) else self.make(int(chosen))

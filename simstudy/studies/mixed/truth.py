@@ -1,0 +1,213 @@
+"""The true parameters: from the user's words to numbers, checked against the formula."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simstudy.data.columns import listing
+from simstudy.data.design import Design, RandomEffect
+from simstudy.errors import unknown
+from simstudy.families.effects import DISTRIBUTIONS
+from simstudy.studies.mixed.values import Values, is_list
+
+_ROUNDING = 1e-7  # of a correlation matrix's eigenvalues
+
+
+@dataclass(frozen=True, eq=False)
+class TrueValues:
+    """As given to `mixed_study`. `dispersion` is by its name, such as kappa."""
+
+    coef: Any = None
+    sd: Mapping[str, Any] = field(default_factory=dict)
+    corr: Mapping[str, Any] = field(default_factory=dict)
+    icc: Mapping[str, Any] = field(default_factory=dict)
+    dispersion: Mapping[str, Any] = field(default_factory=dict)
+    zero_coef: Any = None
+    effects: str = "normal"
+    errors: str = "normal"
+
+
+class Truth(NamedTuple):
+    coef: np.ndarray
+    roots: dict[str, np.ndarray]  # by grouping factor, for the effects of all its terms
+    dispersion: float
+    zero_coef: np.ndarray | None
+    effects: str
+    errors: str
+
+
+def by_factor(design: Design) -> dict[str, list[RandomEffect]]:
+    """In the formula's order."""
+    found: dict[str, list[RandomEffect]] = {}
+    for effect in design.random:
+        found.setdefault(effect.group.name, []).append(effect)
+    return found
+
+
+def resolve(given: TrueValues, design: Design, values: Values) -> Truth:
+    family = design.distribution
+    errors = values.choice(given.errors, "distribution of errors", DISTRIBUTIONS)
+    if errors != "normal" and not family.linear:
+        values.problems.append(f"errors is for the gaussian family, not {family.name}.")
+    effects = values.choice(given.effects, "distribution of effects", DISTRIBUTIONS)
+    if effects != "normal" and not design.random:
+        values.problems.append("effects is for random effects, and the formula has none.")
+    if given.zero_coef is not None and not design.zero_names:
+        values.problems.append("zero_coef needs zero_inflation, such as zero_inflation='~ 1'.")
+    coef = _named(given.coef, design.names, "coef", "coefficient", values)
+    zero_coef = None
+    if design.zero_names:
+        zero_coef = _named(given.zero_coef, design.zero_names, "zero_coef", "coefficient", values)
+    dispersion = _dispersion(given, design, values)
+    roots = {} if design.repeated else _roots(given, design, dispersion, values)
+    return Truth(coef, roots, dispersion, zero_coef, effects, errors)
+
+
+def _named(
+    given: Any, names: Sequence[str], what: str, kind: str, values: Values, least: float = -np.inf
+) -> np.ndarray:
+    """From a mapping, or a list in the order of the names."""
+    given = values.get(given)
+    if hasattr(given, "items") or given is None:
+        given = {} if given is None else dict(given.items())
+        values.problems += [f"{what}: {unknown(kind, x, names)}" for x in given if x not in names]
+    elif len(given := list(given) if is_list(given) else [given]) == len(names):
+        given = dict(zip(names, given, strict=True))
+    else:
+        values.problems.append(f"{what} needs a value for each of {listing(names, 30)}.")
+        return np.full(len(names), np.nan)
+    if lacking := [name for name in names if name not in given]:
+        values.problems.append(f"{what} lacks {listing(lacking, 30)}.")
+    return np.array(
+        [values.number(given[x], f"{what}: '{x}'", least) if x in given else np.nan for x in names]
+    )
+
+
+def _dispersion(given: TrueValues, design: Design, values: Values) -> float:
+    known = design.distribution.dispersion
+    for name in given.dispersion.keys() - {known and known.name}:
+        has = f"it has {known.name}" if known else "it has no dispersion"
+        values.problems.append(f"The {design.family} family takes no {name}: {has}.")
+    if known is None or design.repeated:
+        return 0.0
+    if known.name not in given.dispersion:
+        values.problems.append(f"The {design.family} family needs {known.name}; {known.meaning}.")
+        return np.nan
+    reported = values.number(given.dispersion[known.name], known.name, 0)
+    with np.errstate(divide="ignore"):
+        internal = float(known.internal(np.float64(reported)))
+    if np.isinf(internal) or (internal == 0 and not known.may_vanish):
+        values.problems.append(f"{known.name} must be above 0.")
+    return internal
+
+
+def of_factors(given: Any, factors: Sequence[str], what: str, values: Values) -> dict[str, Any]:
+    """lme4 writes the factor a:b as b:a, so the order of its parts is free."""
+    if not isinstance(given, Mapping):
+        if len(factors) == 1:
+            return {factors[0]: given}
+        values.problems.append(f"{what} is a mapping from the grouping factors {listing(factors)}.")
+        return {}
+    spelt = {frozenset(name.split(":")): name for name in factors}
+    found = {}
+    for name, value in given.items():
+        if own := spelt.get(frozenset(str(name).split(":"))):
+            found[own] = value
+        elif factors:
+            values.problems.append(f"{what}: {unknown('grouping factor', name, factors)}")
+        else:
+            values.problems.append(f"{what} names '{name}', but the formula has no random effect.")
+    return found
+
+
+def _roots(
+    given: TrueValues, design: Design, dispersion: float, values: Values
+) -> dict[str, np.ndarray]:
+    factors = by_factor(design)
+    names = {factor: [x for term in terms for x in term.names] for factor, terms in factors.items()}
+    sd, corr, icc = (
+        of_factors(getattr(given, what), list(factors), what, values)
+        for what in ("sd", "corr", "icc")
+    )
+    sds = {
+        factor: _named(sd[factor], names[factor], f"sd of '{factor}'", "effect", values, 0)
+        for factor in sd
+    }
+    values.problems += _icc_problems(icc, sd, names, design)
+    sds |= _from_icc(icc, sds, names, design, dispersion, values)
+    roots = {}
+    for factor, terms in factors.items():
+        if factor not in sds:
+            values.problems.append(f"sd lacks the grouping factor '{factor}'.")
+        size, what = len(names[factor]), f"corr of '{factor}'"
+        if size == 1 and factor in corr:
+            values.problems.append(f"{what}: it has one effect, so there is no correlation.")
+        matrix = correlations(corr.get(factor, 0), size, what, values)
+        term = np.repeat(np.arange(len(terms)), [len(each.names) for each in terms])
+        if matrix[term[:, None] != term].any():
+            values.problems.append(f"{what}: the formula makes these effects independent.")
+        roots[factor] = np.reshape(sds.get(factor, np.nan), (-1, 1)) * root(matrix, what, values)
+    return roots
+
+
+def _icc_problems(
+    icc: Mapping[str, Any], sd: Mapping[str, Any], names: Mapping[str, list[str]], design: Design
+) -> Iterator[str]:
+    family = design.distribution
+    if icc and not family.linear and family.link.latent_variance is None:
+        yield f"A {family.name} model has no ICC on the scale of its link: give sd."
+    for factor in icc:
+        if factor in sd:
+            yield f"'{factor}' has both an sd and an icc; give one."
+        if names[factor] != ["(Intercept)"]:
+            yield f"icc is for a random intercept alone: give the sd of '{factor}'."
+
+
+def _from_icc(
+    icc: Mapping[str, Any],
+    sds: Mapping[str, np.ndarray],
+    names: Mapping[str, list[str]],
+    design: Design,
+    dispersion: float,
+    values: Values,
+) -> dict[str, np.ndarray]:
+    """Each is a factor's share of all the intercepts' variance and the (latent) error's."""
+    shares = {name: values.number(x, f"icc of '{name}'", 0, 1) for name, x in icc.items()}
+    if sum(shares.values()) >= 1:
+        values.problems.append("The ICCs must add up to less than 1.")
+        return dict.fromkeys(shares, np.array([np.nan]))
+    rest = design.distribution.link.latent_variance or dispersion
+    rest += sum(sd[0] ** 2 for name, sd in sds.items() if names[name][0] == "(Intercept)")
+    total = rest / (1 - sum(shares.values()))
+    return {name: np.sqrt([share * total]) for name, share in shares.items()}
+
+
+def correlations(given: Any, size: int, what: str, values: Values) -> np.ndarray:
+    """From one number for all pairs, the lower triangle by rows, or the matrix."""
+    below, matrix = np.tril_indices(size, -1), np.eye(size)
+    listed = values.get(given) if is_list(values.get(given)) else [given] * len(below[0])
+    if len(listed) == size and all(is_list(row) and len(row) == size for row in listed):
+        whole = np.array([[values.number(x, what, -1, 1) for x in row] for row in listed])
+        if (
+            np.abs(whole - whole.T).max() > _ROUNDING
+            or np.abs(np.diag(whole) - 1).max() > _ROUNDING
+        ):
+            values.problems.append(f"{what} must be symmetric, with 1 on its diagonal.")
+        return whole
+    if len(listed) != len(below[0]):
+        values.problems.append(
+            f"{what} is one number, a {size} by {size} matrix, or its lower triangle by rows."
+        )
+        return matrix
+    matrix[below] = matrix[below[::-1]] = [values.number(x, what, -1, 1) for x in listed]
+    return matrix
+
+
+def root(matrix: np.ndarray, what: str, values: Values) -> np.ndarray:
+    """The symmetric one, which a singular matrix has too."""
+    eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(matrix))
+    if eigenvalues.min() < -_ROUNDING:
+        values.problems.append(f"{what} is impossible: no variables have these correlations.")
+    return (vectors * np.sqrt(eigenvalues.clip(0))[..., None, :]) @ vectors.mT

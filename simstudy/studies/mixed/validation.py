@@ -1,0 +1,107 @@
+"""Find a mixed study's mistakes in one cell, all together, and without compiling anything."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from simstudy.data.columns import listing
+from simstudy.data.design import Design
+from simstudy.data.expression import split_formula, variables
+from simstudy.errors import SimstudyError
+from simstudy.fitting.fit import chosen_method
+from simstudy.studies.mixed import missing
+from simstudy.studies.mixed.batches import takes_same_response
+from simstudy.studies.mixed.model_spec import ModelSpec
+from simstudy.studies.mixed.series import Series
+from simstudy.studies.mixed.simulate import SAMPLE_KEYS, Simulator
+from simstudy.studies.mixed.tables import Tables
+from simstudy.studies.mixed.truth import resolve
+from simstudy.studies.mixed.values import Values
+
+
+def problems_of(
+    simulator: Simulator, analyses: Mapping[str, ModelSpec], values: Values
+) -> list[str]:
+    if (sample := values.attempt(simulator.sample, values)) is None:
+        return values.problems
+    if callable(simulator.design) and not sample.frame.equals(simulator.sample(values).frame):
+        values.problems.append(
+            "The design differs from call to call. For random numbers, give it the argument rng."
+        )
+    template = values.attempt(simulator.model.template, sample, simulator.pilot)
+    if template is None:
+        template = _with_stand_ins(simulator.model, sample)
+    else:
+        values.attempt(_check_rows, simulator, template, sample, values)
+    if template is not None:
+        resolve(simulator.truth, template, values)
+    for prefix, model in analyses.items():
+        own = Values({})
+        own.attempt(_check_analysis, simulator, model, template, sample)
+        fresh = [problem for problem in own.problems if problem not in values.problems]
+        values.problems += [f"Analysis '{prefix[:-1]}': " * bool(prefix) + x for x in fresh]
+    return values.problems
+
+
+def _with_stand_ins(model: ModelSpec, sample: Tables) -> Design | None:
+    """With numbers for the columns that the design lacks, so that the truth can still be checked."""
+    named = variables(split_formula(model.formula)[1])
+    lacking = [name for name in named if name not in sample.frame]
+    rng, rows = np.random.default_rng(0), len(sample.frame)
+    frame = sample.frame.assign(**{name: rng.integers(1, 9, rows) for name in lacking})
+    try:
+        return model.template(Tables(frame, sample.sizes))
+    except SimstudyError:
+        return None
+
+
+def _check_rows(simulator: Simulator, template: Design, sample: Tables, values: Values) -> None:
+    model, design = simulator.model, simulator.coded(template, sample)
+    chosen_method(template, None)
+    if design.repeated:
+        Series(simulator.truth, design, sample, values)
+    scaled = design.X / np.abs(design.X).max(0).clip(1e-300)
+    if simulator.pilot is not None and np.linalg.matrix_rank(scaled) < len(design.names):
+        values.problems.append("The design does not determine all of the pilot's coefficients.")
+    for name, group in design.groups.items():
+        if len(np.unique(group.codes)) < 2:
+            values.problems.append(f"'{name}' has one group only. A mixed model needs several.")
+    values.attempt(simulator.rows_at, values, SAMPLE_KEYS, sample, sample, template, design)
+    y = np.zeros((len(SAMPLE_KEYS), sample.sizes.max()))
+
+    def complete(index: int) -> object:
+        frame = sample.one(index)
+        return model.with_response(frame, np.arange(len(frame)) % 2.0, np.ones(len(frame)))
+
+    missing.lost(simulator.missing, values, SAMPLE_KEYS, sample, y, complete)  # type: ignore[arg-type]
+
+
+def _check_analysis(
+    simulator: Simulator, model: ModelSpec, truth: Design | None, sample: Tables
+) -> None:
+    template, true = model.template(sample, simulator.pilot), simulator.model
+    chosen_method(template, model.method)
+    for name, group in template.groups.items():
+        binary = template.distribution.bounded and template.trials.max() <= 1
+        codes = model.coded(template, sample).groups[name].codes * len(sample)
+        if binary and len(sample) == 1 and len(np.unique(codes)) == len(codes):
+            raise SimstudyError(
+                f"Each level of '{group.name}' has one 0/1 response, so the variance between "
+                "them cannot be estimated."
+            )
+    if truth is None or takes_same_response(true, model):
+        return
+    # Values from all over the true family's range.
+    family, rows = true.distribution, len(sample.frame)
+    low, high = family.support.limits
+    extremes = (
+        [0, 1] if family.bounded else [0, 1, 7] if family.discrete else [0.3, min(high - 0.1, 7.5)]
+    )
+    y = np.resize([*extremes, *[-1.5] * (low < 0)], rows).astype(float)
+    trials = np.resize(truth.trials, rows)
+    try:
+        model.read_response(true.with_response(sample.frame, y, trials))
+    except SimstudyError as error:
+        raise SimstudyError(
+            f"it cannot take a {family.name} response such as {listing(np.unique(y))}: {error}"
+        ) from None
