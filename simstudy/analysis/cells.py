@@ -27,6 +27,21 @@ def cell_numbers(summary: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
     return groups.ngroup().to_numpy()
 
 
+def is_null(summary: pd.DataFrame) -> np.ndarray:
+    """The rows of `power` that only repeat `type_i_error`, since the truth is 0 throughout."""
+    keys = [*settings(summary), *(name for name in ("method", "target") if name in summary)]
+    series, measure = cell_numbers(summary, keys), summary["measure"].to_numpy()
+    with_null, with_others = (series[measure == name] for name in ("type_i_error", "mean_truth"))
+    return (measure == "power") & np.isin(series, with_null) & ~np.isin(series, with_others)
+
+
+def with_tests(summary: pd.DataFrame) -> pd.DataFrame:
+    """Power and type I error stay only for targets with p-values, each under its one right name."""
+    tested = summary.loc[summary["measure"] == "mean_p_value", "target"]
+    of_tests = summary["measure"].isin(["power", "type_i_error"])
+    return summary[~is_null(summary) & (~of_tests | summary["target"].isin(tested))]
+
+
 def averaged(rows: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
     """The mean over the cells that share `by`, with its MCSE: cells are independent."""
     groups = rows.assign(variance=rows["mcse"] ** 2).groupby(list(by), sort=False, observed=True)

@@ -13,13 +13,15 @@ from simstudy.analysis.cells import (
     count_cells,
     value_text,
     varying,
+    with_tests,
 )
 from simstudy.analysis.measures import HEADLINE
 from simstudy.analysis.messages import commonest
 
 RATES = {"failure_rate": "failed", "boundary_rate": "boundary"}
+MAIN = ("type_i_error", "power", *HEADLINE)
 MESSAGES_SHOWN = 5
-_HEADINGS = {"mse": "MSE", "interval_score": "score"}
+_HEADINGS = {"mse": "MSE", "interval_score": "score", "type_i_error": "type I error"}
 _MOST_CELLS_IN_FULL = 4
 _MOST_ROWS = 100
 
@@ -27,7 +29,7 @@ _MOST_ROWS = 100
 def result_text(result: Any, handle: str) -> str:
     """The table and the commonest failures. `handle` is how the reader gets hold of the result."""
     summary = result.summary()
-    lines = [_table_text(summary, result.parameters)]
+    lines = [table_text(summary, result.parameters)]
     if common := commonest(result.messages(), varying(summary))[:MESSAGES_SHOWN]:
         lines.append("Commonest failures and warnings:")
     for method, kind, count, message, replay in common:
@@ -41,11 +43,12 @@ def result_text(result: Any, handle: str) -> str:
     return "\n".join(lines)
 
 
-def _table_text(summary: pd.DataFrame, parameters: Sequence[str]) -> str:
+def table_text(summary: pd.DataFrame, parameters: Sequence[str]) -> str:
     """Every target of a few cells; else the first target, by cell or, if long, over all cells."""
     if summary.empty:
         return "No results yet."
-    shown = summary[summary["measure"].isin([*HEADLINE, *RATES])]
+    shown = with_tests(summary)
+    shown = shown[shown["measure"].isin([*MAIN, *RATES])]
     shown = shown.assign(**{name: _told_apart(shown[name]) for name in parameters})
     labels = shown[list(parameters)].drop_duplicates()
     names = [_cell_name(cell) for cell in labels.to_dict("records")] or [""]
@@ -53,7 +56,7 @@ def _table_text(summary: pd.DataFrame, parameters: Sequence[str]) -> str:
     if len(names) <= _MOST_CELLS_IN_FULL:
         blocks = [_cell_block(names[number], rows) for number, rows in shown.groupby("cell")]
         return "\n".join([*blocks, "Monte Carlo standard errors are in brackets."])
-    target = shown["target"].iloc[0]
+    target = leading_target(shown)
     shown = shown[shown["target"] == target]
     if len(names) * shown["method"].nunique() > _MOST_ROWS:
         cells = count_cells(summary)
@@ -66,6 +69,15 @@ def _table_text(summary: pd.DataFrame, parameters: Sequence[str]) -> str:
         f"{_aligned(_by_row(shown, [*swept, 'method']), labels=len(swept) + 1)}\n"
         "Monte Carlo standard errors are in brackets. The summary has every target."
     )
+
+
+def leading_target(summary: pd.DataFrame) -> str:
+    """The first. Of tested coefficients, one that is both 0 and not; or else the last."""
+    first, measure = summary["target"].iloc[0], summary["measure"]
+    null, other = (summary.loc[measure == x, "target"].tolist() for x in ("type_i_error", "power"))
+    if first != "(Intercept)":
+        return first
+    return ([x for x in null if x in other] or other or null or [first])[-1]
 
 
 def _told_apart(column: pd.Series) -> pd.Series:
@@ -109,12 +121,12 @@ def _by_row(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     lines: dict[tuple[str, ...], dict[str, str]] = {}
     for row in rows.to_dict("records"):
         line = lines.setdefault(tuple(value_text(row[key]) for key in keys), {})
-        if row["measure"] in HEADLINE:
+        if row["measure"] in MAIN:
             line[row["measure"]] = with_error(row["estimate"], row["mcse"])
         elif row["estimate"] > 0:
             line[row["measure"]] = f"{row['estimate']:.1%}" if row["estimate"] >= 5e-4 else "<0.1%"
     table = pd.DataFrame([dict(zip(keys, key, strict=True)) | line for key, line in lines.items()])
-    ordered = table[[name for name in [*keys, *HEADLINE, *RATES] if name in table]]
+    ordered = table[[name for name in [*keys, *MAIN, *RATES] if name in table]]
     return ordered.fillna("").rename(columns=_HEADINGS | RATES)
 
 
@@ -124,7 +136,11 @@ def _over_cells(rows: pd.DataFrame) -> pd.DataFrame:
         values = chosen.groupby("method", sort=False)["estimate"].agg(statistic)
         return values.map(lambda value: f"{value:.3f}" if value < 1e6 else f"{value:.3g}")
 
-    columns = {
+    tests = {
+        "most type I error": across("type_i_error", "max"),
+        "mean power": across("power", "mean"),
+    }
+    columns = {name: values for name, values in tests.items() if len(values)} | {
         "lowest coverage": across("coverage", "min"),
         "mean coverage": across("coverage", "mean"),
         "mean width": across("width", "mean"),

@@ -13,11 +13,13 @@ import numpy as np
 
 from simstudy.analysis.moments import Centre, Estimate, Moments
 from simstudy.analysis.records import Records
+from simstudy.analysis.rejections import Rejections
 
 HEADLINE = ("coverage", "width", "bias", "mse", "interval_score")
 MEASURES = (
     *HEADLINE,
-    *("miss_below", "miss_above", "bias_eliminated_coverage", "power", "unbounded_rate"),
+    *("miss_below", "miss_above", "bias_eliminated_coverage", "unbounded_rate"),
+    *("power", "type_i_error"),
     *("mean_estimate", "mean_truth", "relative_bias", "empirical_se", "model_se"),
     *("relative_se_error", "coverage_failures_as_misses", "failure_rate", "boundary_rate"),
     "error_correlation",
@@ -101,6 +103,7 @@ class Measures:
         self.outcomes = Moments()
         self.n_failed = 0
         self.intervals = _Intervals(level)
+        self.rejections = Rejections(level)
         self.errors = _Errors()
         self.diagnostics = _Diagnostics()
 
@@ -111,6 +114,7 @@ class Measures:
         outcomes = {"failed": records.failed, "boundary": records.boundary, "covered": covered}
         self.outcomes.add(records.replicate, outcomes)
         self.n_failed += count_replicates(records.replicate[records.failed])
+        self.rejections.add(scored)
         self.errors.add(scored)
         self.diagnostics.add(scored)
 
@@ -119,12 +123,14 @@ class Measures:
         self.n_failed += other.n_failed
         self.intervals.moments.merge(other.intervals.moments)
         self.intervals.absent |= other.intervals.absent
+        self.rejections.merge(other.rejections)
         self.errors.merge(other.errors)
         self.diagnostics.merge(other.diagnostics)
 
     def rows(self, unbiased: Moments) -> list[Row]:
         """`unbiased` is the records' `bias_eliminated_coverage`."""
-        found = dict([*self.intervals.measures(unbiased), *self.errors.measures()])
+        found = dict(self.intervals.measures(unbiased))
+        found.update([*self.rejections.measures(), *self.errors.measures()])
         if self.outcomes["failed"] == 1:
             found = dict.fromkeys(HEADLINE, _UNDEFINED)
         if "coverage" in found:

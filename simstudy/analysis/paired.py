@@ -18,8 +18,9 @@ from simstudy.analysis.measures import (
 )
 from simstudy.analysis.moments import Centre, Estimate, Moments
 from simstudy.analysis.records import Records, by_target
+from simstudy.analysis.rejections import POWER, TYPE_I_ERROR, rejected
 
-_INTERVAL_MEASURES = ("coverage", "width", "interval_score", "power")
+_INTERVAL_MEASURES = ("coverage", "width", "interval_score")
 
 
 def paired_differences(
@@ -61,6 +62,7 @@ class Comparison:
     def __init__(self, level: float) -> None:
         self._level = level
         self._failures, self._intervals, self._errors = Moments(), Moments(), Moments()
+        self._null, self._other = Moments(), Moments()
         self._centres = Centre(), Centre()
         self._n_failed = 0
 
@@ -71,6 +73,7 @@ class Comparison:
         with np.errstate(all="ignore"):
             self._failures.add(a.replicate, {"failure_rate": _minus(a.failed, b.failed)})
             self._add_intervals(a, b, failed)
+            self._add_tests(a, b, failed)
             self._add_errors(a, b, failed)
 
     def rows(self) -> list[Row]:
@@ -86,6 +89,13 @@ class Comparison:
         missing = failed | missing_a | missing_b | np.isnan(a.truth + b.truth)
         self._intervals.add(a.replicate, differences, missing)
 
+    def _add_tests(self, a: Records, b: Records, failed: np.ndarray) -> None:
+        (of_a, untested_a), (of_b, untested_b) = (rejected(x, self._level) for x in (a, b))
+        missing, null = failed | untested_a | untested_b | np.isnan(a.truth + b.truth), a.truth == 0
+        difference = _minus(of_a, of_b)
+        self._other.add(a.replicate, {POWER: difference}, missing | null)
+        self._null.add(a.replicate, {POWER: difference, TYPE_I_ERROR: difference}, missing | ~null)
+
     def _add_errors(self, a: Records, b: Records, failed: np.ndarray) -> None:
         error_a = np.where(failed, np.nan, a.estimate - a.truth)
         error_b = np.where(failed, np.nan, b.estimate - b.truth)
@@ -99,6 +109,8 @@ class Comparison:
     def _measures(self) -> Iterator[tuple[str, Estimate]]:
         for moments, names in [
             (self._intervals, _INTERVAL_MEASURES),
+            (self._other if self._other.replicates else self._null, (POWER,)),
+            (self._null, (TYPE_I_ERROR,)),
             (self._errors, ("bias", "mse")),
             (self._failures, ("failure_rate",)),
         ]:

@@ -14,6 +14,7 @@ _VERBS = {
     "status": ("DIR", "what is done, queued, running and failed"),
     "report": ("DIR", "write DIR/report.html"),
     "tables": ("PAPER [DIR]", "a paper's tables, beside the published values"),
+    "plan": ("+scenario=NAME ...", "the smallest design with enough power"),
     "merge": ("DIR... --into DIR", "join the stores of separate shards"),
     "summarize": ("FILE|DIR", "score results made elsewhere, or a store"),
     "fit": ("FILE --formula F", "fit a mixed model to your data"),

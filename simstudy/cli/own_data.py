@@ -46,9 +46,9 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     add("--zero-inflation", metavar="FORMULA", help="for counts with extra zeros: '~ 1' or '~ x'")
     add(
         "--method",
-        help="reml (default) or ml; other families: quadrature (default where it applies), laplace or pl; "
-        "nonlinear: lindstrom_bates (default), fo, foce, nls, swamy, liski_nummi, mcem or "
-        "mcem_prior",
+        help="reml (default) or ml; other families: quadrature (default where it applies), "
+        "laplace or pl; nonlinear: lindstrom_bates (default), fo, foce, nls, swamy, liski_nummi, "
+        "mcem or mcem_prior",
     )
     add("--weights", metavar="COLUMN", help="each row's precision, or a proportion's trials")
     add("--seed", type=int, default=1, help="for whatever draws random numbers; default: 1")

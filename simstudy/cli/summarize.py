@@ -51,18 +51,26 @@ def main(arguments: list[str]) -> int:
 
 
 def _of_store(options: argparse.Namespace) -> "pd.DataFrame":
+    from simstudy.analysis.cells import settings
+    from simstudy.analysis.display import table_text
     from simstudy.cli.results import show_result
     from simstudy.engine.results.result import load
 
-    for name in (*_COLUMNS, *_NUMBERS_OR_COLUMNS, "by", "reference"):
+    for name in (*_COLUMNS, *_NUMBERS_OR_COLUMNS, "reference"):
         if getattr(options, name) is not None:
             raise SimstudyError(
                 f"--{name} is for a file of results, and {options.file} is a folder."
             )
     result = load(options.file)
-    if options.out != "-":
+    by, *others = own_data.split_list(options.by or []) or [None]
+    if others:
+        raise SimstudyError("For a folder, --by takes one property of the records.")
+    summary = result.summary(by)
+    if options.out != "-" and by:
+        print(table_text(summary, settings(summary)))
+    elif options.out != "-":
         show_result(result)
-    return result.summary()
+    return summary
 
 
 def _of_file(options: argparse.Namespace) -> "pd.DataFrame":

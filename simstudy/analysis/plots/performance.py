@@ -37,6 +37,7 @@ def coverage(
     chosen = select(source, measure, target, methods, cell, across=x)
     if x is None:
         x = max(varying(chosen.rows), key=lambda name: chosen.rows[name].nunique(), default=None)
+        chosen = chosen if x is None else select(source, measure, target, methods, cell, across=x)
     if x is None:
         return lollipop(source, measure, target=target, methods=methods, ax=ax, **cell)
     if x not in (names := [*settings(chosen.rows), "target"]):
@@ -47,6 +48,21 @@ def coverage(
     style.reference_line(ax, None if x == "level" else chosen.ideal)
     style.method_legend(ax, chosen.methods, chosen.styles, nominal)
     return ax
+
+
+def power(source: Any, x: str | None = None, **keywords: Any) -> Axes:
+    """As `coverage`. Where the truth is 0 it is the type I error, and has its nominal line."""
+    return coverage(source, x, measure="power", **keywords)
+
+
+def conditional(
+    result: Any, by: Any, *, bins: int | Sequence[float] | None = None, **keywords: Any
+) -> Axes:
+    """As `coverage`, against a property of the records. `by` and `bins` are as for `summary`."""
+    if not hasattr(result, "records"):
+        raise SimstudyError("This plot needs a result, as from simstudy.run, and not its summary.")
+    summary = result.summary(by, bins)
+    return coverage(summary, summary.columns[len(result.parameters)], **keywords)
 
 
 def calibration(

@@ -9,6 +9,7 @@ import pandas as pd
 
 from simstudy.analysis.cells import (
     cell_numbers,
+    is_null,
     matches,
     settings,
     spread_options,
@@ -19,6 +20,7 @@ from simstudy.analysis.plots.style import Style, measure_label, styles, text
 from simstudy.errors import SimstudyError, unknown
 
 _USUAL_LEVEL = 0.95
+_NULL = "power at a truth of 0"
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Selection:
     target: str
     level: float
     styles: Mapping[str, Style]
+    has_nulls: bool = False  # among rows of power
 
     @property
     def methods(self) -> list[str]:
@@ -42,6 +45,8 @@ class Selection:
 
     @property
     def nominal(self) -> float | None:
+        if self.measure == "type_i_error" or self.has_nulls:
+            return round(1 - self.level, 12)
         return self.level if "coverage" in self.measure.split("_") else None
 
     @property
@@ -94,7 +99,9 @@ def select(
     looks = styles(map(value_text, summary["method"].unique()))
     if summary["level"].isna().all():
         summary = summary.assign(level=cell.get("level", _USUAL_LEVEL))
-    rows = keep(summary, "measure", measure)
+    if measure == "power":
+        summary = summary.assign(measure=summary["measure"].mask(is_null(summary), _NULL))
+    rows = keep(summary, "measure", _present(summary, measure))
     if spread:
         rows = spread_options(rows)
     for name, wanted in cell.items():
@@ -113,12 +120,27 @@ def select(
         method=rows["method"].map(value_text).astype(str),
         estimate=rows["estimate"].where(np.isfinite(rows["estimate"])),
     )
-    return Selection(rows, measure, str(target or ""), float(level), looks)
+    null = (rows["measure"] == _NULL).to_numpy()
+    # A curve may pass through the truth 0, but no point of it mixes that with another truth.
+    apart = across in rows and not set(rows.loc[null, across]) & set(rows.loc[~null, across])
+    if null.all():
+        measure = "type_i_error"
+    elif not apart:
+        rows = rows[~null]
+    has_nulls = bool(apart and null.any())
+    return Selection(rows, measure, str(target or ""), float(level), looks, has_nulls)
+
+
+def _present(summary: pd.DataFrame, measure: str) -> list[str]:
+    names = [measure, _NULL] if measure == "power" else [measure]
+    return [name for name in names if (summary["measure"] == name).any()] or [measure]
 
 
 def default_target(rows: pd.DataFrame) -> str:
-    """The first of those that the most methods answer."""
-    return rows.groupby("target", sort=False, observed=True)["method"].nunique().idxmax()
+    """The first of those that the most methods answer; of a model's coefficients, the last."""
+    answering = rows.groupby("target", sort=False, observed=True)["method"].nunique()
+    first, *others = answering.index[answering == answering.max()]
+    return others[-1] if first == "(Intercept)" and others else first
 
 
 def keep(rows: pd.DataFrame, name: str, wanted: Any) -> pd.DataFrame:

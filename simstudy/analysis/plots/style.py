@@ -17,7 +17,7 @@ _COLOURS = (
 _MARKERS = "osD^vPX<>"
 _DASHES = ("-", "--", "-.")
 _LEGEND_ROWS = 22
-_NAMES = {"mse": "MSE", "se": "SE"}
+_NAMES = {"mse": "MSE", "se": "SE", "i": "I"}
 
 BLUE, RED = _COLOURS[:2]
 GREY = "#555555"

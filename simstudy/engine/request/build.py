@@ -164,21 +164,22 @@ def _shard(text: str) -> tuple[int, int]:
 def first_line(method: Any) -> str:
     """What a method is, from its docstring."""
     function = getattr(method, "function", method)
+    if isinstance(function, str):
+        return function
     if isinstance(function, partial) and "__doc__" not in vars(function):
         function = function.func
     return (inspect.getdoc(function) or "").partition("\n")[0]
 
 
 def _methods(study: Study, wanted: Any) -> dict[str, Callable[..., Any]]:
-    """Each is the name of one of the study's, `file.py:function`, or a function."""
+    """Each is the name of one of the study's, `file.py:function`, `file.R:function` or a function."""
     own = study_methods(study)
-    wanted = study.default_methods if wanted is None else wanted
-    if wanted is None:
-        return own
+    wanted = _first_set(wanted, study.default_methods, list(own))
     methods, problems = [], []
     for name, item in named_methods(wanted):
         if isinstance(item, str) and item in own:
-            methods.append((name or item, own[item]))
+            in_a_file = isinstance(own[item], str) and is_reference(str(own[item]))
+            methods.append((name or item, resolve(str(own[item])) if in_a_file else own[item]))
         elif callable(item):
             methods.append((name or name_of(item), item))
         elif isinstance(item, str) and is_reference(item):

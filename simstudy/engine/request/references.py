@@ -1,4 +1,4 @@
-"""Find what `file.py:name` or `module:name` refers to."""
+"""Find what `file.py:name`, `file.R:name` or `module:name` refers to."""
 
 import re
 import sys
@@ -14,6 +14,8 @@ from simstudy.study import Study
 # Users' scenario files and layouts name the papers' studies where the first release had them.
 _FIRST_HOME = re.compile(r"^(simstudy\.studies\.)(?=(crack|glmm|lmm|mmrm|nonlinear)\.)")
 
+_R_FILES = (".R", ".r")
+
 SOURCE = "__simstudy_source__"  # a study file's text, among its globals
 
 _study_folders: set[str] = set()  # those that we have put on sys.path
@@ -21,12 +23,18 @@ _imported_by_studies: set[str] = set()
 
 
 def is_reference(text: str) -> bool:
-    return ":" in text or text.endswith(".py")
+    return ":" in text or text.endswith((".py", *_R_FILES))
 
 
 def resolve(reference: str) -> Any:
     """The named object; for a file alone, its only Study."""
     source, _, name = reference.rpartition(":")
+    if reference.endswith(_R_FILES):
+        raise SimstudyError(f"Name the function in the file, as in {reference}:my_method.")
+    if source.endswith(_R_FILES):
+        from simstudy.engine.r.function import r_function
+
+        return r_function(Path(source), name)
     if reference.endswith(".py"):
         source, name = reference, ""
     names = vars(_run_file(Path(source)) if source.endswith(".py") else _import(source))

@@ -68,6 +68,8 @@ def power_of_two(at_most: float) -> int:
 def name_of(function: Any) -> str:
     while isinstance(function, Batched | partial):
         function = function.function if isinstance(function, Batched) else function.func
+    if isinstance(function, str):
+        return function.rpartition(":")[2]
     return getattr(function, "__name__", type(function).__name__)
 
 

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from simstudy.engine.keys import canonical
 from simstudy.engine.request.build import Request
+from simstudy.engine.results.properties import Properties, Property
 from simstudy.engine.results.replay import replay
 from simstudy.engine.store import parts
 from simstudy.engine.store.columns import COLUMNS
@@ -21,6 +22,8 @@ from simstudy.engine.store.scores import MEASURE_COLUMNS, MESSAGE_COLUMNS, Score
 from simstudy.engine.store.series import Series, Span, label
 from simstudy.errors import SimstudyError, unknown
 from simstudy.study import Study
+
+_SAMPLED = 200  # replicates of each cell and method, from which a property's ranges are set
 
 
 class _Entry(NamedTuple):
@@ -84,13 +87,42 @@ class Result:
     def levels(self) -> list[float]:
         return sorted({entry.series.options["level"] for entry in self._entries})
 
-    def summary(self) -> pd.DataFrame:
-        """A row for each cell, method, target and measure, with its Monte Carlo standard error."""
-        rows = [self._scorer.scores(series, span).measures for series, span, _ in self._entries]
-        table = self._labelled_rows(rows, MEASURE_COLUMNS)
+    def summary(
+        self, by: Property | None = None, bins: int | Sequence[float] | None = None
+    ) -> pd.DataFrame:
+        """A row for each cell, method, target and measure, with its Monte Carlo standard error.
+
+        by: score apart the records that share a property: a column of `records`, such as "truth"
+            or "at_size", or a function that takes those records and gives a number for each.
+        bins: how many ranges to make of it, or their cut points. By default a property with few
+            values has a group for each, and any other has five ranges of about equal size.
+        """
+        if by is None:
+            rows = [self._scorer.scores(each, span).measures for each, span, _ in self._entries]
+            table = self._labelled_rows(rows, MEASURE_COLUMNS)
+        else:
+            table = self._summary_by(by, bins)
         if len(self.levels) == 1:
             table.attrs["level"] = self.levels[0]  # for the plots' nominal line
         return table
+
+    def _summary_by(self, by: Property, bins: int | Sequence[float] | None) -> pd.DataFrame:
+        from simstudy.analysis.conditional import Groups, by_group
+
+        stored = [(series, span) for series, span, _ in self._entries]
+        found = Properties(self._scorer, stored, by)
+        sample = [values for each in stored for _, values in found.of(*each, _SAMPLED)]
+        groups = Groups(np.concatenate([np.empty(0), *sample]), bins)
+        name = by if isinstance(by, str) else getattr(by, "__name__", "")
+        name = name if name.isidentifier() else "group"
+        name = f"by_{name}" if name in (*self.parameters, "method", *MEASURE_COLUMNS) else name
+        tables = [by_group(found.of(*x), groups, x[0].options["level"], name) for x in stored]
+        if not (filled := [table for table in tables if len(table)]):
+            raise SimstudyError("No stored record has that property.")
+        joined = pd.concat(filled, ignore_index=True)
+        labelled = self._labelled(self._entries, [*map(len, tables)], joined)
+        labelled.insert(len(self.parameters), name, labelled.pop(name))
+        return labelled
 
     def messages(self) -> pd.DataFrame:
         """Errors and warnings, commonest first, each with the first replicate that had it."""

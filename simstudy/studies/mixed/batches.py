@@ -219,7 +219,7 @@ def _further_subjects(
     data: Replicates, coded: Design, own: Design, layout: _Layout, targets: Mapping[str, str]
 ) -> tuple[Design, dict[str, Quantity]] | None:
     """Copies of the subjects with the responses that are given, then a subject for each row."""
-    assert coded.repeated is not None and own.repeated is not None
+    assert coded.repeated is not None
     tables, subject = data.tables, coded.repeated.subject.name
     source = np.arange(len(own.rows)).reshape(len(tables), -1)
     if (_times(own)[source] != _times(own)[source[0]]).any():

@@ -95,7 +95,8 @@ def answer(
 
 def _properties(data: Replicates) -> list[dict[str, np.ndarray]]:
     """Of the rows `at`, for conditional coverage: at their own levels, and at new ones."""
-    assert data.at is not None and data.effects is not None
+    assert data.at is not None
+    assert data.effects is not None
     model, tables = data.model, data.tables
     template = model.template(data.sample, data.pilot)
     coded = model.coded(template, tables)

@@ -127,7 +127,8 @@ def _blocks(
 ) -> list[tuple[np.ndarray, Replicates]]:
     if not isinstance(data[0], pd.DataFrame | Mapping):
         raise SimstudyError(
-            f"The simulator's data must be a DataFrame or a mapping of columns, not {type(data[0]).__name__}."
+            "The simulator's data must be a DataFrame or a mapping of columns, not "
+            f"{type(data[0]).__name__}."
         )
     tables = Tables.of(data)
     sample = tables.take(np.zeros(1, int))

@@ -13,7 +13,8 @@ from simstudy.errors import SimstudyError
 from simstudy.families import zero_inflation
 from simstudy.families.effects import DISTRIBUTIONS
 from simstudy.numerics import threefry
-from simstudy.studies.mixed import at, missing
+from simstudy.studies.mixed import missing
+from simstudy.studies.mixed.at import At, choose, levels_in_data
 from simstudy.studies.mixed.designs import tables_of
 from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.replicates import Replicates
@@ -119,13 +120,13 @@ class Simulator:
         tables: Tables,
         template: Design,
         design: Design,
-    ) -> at.At:
+    ) -> At:
         """Every replicate has as many rows as the first of the sample."""
         first = sample.take(np.zeros(1, int))
-        usual = at.choose(self.at, values, SAMPLE_KEYS, first, self.coded(template, first), None)
+        usual = choose(self.at, values, SAMPLE_KEYS, first, self.coded(template, first), None)
         if len(sample) == 1:
             return usual
-        return at.choose(self.at, values, keys, tables, design, len(usual.frame(first, 0)))
+        return choose(self.at, values, keys, tables, design, len(usual.frame(first, 0)))
 
 
 def _standard(distribution: str, keys: np.ndarray, count: int) -> np.ndarray:
@@ -201,7 +202,7 @@ class _World:
         for_known, for_new, *for_effects = threefry.split(keys[0], 2 + len(factors))
         for (name, terms), key in zip(factors.items(), for_effects, strict=True):
             codes = by_factor(self._design)[name][0].group.codes
-            row = at.levels_in_data(tables, codes, terms[0].group.codes, tables.owner)
+            row = levels_in_data(tables, codes, terms[0].group.codes, tables.owner)
             fresh = self._draw(name, key, 2 * count)
             known = self._effects[name][self._sets, self._levels[name][row]]
             own[name], new[name] = (
@@ -222,7 +223,7 @@ class _World:
         )
 
     def of_further_subjects(
-        self, keys: list[np.ndarray], series: Series, chosen: at.At, seen: np.ndarray
+        self, keys: list[np.ndarray], series: Series, chosen: At, seen: np.ndarray
     ) -> tuple[Drawn, Drawn, np.ndarray]:
         """Copies of the subjects: given their other responses, and given none. Then those given."""
         first, second = (self.of_data(key, series) for key in keys)

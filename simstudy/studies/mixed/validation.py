@@ -44,7 +44,7 @@ def problems_of(
 
 
 def _with_stand_ins(model: ModelSpec, sample: Tables) -> Design | None:
-    """With numbers for the columns that the design lacks, so that the truth can still be checked."""
+    """With numbers for the columns that the design lacks, so that the truth can be checked."""
     named = variables(split_formula(model.formula)[1])
     lacking = [name for name in named if name not in sample.frame]
     rng, rows = np.random.default_rng(0), len(sample.frame)

@@ -1,0 +1,1 @@
+"""Functions in R files, as methods."""
