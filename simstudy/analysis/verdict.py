@@ -3,10 +3,12 @@
 A failed replicate counts as a miss, since its user gets no interval. Each cell's coverage has an
 exact one-sided binomial test, on the effective number of trials p (1 - p) / MCSE^2. Holm's
 correction over a method's cells gives a valid method at most a 5% chance of being faulted.
+A shortfall also has to be large enough to matter, and a method holds only where the run could tell
+it from one that fails.
 """
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,8 +19,11 @@ from simstudy.analysis.cells import cell_numbers, cell_text, settings, spread_op
 HOLDS, NEARLY, UNDECIDED, FAILS = "holds", "nearly holds", "too few replicates", "fails"
 FALSE_ALARM = 0.05
 NEAR_MISS_RATIO = 1.5  # of the nominal miss rate: 92.5% coverage for a 95% interval
+MATERIAL_MISS_RATIO = 1.2  # 94%
+CONSERVATIVE_MISS_RATIO = 0.5  # 97.5%
+_CLEAR = 2.5  # standard errors, for stopping early
 _ORDER = (HOLDS, NEARLY, UNDECIDED, FAILS)
-_YARDSTICK = "oracle"  # knows the true parameters, so nobody can choose it
+YARDSTICK = "oracle"  # knows the true parameters, so nobody can choose it
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,8 @@ class Verdict:
     """The judgement on one target at one level.
 
     methods: a row each, best first: method, verdict, cells, short (cells below the level), above
-        (cells above it), coverage (mean), lowest, lowest_mcse, lowest_cell, failure_rate.
+        (cells above it), coverage (mean), lowest, lowest_mcse, lowest_cell, failure_rate,
+        conservative.
     cells: a row for each method and cell: method, cell, coverage, mcse, width, short, above.
     sharpest: the narrowest method that holds the level, or else that nearly holds it.
     ties: the others of its class that Monte Carlo error cannot tell from it.
@@ -42,9 +48,15 @@ class Verdict:
     def named(self, verdict: str) -> list[str]:
         return self.methods.loc[self.methods["verdict"] == verdict, "method"].tolist()
 
-    def sentences(self) -> list[str]:
-        """The verdict in plain words."""
-        return list(_sentences(self))
+    def is_clear(self, method: str) -> bool:
+        """Whether more replicates are unlikely to change its verdict."""
+        cells = self.cells[self.cells["method"] == method]
+        low, high = (
+            cells["coverage"] + side * _CLEAR * cells["mcse"].fillna(1) for side in (-1, 1)
+        )
+        if method in self.named(HOLDS):
+            return bool(low.min() > near_floor(self.level))
+        return method in self.named(FAILS) and bool(high.min() < material_floor(self.level))
 
 
 def judge(summary: pd.DataFrame, *, level: float) -> list[Verdict]:
@@ -73,13 +85,14 @@ def _judge_target(target: str, level: float, rows: pd.DataFrame) -> Verdict:
     }
     for name, p_values in tests.items():
         cells[name] = pd.Series(p_values).groupby(cells["method"]).transform(_holm).astype(bool)
+    cells["short"] &= coverage < material_floor(level)
     methods = pd.DataFrame(
         [_judge_method(str(name), own, level) for name, own in cells.groupby("method", sort=False)]
     )
     rank = methods["verdict"].map(_ORDER.index)
     methods = methods.iloc[np.lexsort((-methods["lowest"], rank))].reset_index(drop=True)
 
-    usable = methods[methods["method"] != _YARDSTICK]
+    usable = methods[methods["method"] != YARDSTICK]
     classes = (usable.loc[usable["verdict"] == name, "method"].tolist() for name in (HOLDS, NEARLY))
     sharpest, ties = _sharpest(cells, next(filter(None, classes), []))
     return Verdict(target, level, methods, cells, sharpest, ties)
@@ -119,12 +132,10 @@ def _holm(p_values: pd.Series) -> np.ndarray:
 
 def _judge_method(method: str, cells: pd.DataFrame, level: float) -> dict[str, object]:
     short = cells[cells["short"]]
-    # Precise enough means a standard error of at most a third of the nominal miss rate.
-    precise = np.sqrt(level * (1 - level) / cells["trials"].median()) <= (1 - level) / 3
     if short.empty:
-        verdict = HOLDS if precise else UNDECIDED
+        verdict = HOLDS if _told_from_failing(cells, level) else UNDECIDED
     else:
-        verdict = NEARLY if short["coverage"].min() >= _near_floor(level) else FAILS
+        verdict = NEARLY if short["coverage"].min() >= near_floor(level) else FAILS
     lowest = cells.loc[cells["coverage"].idxmin()]
     return {
         "method": method,
@@ -137,10 +148,29 @@ def _judge_method(method: str, cells: pd.DataFrame, level: float) -> dict[str, o
         "lowest_mcse": lowest["mcse"],
         "lowest_cell": lowest["cell"],
         "failure_rate": cells["failure_rate"].mean(),
+        "conservative": verdict == HOLDS
+        and cells["above"].any()
+        and 1 - cells["coverage"].mean() < CONSERVATIVE_MISS_RATIO * (1 - level),
     }
 
 
-def _near_floor(level: float) -> float:
+def _told_from_failing(cells: pd.DataFrame, level: float) -> bool:
+    """Over all its cells it is clearly above the floor, and no one cell could hide a failure."""
+    floor, trials = near_floor(level), cells["trials"]
+
+    def above(hits: Any, count: Any) -> Any:
+        return (hits > 0) & (betainc(hits, count - hits + 1, floor) < FALSE_ALARM)
+
+    hits = trials * cells["coverage"]
+    precise = np.sqrt(level * (1 - level) / trials) <= (level - floor) / 2.5
+    return bool(above(hits.sum(), trials.sum()) and (precise | above(hits, trials)).all())
+
+
+def material_floor(level: float) -> float:
+    return 1 - MATERIAL_MISS_RATIO * (1 - level)
+
+
+def near_floor(level: float) -> float:
     return 1 - NEAR_MISS_RATIO * (1 - level)
 
 
@@ -165,68 +195,3 @@ def _sharpest(cells: pd.DataFrame, candidates: list[str]) -> tuple[str | None, t
     z = -ndtri(FALSE_ALARM / max(len(others), 1))
     excess = log_width - log_width[best] - z * np.sqrt(variance + variance[best])
     return best, tuple(name for name in others if excess[name] <= 0)
-
-
-def _sentences(verdict: Verdict) -> Iterator[str]:
-    level = _percent(verdict.level)
-    n_cells = verdict.cells["number"].nunique()
-    methods = verdict.methods.set_index("method")
-    holding = verdict.named(HOLDS)
-    if holding:
-        names = [
-            name if count == n_cells else f"{name} (run in {count})"
-            for name, count in methods.loc[holding, "cells"].items()
-        ]
-        verb = "holds" if len(holding) == 1 else "hold"
-        where = {1: "", 2: " in both cells"}.get(n_cells, f" in all {n_cells} cells")
-        if (methods.loc[holding, "cells"] < n_cells).any():
-            where = " wherever run"
-        yield f"{_listing(names)} {verb} the {level} level{where}, within Monte Carlo error."
-    elif not verdict.named(UNDECIDED):
-        yield f"No method holds the {level} level{' in every cell' * (n_cells > 1)}."
-    if verdict.sharpest is not None:
-        yield from _sharpest_sentence(verdict)
-    for name in (NEARLY, FAILS):
-        yield from _shortfall_sentences(verdict, name, n_cells)
-    if undecided := verdict.named(UNDECIDED):
-        yield f"Too few replicates to tell for {_listing(undecided)}: run more."
-
-
-def _sharpest_sentence(verdict: Verdict) -> Iterator[str]:
-    holds = verdict.sharpest in verdict.named(HOLDS)
-    rivals = set(verdict.named(HOLDS if holds else NEARLY)) - {_YARDSTICK}
-    aside = ", the oracle aside" if _YARDSTICK in verdict.named(HOLDS) else ""
-    kind = "valid" if holds else "nearly valid"
-    if len(rivals) > 1:
-        ties = f" Its width is within Monte Carlo error of {_listing(verdict.ties)}."
-        yield f"The sharpest {kind} method is {verdict.sharpest}{aside}.{ties * bool(verdict.ties)}"
-    elif aside or not holds:
-        yield f"The only {kind} method is {verdict.sharpest}{aside}."
-
-
-def _shortfall_sentences(verdict: Verdict, kind: str, n_cells: int) -> Iterator[str]:
-    rows = verdict.methods[verdict.methods["verdict"] == kind]
-    if len(rows) > 4:
-        lowest = f"{_percent(rows['lowest'].min())} to {_percent(rows['lowest'].max())}"
-        verb = "fail" if kind == FAILS else "nearly hold it"
-        what = "lowest coverages" if n_cells > 1 else "coverages"
-        yield f"{_listing(rows['method'].tolist())} {verb}, with {what} from {lowest}."
-        return
-    for row in rows.to_dict("records"):
-        lowest = _percent(row["lowest"])
-        if n_cells > 1:
-            detail = f"short in {row['short']} of {row['cells']} cells, down to {lowest}"
-            detail += f" at {row['lowest_cell']}"
-        else:
-            detail = f"it covers {lowest}"
-        if row["failure_rate"] >= 0.001:
-            detail += f" (no interval in {_percent(row['failure_rate'])} of cases)"
-        yield f"{row['method']} {kind}: {detail}."
-
-
-def _percent(share: float) -> str:
-    return f"{round(100 * share, 1 if share < 0.995 else 3):g}%"
-
-
-def _listing(names: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

@@ -7,18 +7,26 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from importlib import import_module
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from simstudy.analysis.findings_file import save_findings
+from simstudy.checking.alternatives import suggest
 from simstudy.checking.findings import Check
-from simstudy.checking.held_out import leave_groups_out
+from simstudy.checking.held_out import HeldOut, Trial, leave_groups_out, leave_rows_out
+from simstudy.checking.model_tests import REJECTED_AT, model_tests
+from simstudy.checking.on_real_data import RealData
+from simstudy.checking.simulation import OwnDesign, in_rounds
+from simstudy.engine.results.result import Result
 from simstudy.engine.run import run
+from simstudy.engine.store.folder import Store
 from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.fitting import fit as fitting
-from simstudy.fitting.base import Fit, FormulaFit
-from simstudy.studies.plan import Plan
+from simstudy.fitting.base import Fit, FormulaFit, whole_number
+from simstudy.studies.mixed.pilot import require_fitted
+
+_ROBUST = "conformal"  # it is tried on the real data even where it is not simulated
 
 
 def check(
@@ -27,7 +35,9 @@ def check(
     family: str = "gaussian",
     method: str | None = None,
     *,
+    link: str | None = None,
     weights: str | None = None,
+    zero_inflation: str | None = None,
     methods: Sequence[str] | None = None,
     slow: bool = False,
     replicates: int = 1000,
@@ -38,78 +48,84 @@ def check(
     workers: int | None = None,
     **options: Any,
 ) -> Check:
-    """Which intervals hold their level on this design, and which of those is sharpest.
+    """Whether the model suits the data, and which intervals hold their level on this design.
 
-    model: a fit, or a formula with `data`, `family`, `method` and `weights` as for `simstudy.fit`.
+    model: a fit, or a formula with `data`, `family` and the rest as for `simstudy.fit`.
     methods: the intervals to try; by default all that are fast. `slow` adds those that bootstrap
         or sample, and `options` such as `bootstrap=199` go to them.
-    replicates: simulated data sets for each plausible variance.
+    replicates: the most data sets to simulate for each plausible variance. A method stops
+        sooner once its verdicts are clear.
     leave_out: the most groups to leave out of the real data in turn; a random sample if there
-        are more. 0 skips that step.
+        are more. 0 holds out neither groups nor rows.
     out: a store to keep and to resume. Without it nothing stays on disk.
     """
-    fit = _fitted(model, data, family, method, weights)
+    keywords = {"link": link, "weights": weights, "zero_inflation": zero_inflation}
+    fit = _fitted(model, data, family, method, keywords)
     fit._choose(None, None, level)
-    if not isinstance(leave_out, Integral) or leave_out < 0:
-        raise SimstudyError(f"leave_out must be a whole number of 0 or more, not {leave_out!r}.")
-    kind = fitting.model_kind(fit.design) if isinstance(fit, FormulaFit) else "nonlinear"
-    plan: Plan = import_module(f"simstudy.studies.papers.{kind}.own_design").plan(fit)
-    chosen = _chosen_methods(plan, methods, slow)
     raise_problems(
-        unknown("option", name, plan.study.options)
-        for name in options
-        if name not in plan.study.options
+        [
+            *whole_number("leave_out", leave_out, 0),
+            *whole_number("replicates", replicates, 1),
+            *whole_number("seed", seed, 0),
+        ]
     )
-    ((parameter, values),) = plan.values.items()
-    values = list(dict.fromkeys(float(f"{value:.4g}") for value in values))
+    design = _own_design(fit)
+    design = design._replace(methods=_chosen_methods(design, methods, slow))
+    known = design.study.options
+    raise_problems(unknown("option", name, known) for name in options if name not in known)
+    kind = fitting.model_kind(fit.design) if isinstance(fit, FormulaFit) else "nonlinear"
+    study = replace(design.study, name=f"check_{kind}_{_fingerprint(fit)}")
+    keys = {design.parameter: list(design.values), "level": level, "seed": seed, **options}
     with ExitStack() as stack:
         store = out or stack.enter_context(tempfile.TemporaryDirectory(prefix="simstudy-"))
-        result = run(
-            replace(plan.study, name=f"check_{kind}_{_fingerprint(fit)}"),
-            **{parameter: values, **options},
-            methods=chosen,
-            replicates=replicates,
-            level=level,
-            seed=seed,
-            out=store,
-            workers=workers,
-        )
-        summary, messages = result.summary(), result.messages()
-    return Check(
-        fit,
-        plan._replace(values={parameter: values}, methods=chosen),
-        summary[summary["target"].isin(list(plan.targets))].reset_index(drop=True),
-        messages,
-        leave_groups_out(fit, chosen, level, leave_out, seed, options),
-        level,
-    )
+
+        def extend(names: Sequence[str], count: int) -> Result:
+            return run(study, **keys, methods=names, replicates=count, out=store, workers=workers)
+
+        summary, messages = in_rounds(extend, design, int(replicates), level)
+    tried = [*design.methods, *[_ROBUST] * (methods is None)]
+    real = _on_real_data(fit, Trial(list(dict.fromkeys(tried)), level, seed, options), leave_out)
+    findings = Check(fit, design, summary, messages, real, level)
+    if out:
+        save_findings(Store.open(os.path.expanduser(out)).path, "Check", str(findings))
+    return findings
 
 
 def _fitted(
-    model: Fit | str, data: Any, family: str, method: str | None, weights: str | None
+    model: Fit | str, data: Any, family: str, method: str | None, keywords: dict[str, Any]
 ) -> Fit:
     if isinstance(model, str) and data is not None:
-        model = fitting.fit_quietly(model, data, family, method, weights=weights)
-    elif not isinstance(model, Fit) or data is not None or weights is not None:
+        model = fitting.fit_quietly(model, data, family, method, **keywords)
+    elif not isinstance(model, Fit) or data is not None or any(keywords.values()):
         raise SimstudyError("check takes a formula with its data, or a fit alone.")
     if isinstance(model, FormulaFit) and not model.groups:
         raise SimstudyError(
             f"'{model.formula}' has no grouping, and check is for mixed models. Add a random "
             "effect such as (1 | group), or a covariance structure such as us(visit | id)."
         )
-    if model.status in ("error", "not_converged"):
-        raise SimstudyError(
-            "The model could not be fitted, so there is nothing to simulate from. "
-            f"{model.message or 'The fit did not converge.'}"
-        )
+    require_fitted(model)
     return model
 
 
-def _chosen_methods(plan: Plan, methods: Sequence[str] | None, slow: bool) -> list[str]:
-    asked = [methods] if isinstance(methods, str) else list(methods or plan.methods)
-    applicable = [*plan.methods, *plan.slow_methods, *plan.other_methods]
+def _own_design(fit: Any) -> OwnDesign:
+    module = "formula_models" if isinstance(fit, FormulaFit) else "nonlinear"
+    return import_module(f"simstudy.checking.{module}").own_design(fit)
+
+
+def _chosen_methods(design: OwnDesign, methods: Sequence[str] | None, slow: bool) -> list[str]:
+    asked = [methods] if isinstance(methods, str) else list(methods or design.methods)
+    applicable = dict.fromkeys([*design.methods, *design.slow_methods, *design.other_methods])
     raise_problems(unknown("method", name, applicable) for name in asked if name not in applicable)
-    return list(dict.fromkeys([*asked, *(plan.slow_methods if slow else ())]))
+    return list(dict.fromkeys([*asked, *(design.slow_methods if slow else ())]))
+
+
+def _on_real_data(fit: Fit, trial: Trial, most_groups: int) -> RealData:
+    tests, groups, rows = model_tests(fit, trial.seed), HeldOut(), HeldOut()
+    if most_groups:
+        groups, rows = leave_groups_out(fit, trial, most_groups), leave_rows_out(fit, trial)
+    rejected = isinstance(fit, FormulaFit) and (tests["p_value"] <= REJECTED_AT).any()
+    suggestion = suggest(fit, tests) if rejected else None  # type: ignore[arg-type]
+    return RealData(fit, tests, suggestion, groups, rows, trial.level)
 
 
 def _fingerprint(fit: Fit) -> str:

@@ -1,21 +1,18 @@
 """What a check found, as tables and in plain words."""
 
-import textwrap
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import pandas as pd
-from scipy.special import stdtrit
 
 from simstudy.analysis.display import with_error
-from simstudy.analysis.verdict import FAILS, FALSE_ALARM, HOLDS, NEARLY, UNDECIDED, Verdict, judge
-from simstudy.checking.held_out import HeldOut
+from simstudy.analysis.verdict import FAILS, HOLDS, NEARLY, UNDECIDED, Verdict, judge
+from simstudy.analysis.words import listed, wrapped
+from simstudy.checking.on_real_data import RealData
+from simstudy.checking.simulation import OwnDesign
 from simstudy.engine.request.build import first_line, study_methods
 from simstudy.fitting.base import Fit
 from simstudy.fitting.printing import aligned, cautions
-from simstudy.studies.plan import Plan
 
-_LINE_WIDTH = 96
 _NOTABLE_FAILURE_RATE = 0.01
 
 
@@ -23,26 +20,39 @@ class Check:
     """Print it for the findings in words.
 
     fit: the fitted model.
+    adequate: False where the real data reject the model. `verdicts` and `best` assume it is true.
+    model_tests: a row for each departure from the model, with a p-value that allows for the rest.
+    cause, alternative: if it is rejected, the likely cause and a better fit, where one was found.
     verdicts: a row for each target and method, with its lowest coverage over the variances.
     best: for each target, the sharpest method that holds the level, or None if none does.
-    held_out: a row for each method, with its coverage and width on the left-out groups.
+    held_out, held_out_rows: a row for each method, with its coverage, width and interval score on
+        the left-out groups, and on left-out rows of known groups.
+    held_out_by: the same within thirds of the fitted value and of each covariate.
     """
 
     def __init__(
         self,
         fit: Fit,
-        plan: Plan,
+        design: OwnDesign,
         summary: pd.DataFrame,
         messages: pd.DataFrame,
-        held_out: HeldOut,
+        real: RealData,
         level: float,
     ) -> None:
-        self.fit, self.held_out = fit, held_out.table
-        self._plan, self._summary, self._messages = plan, summary, messages
-        self._held_out, self._level = held_out, level
-        ((self._parameter, self._values),) = plan.values.items()
+        self.fit, self.adequate, self.model_tests = fit, real.adequate, real.tests
+        self.cause = real.suggestion and real.suggestion.cause
+        self.alternative = real.suggestion and real.suggestion.fit
+        self.held_out, self.held_out_rows = real.groups.table, real.rows.table
+        self.held_out_by = real.thirds()
+        self._design, self._summary, self._messages = design, summary, messages
+        self._real, self._level = real, level
+        self._parameter, self._values = design.parameter, design.values
         by_target = {verdict.target: verdict for verdict in judge(summary, level=level)}
-        self._verdicts = [by_target[target] for target in plan.targets if target in by_target]
+        self._predictions, self._coefficients = (
+            [by_target[target] for target in targets if target in by_target]
+            for targets in (design.targets, design.coefficients)
+        )
+        self._verdicts = [*self._predictions, *self._coefficients]
         self.best = {
             verdict.target: verdict.sharpest if verdict.sharpest in verdict.named(HOLDS) else None
             for verdict in self._verdicts
@@ -72,10 +82,11 @@ class Check:
     def __repr__(self) -> str:
         sections = [
             self._introduction(),
-            self._legend(),
-            *map(self._on_target, self._verdicts),
+            *self._real.sections(),
+            self._on_simulation(),
+            *map(self._on_target, self._predictions),
+            self._on_coefficients(),
             self._on_failures(),
-            self._on_real_data(),
             self._closing(),
             self._in_short(),
         ]
@@ -91,30 +102,31 @@ class Check:
         return self._measure(verdict.target, method, name, self._values[0])
 
     def _introduction(self) -> Iterator[str]:
-        fit, (estimate, *others) = self.fit, self._values
+        fit = self.fit
         groups = " and ".join(f"{count} levels of {name}" for name, count in fit.groups.items())
         family = getattr(fit, "family", "gaussian")
         yield f"{fit.formula}  ({family}, {fit.method})"
         yield f"{fit.n_observations} observations on {groups}."
         yield from cautions(fit)
+
+    def _on_simulation(self) -> Iterator[str]:
+        (estimate, *others), study = self._values, self._design.study
         text = (
-            f"Simulated {self._summary['n_replicates'].max():,} data sets on this design at "
+            f"Simulated up to {self._summary['n_replicates'].max():,} data sets on this design at "
             f"{self._parameter} = {estimate:g} (the estimate)"
         )
         if others:
             listed = " and ".join(f"{value:g}" for value in others)
             text += f", and as many at {listed}, which your data also allow"
-        meaning = getattr(self._plan.study.parameters[self._parameter], "help", "")
+        meaning = getattr(study.parameters[self._parameter], "help", "")
         text += f"; {self._parameter} is the {meaning.removeprefix('the ')}" * bool(meaning)
-        yield from _wrapped(f"{text}. {self._plan.study.note}")
-
-    def _legend(self) -> Iterator[str]:
-        methods = study_methods(self._plan.study)
-        rows = [[x, text] for x in self._plan.methods if (text := first_line(methods[x]))]
-        yield from ["Methods", *(f"  {line}" for line in aligned(rows, labels=2))] * bool(rows)
+        yield from wrapped(f"{text}. {study.note}")
+        methods = study_methods(study)
+        rows = [[x, text] for x in self._design.methods if (text := first_line(methods[x]))]
+        yield from (f"  {line}" for line in (aligned(rows, labels=2) if rows else ()))
 
     def _on_target(self, verdict: Verdict) -> Iterator[str]:
-        yield f"{100 * self._level:g}% intervals for {self._plan.targets[verdict.target]}"
+        yield f"{100 * self._level:g}% intervals for {self._design.targets[verdict.target]}"
         values = sorted(self._values)
         rows = [["method", "verdict", *(f"{self._parameter}={x:g}" for x in values), "width"]]
         for method, finding in verdict.methods[["method", "verdict"]].to_numpy():
@@ -123,101 +135,79 @@ class Check:
             width = self._at_estimate(verdict, method, "width")[0]
             rows.append([method, finding, *(with_error(*x) for x in coverages), f"{width:#.4g}"])
         yield from (f"  {line}" for line in aligned(rows, labels=2))
-        yield from _wrapped(" ".join(self._sentences(verdict)))
+        yield from wrapped(" ".join(self._sentences(verdict)))
 
     def _sentences(self, verdict: Verdict) -> Iterator[str]:
         level, lowest = f"{100 * self._level:g}%", verdict.methods.set_index("method")["lowest"]
         where = f" at every {self._parameter} tried" * (len(self._values) > 1)
         if holding := verdict.named(HOLDS):
-            yield f"{_listed(holding)} hold{'s' * (len(holding) == 1)} {level}{where}."
-        elif not verdict.named(UNDECIDED):
+            yield f"{listed(holding)} hold{'s' * (len(holding) == 1)} {level}{where}."
+        elif not verdict.named(UNDECIDED) and not verdict.named(NEARLY):
             yield f"No method holds {level}{where}."
         if len(holding) > 1 and verdict.sharpest:
-            ties = f", within Monte Carlo error of {_listed(verdict.ties)}" * bool(verdict.ties)
+            ties = f", within Monte Carlo error of {listed(verdict.ties)}" * bool(verdict.ties)
             yield f"The sharpest of them is {verdict.sharpest}{ties}."
         for kind, words in (NEARLY, "a little short"), (FAILS, "clearly short"):
             if names := verdict.named(kind):
                 verb = "is" if len(names) == 1 else "are"
-                yield f"{_listed(names)} {verb} {words}, down to {lowest[names].min():.1%}."
+                yield f"{listed(names)} {verb} {words}, down to {lowest[names].min():.1%}."
         if undecided := verdict.named(UNDECIDED):
-            yield f"There are too few replicates to tell for {_listed(undecided)}."
+            yield f"There are too few replicates to tell for {listed(undecided)}."
+
+    def _on_coefficients(self) -> Iterator[str]:
+        if not self._coefficients:
+            return
+        yield f"{100 * self._level:g}% intervals for coefficients: the lowest coverage and verdict"
+        methods = [x for x in self._design.methods if x in set(self._coefficients[0].cells.method)]
+        rows = [["", *methods]]
+        for verdict in self._coefficients:
+            own = verdict.methods.set_index("method").loc[methods].to_dict("records")
+            shown = [f"{with_error(x['lowest'], x['lowest_mcse'])} {x['verdict']}" for x in own]
+            rows.append([verdict.target, *shown])
+        yield from (f"  {line}" for line in aligned(rows, labels=len(rows[0])))
 
     def _on_failures(self) -> Iterator[str]:
         failed = self._messages[self._messages["status"].isin(["error", "not_converged"])]
         counts = failed.groupby("message")["count"].max()
         if counts.max() >= _NOTABLE_FAILURE_RATE * self._summary["n_replicates"].max():
-            yield from _wrapped(
+            yield from wrapped(
                 f"A failed fit counts as a miss. The commonest cause: {counts.idxmax()}"
             )
 
-    def _on_real_data(self) -> Iterator[str]:
-        held, group = self._held_out, next(iter(self.fit.groups))
-        if held.not_run:
-            yield f"Groups were not left out of the real data: {held.not_run}."
-        if not held.tried:
-            return
-        total = self.fit.groups[group]
-        which = f"each {group}" if held.tried >= total else f"{held.tried} random levels of {group}"
-        what = (
-            "its later measurements from its earlier ones" if held.later_half else "its responses"
-        )
-        yield from _wrapped(f"On the real data, leaving out {which} in turn and predicting {what}")
-        if len(held.table):
-            rows = [
-                [x["method"], with_error(x["coverage"], x["coverage_se"]), f"{x['width']:#.4g}"]
-                for x in held.table.to_dict("records")
-            ]
-            yield from (f"  {line}" for line in aligned([["method", "coverage", "width"], *rows]))
-            yield from _wrapped(self._real_data_sentence())
-        for cause, count in Counter(held.skipped).most_common(1):
-            which = "the" if count == len(held.skipped) else "one"
-            yield from _wrapped(
-                f"{len(held.skipped)} could not be left out; {which} cause: {cause}"
-            )
-
-    def _real_data_sentence(self) -> str:
-        """A one-sided t test over groups, whose observations are not independent."""
-        held = self._held_out
-        groups = held.tried - len(held.skipped)
-        reach = (
-            held.table["coverage"]
-            + stdtrit(groups - 1, 1 - FALSE_ALARM) * held.table["coverage_se"]
-        )
-        short = held.table.loc[reach < self._level, "method"].tolist()
-        if short:
-            return (
-                f"Coverage is clearly below {100 * self._level:g}% for {', '.join(short)}. Where "
-                "the simulation did not show that, the model does not describe these data well."
-            )
-        return f"With {groups} groups, no method is clearly short of {100 * self._level:g}%."
-
     def _closing(self) -> Iterator[str]:
-        yield from _wrapped(
+        yield from wrapped(
             "The simulation assumes that the model is true: it shows what your design does to each "
             "interval, not whether the model suits your data. Standard errors are in brackets, and "
             "simulated widths are at the estimate."
         )
-        if untried := [name for name in self._plan.slow_methods if name not in self._plan.methods]:
-            yield from _wrapped(f"Slower methods, tried on request (--slow): {', '.join(untried)}.")
+        if untried := [
+            name for name in self._design.slow_methods if name not in self._design.methods
+        ]:
+            yield from wrapped(f"Slower methods, tried on request (--slow): {', '.join(untried)}.")
 
     def _in_short(self) -> Iterator[str]:
-        yield f"In short, the sharpest method that holds {100 * self._level:g}% on this design:"
-        for verdict in self._verdicts:
-            advice = self.best[verdict.target]
-            if advice is None and verdict.named(UNDECIDED):
-                advice = "too few replicates to tell"
-            elif advice is None:
-                nearest = verdict.methods.iloc[0]
-                advice = (
-                    f"none; {nearest['method']} comes closest, at {nearest['lowest']:.1%} or more"
-                )
-            yield f"  for {self._plan.targets[verdict.target]}: {advice}"
+        level = f"{100 * self._level:g}%"
+        if self.adequate:
+            yield f"In short, the sharpest method that holds {level} on this design:"
+        else:
+            yield from self._real.rejection()
+            yield f"Only if the model were true would these be the sharpest at {level}:"
+        for verdict in self._predictions:
+            yield f"  for {self._design.targets[verdict.target]}: {self._advice(verdict)}"
+        by_advice: dict[str, list[str]] = {}
+        for verdict in self._coefficients:
+            by_advice.setdefault(self._advice(verdict), []).append(verdict.target)
+        for advice, names in by_advice.items():
+            which = "the coefficients" if len(by_advice) == 1 else listed(names)
+            yield f"  for {which}: {advice}"
         yield "`simstudy predict --interval NAME` computes a method's intervals for your data."
 
-
-def _listed(names: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
-
-
-def _wrapped(text: str) -> list[str]:
-    return textwrap.wrap(text, _LINE_WIDTH, break_long_words=False, break_on_hyphens=False)
+    def _advice(self, verdict: Verdict) -> str:
+        if best := self.best[verdict.target]:
+            return best
+        if verdict.named(UNDECIDED):
+            return "too few replicates to tell"
+        nearest = verdict.methods.iloc[0]
+        if nearest["verdict"] == NEARLY:
+            return f"{nearest['method']} nearly holds, at {nearest['lowest']:.1%} or more"
+        return f"none; {nearest['method']} comes closest, at {nearest['lowest']:.1%} or more"

@@ -1,4 +1,4 @@
-"""Coverage on the real data: refit without a group, and predict that group's responses."""
+"""Coverage on the real data: refit without a group or without some rows, and predict those."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -8,71 +8,126 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from simstudy.analysis.summarize import summarize
+from simstudy.checking.departures import FITTED, is_binary
+from simstudy.checking.held_out_scores import by_thirds, scores
 from simstudy.data import columns
+from simstudy.data.expression import split_formula, variables
 from simstudy.engine.execution.progress import progress_bar
 from simstudy.errors import SimstudyError
 from simstudy.fitting.base import FormulaFit
 
 _LIMITS = ("estimate", "lower", "upper")
+_ROW_FOLDS = 5
+_MOST_PREDICTED = 400  # rows, from each refit
+_MOST_COVARIATES = 6
 
 Forecast = Callable[[str], Mapping[str, Any]]
 """From a method's name, its estimates and limits."""
 
 
-class HeldOut(NamedTuple):
-    """table: by method, coverage and width with their standard errors over groups.
+class Trial(NamedTuple):
+    """What is predicted for held-out responses, and with which of `predict`'s options."""
 
-    tried, skipped: how many groups were left out, and why some of them gave no answer.
-    later_half: only a group's later measurements were predicted, given its earlier ones.
+    methods: Sequence[str]
+    level: float
+    seed: int = 1
+    options: Mapping[str, Any] = {}
+
+
+class HeldOut(NamedTuple):
+    """table: by method, coverage, width and score with their standard errors over groups.
+
+    thirds: the same within each third of the fitted values and of each covariate.
+    tried, skipped: how many refits were made, and why some of them gave no answer.
+    refused: by method, why it gave no interval at all.
     """
 
-    table: pd.DataFrame
+    table: pd.DataFrame = pd.DataFrame()
+    thirds: pd.DataFrame = pd.DataFrame()
     tried: int = 0
     skipped: Sequence[str] = ()
-    later_half: bool = False
+    refused: Mapping[str, str] = {}
     not_run: str = ""
 
 
-def leave_groups_out(
-    fit: Any, methods: Sequence[str], level: float, most: int, seed: int, options: Mapping[str, Any]
-) -> HeldOut:
-    methods = [name for name in methods if name in fit.intervals.get("response", ())]
-    by_formula = isinstance(fit, FormulaFit)
-    if not most or not methods:
-        return HeldOut(pd.DataFrame())
-    if by_formula and fit.design.distribution.bounded and fit.design.trials.max() <= 1:
-        return HeldOut(pd.DataFrame(), not_run="an interval for one yes or no says nothing")
+def leave_groups_out(fit: Any, trial: Trial, most: int) -> HeldOut:
     members = _members(fit)
     if len(members) < 3:
-        return HeldOut(pd.DataFrame(), not_run="it needs three groups or more")
-    chosen = np.sort(np.random.default_rng(seed).permutation(len(members))[:most])
+        return HeldOut(not_run="it needs three groups or more")
+    chosen = np.sort(np.random.default_rng(trial.seed).permutation(len(members))[:most])
+    return _hold_out(fit, trial, [members[group] for group in chosen], "Leaving out groups")
+
+
+def leave_rows_out(fit: Any, trial: Trial) -> HeldOut:
+    """In folds that each take a share of every cluster."""
+    if not (isinstance(fit, FormulaFit) and fit.design.random):
+        return HeldOut()
+    rng = np.random.default_rng(trial.seed)
+    rows = np.concatenate([rng.permutation(each) for each in _members(fit)])
+    folds = [np.sort(rows[start::_ROW_FOLDS]) for start in range(_ROW_FOLDS)]
+    return _hold_out(fit, trial, folds, "Leaving out rows")
+
+
+def _hold_out(fit: Any, trial: Trial, folds: list[np.ndarray], description: str) -> HeldOut:
+    methods = [name for name in trial.methods if name in fit.intervals.get("response", ())]
+    by_formula = isinstance(fit, FormulaFit)
+    if by_formula and is_binary(fit.design):
+        return HeldOut(not_run="an interval for one yes or no says nothing")
+    if not methods or not folds:
+        return HeldOut()
     accepted = signature(fit._predict if by_formula else fit.predict).parameters
     takes_any = any(each.kind is each.VAR_KEYWORD for each in accepted.values()) and by_formula
-    settings = {name: value for name, value in options.items() if takes_any or name in accepted}
-    settings |= {"target": "response", "level": level, "seed": seed}
-
-    records, skipped = [], []
-    for group in _with_progress(chosen):
-        left_out = np.isin(np.arange(len(fit.data)), members[group])
+    settings = {name: x for name, x in trial.options.items() if takes_any or name in accepted}
+    settings |= {"target": "response", "level": trial.level, "seed": trial.seed}
+    hide = _hide_by_formula if by_formula else _hide_nonlinear
+    records, skipped, refused = [], [], dict[str, str]()
+    for rows in _with_progress(folds, description):
         try:
-            rest = fit.refit(fit.data[~left_out])
+            rest = fit.refit(fit.data[~np.isin(np.arange(len(fit.data)), rows)])
             if rest.status in ("error", "not_converged"):
                 raise SimstudyError(rest.message or "The fit did not converge.")
-            hide = _hide_by_formula if by_formula else _hide_nonlinear
-            truth, forecast = hide(rest, fit.data[left_out], settings)
-            answers = _answers(forecast, methods)
+            hidden, truth, forecast = hide(rest, fit.data.iloc[rows], settings)
+            answers = _answers(forecast, methods, refused)
         except SimstudyError as error:
             skipped.append(str(error))
             continue
         for name, answer in answers.items():
-            record = {**answer, "method": name, "truth": truth, "replicate": group}
-            records.append(dict(zip(record, np.broadcast_arrays(*record.values()), strict=True)))
-    later_half = not (by_formula and fit.design.random)
-    return HeldOut(_scores(records, level), len(chosen), skipped, later_half)
+            records.append(
+                pd.DataFrame({**answer, "method": name, "truth": truth, "row": rows[hidden]})
+            )
+    if not records:
+        return HeldOut(tried=len(folds), skipped=skipped)
+    joined, group = pd.concat(records, ignore_index=True), np.zeros(len(fit.data), int)
+    for number, rows in enumerate(_members(fit)):
+        group[rows] = number
+    joined["replicate"] = group[joined["row"]]
+    answered = set(joined.dropna(subset="lower")["method"])
+    return HeldOut(
+        scores(joined, ["method"], trial.level),
+        by_thirds(joined, _properties(fit, joined), trial.level),
+        len(folds),
+        skipped,
+        {name: why for name, why in refused.items() if name not in answered},
+    )
 
 
-def _answers(forecast: Forecast, methods: Sequence[str]) -> dict[str, Mapping[str, Any]]:
+def _properties(fit: Any, records: pd.DataFrame) -> pd.DataFrame:
+    """For each predicted row, the first method's estimate and the numeric covariates."""
+    found = records.groupby("row")["estimate"].first().to_frame(FITTED)
+    groups = {name for group in fit.groups for name in group.split(":")}
+    names = (
+        variables(split_formula(fit.formula)[1]) if isinstance(fit, FormulaFit) else fit.covariates
+    )
+    for name in [name for name in names if name not in groups]:
+        for column in columns.matching_columns(fit.data, name)[:1]:
+            if columns.holds_numbers(fit.data[column]) and found.shape[1] <= _MOST_COVARIATES:
+                found[name] = columns.numbers(fit.data, column)[found.index]
+    return found
+
+
+def _answers(
+    forecast: Forecast, methods: Sequence[str], refused: dict[str, str]
+) -> dict[str, Mapping[str, Any]]:
     """A method that fails alone has missed; where all fail, the group is at fault."""
     answers: dict[str, Mapping[str, Any]] = {}
     errors = []
@@ -82,14 +137,15 @@ def _answers(forecast: Forecast, methods: Sequence[str]) -> dict[str, Mapping[st
         except SimstudyError as error:
             answers[name] = dict.fromkeys(_LIMITS, np.nan)
             errors.append(error)
+            refused[name] = str(error)
     if len(errors) == len(methods):
         raise errors[0]
     return answers
 
 
-def _with_progress(groups: np.ndarray) -> Iterator[int]:
+def _with_progress(folds: list[np.ndarray], description: str) -> Iterator[np.ndarray]:
     with progress_bar() as bar:
-        yield from bar.track(groups.tolist(), description="Leaving out groups")
+        yield from bar.track(folds, description=description)
 
 
 def _members(fit: Any) -> list[np.ndarray]:
@@ -109,8 +165,10 @@ def _later_half(times: np.ndarray) -> np.ndarray:
 
 def _hide_by_formula(
     fit: FormulaFit, rows: pd.DataFrame, settings: Mapping[str, Any]
-) -> tuple[np.ndarray, Forecast]:
+) -> tuple[np.ndarray, np.ndarray, Forecast]:
     design = fit.design.for_new(rows)
+    if not design.repeated and len(design.y) > _MOST_PREDICTED:
+        design = design.take(np.random.default_rng(0).permutation(len(design.y))[:_MOST_PREDICTED])
     hidden = np.ones(len(design.y), dtype=bool)
     if series := design.repeated:
         hidden = _later_half(
@@ -122,30 +180,16 @@ def _hide_by_formula(
         answer = fit._predict(blind, method=method, **settings)
         return {name: np.asarray(answer[name])[hidden] for name in _LIMITS}
 
-    return design.y[hidden], forecast
+    return design.rows[hidden], design.y[hidden], forecast
 
 
 def _hide_nonlinear(
     fit: Any, rows: pd.DataFrame, settings: Mapping[str, Any]
-) -> tuple[np.ndarray, Forecast]:
+) -> tuple[np.ndarray, np.ndarray, Forecast]:
     hidden = _later_half(columns.numbers(rows, fit.covariates[0]))
 
     def forecast(method: str) -> Mapping[str, Any]:
         answer = fit.predict(rows[hidden], observed=rows[~hidden], method=method, **settings)
         return {name: answer[name].to_numpy() for name in _LIMITS}
 
-    return fit._responses(rows)[hidden], forecast
-
-
-def _scores(records: list[dict[str, np.ndarray]], level: float) -> pd.DataFrame:
-    """A missing interval counts as a miss. Standard errors treat groups as independent."""
-    if not records:
-        return pd.DataFrame()
-    joined = pd.DataFrame({name: np.concatenate([r[name] for r in records]) for name in records[0]})
-    summary = summarize(joined, by="method", level=level).set_index(["measure", "method"])
-    methods = pd.Index(joined["method"].unique(), name="method")
-    table = pd.DataFrame({"observations": joined["method"].value_counts()}, index=methods)
-    for name, measure in ("coverage", "coverage_failures_as_misses"), ("width", "width"):
-        rows = summary.reindex(pd.MultiIndex.from_product([[measure], methods]))
-        table[[name, f"{name}_se"]] = rows[["estimate", "mcse"]].to_numpy()
-    return table.reset_index()
+    return hidden, fit._responses(rows)[hidden], forecast

@@ -207,7 +207,17 @@ def _of_responses(
 ) -> Method:
     quick = name in ("eblue", "ols", "lr")
     when = InCheck.ALWAYS if quick else InCheck.IF_SLOW_ONES_ARE_WANTED
-    return Method(name, step(function, cost), description, targets=("response",), in_check=when)
+    in_check: Any = partial(_if_enough_residuals, when) if name in FROM_SUBMODELS else when
+    return Method(name, step(function, cost), description, targets=("response",), in_check=in_check)
+
+
+def _if_enough_residuals(when: InCheck, fit: Any) -> InCheck:
+    """A 95% interval from quantiles needs 20 rows with the same random-effect covariates."""
+    design = fit.design
+    z = np.column_stack(
+        [*(x.Z for x in design.random), *[design.weights] * (design.weights is not None)]
+    )
+    return when if np.unique(z, axis=0, return_counts=True)[1].min() >= 20 else InCheck.IF_NAMED
 
 
 METHODS = ModelMethods(

@@ -30,7 +30,7 @@ class InCheck(Enum):
 class Method:
     """description: one sentence for users.
     targets: those of `fit.predict` that it answers. A method with none serves only studies.
-    in_check: when `check` tries it, or a function of the design that says so.
+    in_check: when `check` tries it, or a function of the fit that says so.
     """
 
     name: str
@@ -96,12 +96,12 @@ class ModelMethods:
     def only(self, names: Collection[str]) -> "ModelMethods":
         return replace(self, entries=[x for x in self.entries if x.name in names])
 
-    def for_check(self, design: Any, when: InCheck) -> list[str]:
+    def for_check(self, fit: Any, when: InCheck) -> list[str]:
         return [
             method.name
             for method in self.entries
             if method.targets
-            and when is (method.in_check(design) if callable(method.in_check) else method.in_check)
+            and when is (method.in_check(fit) if callable(method.in_check) else method.in_check)
         ]
 
 

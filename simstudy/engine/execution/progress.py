@@ -4,6 +4,12 @@ from rich import progress
 from rich.console import Console
 
 
+def remark_on_terminal(text: str) -> None:
+    console = Console(stderr=True)
+    if console.is_terminal or console.is_jupyter:
+        console.print(text, markup=False, highlight=False)
+
+
 def progress_bar() -> progress.Progress:
     console = Console(stderr=True)
     return progress.Progress(

@@ -172,7 +172,7 @@ def first_line(method: Any) -> str:
 
 
 def _methods(study: Study, wanted: Any) -> dict[str, Callable[..., Any]]:
-    """Each is the name of one of the study's, `file.py:function`, `file.R:function` or a function."""
+    """Each is one of the study's by name, `file.py:function`, `file.R:function` or a function."""
     own = study_methods(study)
     wanted = _first_set(wanted, study.default_methods, list(own))
     methods, problems = [], []

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from simstudy.intervals.normal import two_sided_z
 from simstudy.methods.glmm.answers import Answers, answers, parameter_answers
-from simstudy.methods.glmm.data import Data, Layout, step, true_theta
+from simstudy.methods.glmm.data import Data, step, true_theta
 from simstudy.methods.quantity import TARGETS
 from simstudy.methods.registry import InCheck, Method
 from simstudy.models.glmm.random_intercept.expected import DEFAULT_DRAWS, Expected, has_exact_sums
@@ -43,7 +43,7 @@ class Wald(NamedTuple):
     predictor: str
     m2_times: int
     description: str
-    in_check: InCheck | Callable[[Layout], InCheck] = InCheck.IF_NAMED
+    in_check: InCheck | Callable[[Any], InCheck] = InCheck.IF_NAMED
 
     @property
     def fitter(self) -> str:
@@ -53,8 +53,8 @@ class Wald(NamedTuple):
         return prediction.m1 + self.m2_times * prediction.m2
 
 
-def _if_sums_are_exact(layout: Layout) -> InCheck:
-    return _ALWAYS if has_exact_sums(layout.design.model) else _SLOW
+def _if_sums_are_exact(fit: Any) -> InCheck:
+    return _ALWAYS if has_exact_sums(fit._arrays.design.model) else _SLOW
 
 
 WALD = {

@@ -28,12 +28,16 @@ def rounded(values: Any) -> Any:
 def require_usable(fit: Fit) -> FormulaFit:
     if not isinstance(fit, FormulaFit):
         raise SimstudyError("A pilot is a fit of simstudy.fit; a nonlinear model cannot be one.")
+    require_fitted(fit)
+    return fit
+
+
+def require_fitted(fit: Fit) -> None:
     if fit.status in ("error", "not_converged"):
         raise SimstudyError(
             "The model could not be fitted, so there is nothing to simulate from. "
             f"{fit.message or 'The fit did not converge.'}"
         )
-    return fit
 
 
 def model_of(fit: FormulaFit) -> ModelSpec:

@@ -51,6 +51,11 @@ class Series:
         roots = (vectors * np.sqrt(eigenvalues.clip(0))[..., None, :]) @ vectors.mT
         return self._by_row((roots @ self._by_subject(standard)[..., None])[..., 0])
 
+    def innovations(self, errors: np.ndarray) -> np.ndarray:
+        """Each error given those in the subject's earlier rows, with variance 1."""
+        roots = np.linalg.cholesky(self._covariance)
+        return self._by_row(np.linalg.solve(roots, self._by_subject(errors)[..., None])[..., 0])
+
     def expected(self, errors: np.ndarray, known: np.ndarray) -> np.ndarray:
         """The best linear prediction of each error, from those that are `known`."""
         seen = self._by_subject(known).astype(bool)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from simstudy.checking.simulation import OwnDesign
 from simstudy.errors import SimstudyError
 from simstudy.fitting.nonlinear.fit import NonlinearFit
 from simstudy.methods.nonlinear.steps import Data, Model
@@ -17,7 +18,6 @@ from simstudy.models.nlme.forecast import Future, Past
 from simstudy.models.nlme.model import Series, group_parameters
 from simstudy.numerics import linalg
 from simstudy.numerics.compile.options import STANDARD
-from simstudy.studies.plan import Plan
 from simstudy.study import Parameter, Study, batched
 
 _NEW_GROUPS = 8
@@ -28,7 +28,7 @@ _TARGETS = {
 }
 
 
-def plan(fit: NonlinearFit) -> Plan:
+def own_design(fit: NonlinearFit) -> OwnDesign:
     """New groups copy the covariates of some real ones, and one later row of each is predicted."""
     if fit.data is None or fit.random_cov.empty:
         raise SimstudyError("check needs a model with random effects, fitted by fit_nonlinear.")
@@ -87,4 +87,4 @@ def plan(fit: NonlinearFit) -> Plan:
         note=f"Each is fitted by {refit}, which stands in for {method}." * (refit != method),
     )
     always, slow, named = (methods.for_check(fit, when) for when in InCheck)
-    return Plan(study, {"spread": values}, always, slow, _TARGETS, named)
+    return OwnDesign(study, "spread", values, always, slow, named, _TARGETS)
