@@ -20,8 +20,11 @@ _HOMES = {
     "nonlinear_model": "simstudy.fitting.nonlinear",
     "plan": "simstudy.planning.plan",
     "read_table": "simstudy.data.read",
+    "report": "simstudy.engine.results.documents",
     "run": "simstudy.engine.run",
     "summarize": "simstudy.analysis.summarize",
+    "table": "simstudy.analysis.table",
+    "tables": "simstudy.engine.results.documents",
 }
 __all__ = sorted(_HOMES)
 

@@ -128,6 +128,7 @@ class Study:
         `methods`, the names asked for, and runs before anything is compiled.
     memory: rough peak bytes for one replicate; it bounds batches and refuses huge designs.
     default_methods: the names of those that run when none is named; otherwise all do.
+    description, targets: what is simulated, and what each target is, in words for the report.
     note: what a reader must know about the results. It is printed under the summary.
     """
 
@@ -142,3 +143,5 @@ class Study:
     memory: Callable[[Settings], float] | None = None
     note: str = ""
     default_methods: Sequence[str] | None = None
+    description: str = ""
+    targets: Mapping[str, str] = field(default_factory=dict)

@@ -1,6 +1,5 @@
 """A result as text that fits a terminal."""
 
-import math
 import shlex
 import textwrap
 from collections.abc import Sequence
@@ -15,6 +14,7 @@ from simstudy.analysis.cells import (
     varying,
     with_tests,
 )
+from simstudy.analysis.digits import with_error
 from simstudy.analysis.measures import HEADLINE
 from simstudy.analysis.messages import commonest
 
@@ -86,19 +86,6 @@ def _told_apart(column: pd.Series) -> pd.Series:
     if len(set(map(value_text, values))) == len(values):
         return column
     return column.map(repr, na_action="ignore")
-
-
-def with_error(estimate: float, mcse: float) -> str:
-    """Rounded to the place of the MCSE's first digit, or its second if that is a 1."""
-    if math.isnan(estimate):
-        return ""
-    if not (math.isfinite(estimate) and math.isfinite(mcse) and mcse > 1e-12 * abs(estimate)):
-        return f"{estimate:.4g}"
-    places = -math.floor(math.log10(mcse / 2))
-    if places > 6 or abs(estimate) >= 1e6:
-        return f"{estimate:.3g} ({mcse:.1g})"
-    places = max(places, 0)
-    return f"{estimate:.{places}f} ({f'{mcse:.{places}f}'.removeprefix('0')})"
 
 
 def _cell_name(cell: dict[str, object]) -> str:

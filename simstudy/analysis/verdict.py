@@ -22,6 +22,7 @@ NEAR_MISS_RATIO = 1.5  # of the nominal miss rate: 92.5% coverage for a 95% inte
 MATERIAL_MISS_RATIO = 1.2  # 94%
 CONSERVATIVE_MISS_RATIO = 0.5  # 97.5%
 _CLEAR = 2.5  # standard errors, for stopping early
+_FINE = 0.12  # of the nominal miss rate: a standard error that tells a shortfall's size
 _ORDER = (HOLDS, NEARLY, UNDECIDED, FAILS)
 YARDSTICK = "oracle"  # knows the true parameters, so nobody can choose it
 
@@ -50,13 +51,14 @@ class Verdict:
 
     def is_clear(self, method: str) -> bool:
         """Whether more replicates are unlikely to change its verdict."""
-        cells = self.cells[self.cells["method"] == method]
-        low, high = (
-            cells["coverage"] + side * _CLEAR * cells["mcse"].fillna(1) for side in (-1, 1)
-        )
+        cells, level = self.cells[self.cells["method"] == method], self.level
+        coverage, mcse = cells["coverage"], cells["mcse"].fillna(1)
         if method in self.named(HOLDS):
-            return bool(low.min() > near_floor(self.level))
-        return method in self.named(FAILS) and bool(high.min() < material_floor(self.level))
+            of_mean = np.linalg.norm(mcse) / len(mcse)
+            return bool(coverage.mean() - _CLEAR * of_mean > near_floor(level))
+        short = (coverage + _CLEAR * mcse).min() < material_floor(level)
+        known = mcse.max() < _FINE * (1 - level)
+        return method not in self.named(UNDECIDED) and bool(short or known)
 
 
 def judge(summary: pd.DataFrame, *, level: float) -> list[Verdict]:
@@ -109,11 +111,12 @@ def _cells(rows: pd.DataFrame) -> pd.DataFrame:
     )
     share, mcse = coverage["estimate"], coverage["mcse"]
     trials = (share * (1 - share) / mcse**2).where(mcse > 1e-9, coverage["n_replicates"])
-    labels = [cell_text(cell, names) for cell in coverage[[*names, "method"]].to_dict("records")]
+    values = coverage[[*settings(rows), "method"]].to_dict("records")
     columns = {
         "method": coverage["method"],
         "number": coverage.index.get_level_values(1),
-        "cell": labels,
+        "cell": [cell_text(cell, names) for cell in values],
+        "settings": values,
         "coverage": share,
         "mcse": mcse,
         "trials": trials,
@@ -132,7 +135,9 @@ def _holm(p_values: pd.Series) -> np.ndarray:
 
 def _judge_method(method: str, cells: pd.DataFrame, level: float) -> dict[str, object]:
     short = cells[cells["short"]]
-    if short.empty:
+    if short.empty and _short_on_average(cells, level):
+        verdict = NEARLY if cells["coverage"].mean() >= near_floor(level) else FAILS
+    elif short.empty:
         verdict = HOLDS if _told_from_failing(cells, level) else UNDECIDED
     else:
         verdict = NEARLY if short["coverage"].min() >= near_floor(level) else FAILS
@@ -152,6 +157,13 @@ def _judge_method(method: str, cells: pd.DataFrame, level: float) -> dict[str, o
         and cells["above"].any()
         and 1 - cells["coverage"].mean() < CONSERVATIVE_MISS_RATIO * (1 - level),
     }
+
+
+def _short_on_average(cells: pd.DataFrame, level: float) -> bool:
+    trials = cells["trials"].sum()
+    hits = (cells["trials"] * cells["coverage"]).sum()
+    material = hits < trials * material_floor(level)
+    return bool(material and betainc(trials - hits, hits + 1, 1 - level) < FALSE_ALARM / 5)
 
 
 def _told_from_failing(cells: pd.DataFrame, level: float) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from simstudy.analysis.display import with_error
+from simstudy.analysis.digits import with_error
 from simstudy.analysis.verdict import FAILS, HOLDS, NEARLY, UNDECIDED, Verdict, judge
 from simstudy.analysis.words import listed, wrapped
 from simstudy.checking.on_real_data import RealData
@@ -24,7 +24,8 @@ class Check:
     model_tests: a row for each departure from the model, with a p-value that allows for the rest.
     cause, alternative: if it is rejected, the likely cause and a better fit, where one was found.
     verdicts: a row for each target and method, with its lowest coverage over the variances.
-    best: for each target, the sharpest method that holds the level, or None if none does.
+    best: for each target, the sharpest method that holds the level, or None if none does. For a
+        coefficient it is the one that covers best, since a z test is always the narrowest.
     held_out, held_out_rows: a row for each method, with its coverage, width and interval score on
         the left-out groups, and on left-out rows of known groups.
     held_out_by: the same within thirds of the fitted value and of each covariate.
@@ -55,8 +56,8 @@ class Check:
         self._verdicts = [*self._predictions, *self._coefficients]
         self.best = {
             verdict.target: verdict.sharpest if verdict.sharpest in verdict.named(HOLDS) else None
-            for verdict in self._verdicts
-        }
+            for verdict in self._predictions
+        } | {verdict.target: _safest(verdict) for verdict in self._coefficients}
 
     def summary(self) -> pd.DataFrame:
         """Every measure of the simulation, laid out as the summary of a run."""
@@ -211,3 +212,10 @@ class Check:
         if nearest["verdict"] == NEARLY:
             return f"{nearest['method']} nearly holds, at {nearest['lowest']:.1%} or more"
         return f"none; {nearest['method']} comes closest, at {nearest['lowest']:.1%} or more"
+
+
+def _safest(verdict: Verdict) -> str | None:
+    """Where two cover alike, the later one, since Wald's comes first."""
+    holding = verdict.cells[verdict.cells["method"].isin(verdict.named(HOLDS))]
+    coverage = holding.groupby("method", sort=False)["coverage"].mean().clip(upper=verdict.level)
+    return str(coverage[::-1].idxmax()) if len(coverage) else None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from simstudy.analysis.display import with_error
+from simstudy.analysis.digits import with_error
 from simstudy.analysis.verdict import near_floor
 from simstudy.analysis.words import listed, percent, wrapped
 from simstudy.checking.alternatives import Suggestion

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from simstudy.analysis.verdict import HOLDS, Verdict, judge
+from simstudy.analysis.verdict import HOLDS, UNDECIDED, Verdict, judge
 from simstudy.engine.execution.progress import remark_on_terminal
 from simstudy.engine.results.result import Result
 from simstudy.study import Study
@@ -62,11 +62,19 @@ def in_rounds(
 
 
 def _settled(method: str, verdicts: list[Verdict], design: OwnDesign) -> bool:
-    """A method for predictions goes on for a coefficient only where no other method holds."""
+    """A method for predictions goes on for a coefficient only where no other method may hold."""
     own = [verdict for verdict in verdicts if method in set(verdict.methods["method"])]
     predicts = any(verdict.target in design.targets for verdict in own)
     return all(
         verdict.is_clear(method)
-        or (predicts and verdict.target not in design.targets and verdict.named(HOLDS) != [])
+        or (
+            predicts
+            and verdict.target not in design.targets
+            and _may_hold(verdict) - {method} != set()
+        )
         for verdict in own
     )
+
+
+def _may_hold(verdict: Verdict) -> set[str]:
+    return {*verdict.named(HOLDS), *verdict.named(UNDECIDED)}

@@ -3,8 +3,6 @@
 import argparse
 from pathlib import Path
 
-from simstudy.errors import SimstudyError
-
 
 def main(arguments: list[str]) -> int:
     parser = argparse.ArgumentParser(
@@ -15,19 +13,10 @@ def main(arguments: list[str]) -> int:
     parser.add_argument("--target", metavar="NAME", help="the target to lead with, and plot fully")
     parser.add_argument("--out", metavar="FILE", type=Path, help="default: DIR/report.html")
     options = parser.parse_args(arguments)
-    from simstudy.analysis.report import report_html
-    from simstudy.data.write import whole_file
+    from simstudy.engine.results.documents import report
     from simstudy.engine.results.result import load
 
     result = load(options.store)
-    page = report_html(result, options.target)
-    path = options.out or result.path / "report.html"
-    try:
-        with whole_file(path) as stream:
-            stream.write(page)
-    except OSError as error:
-        raise SimstudyError(
-            f"Cannot write {path}: {error.strerror}. Choose another file with --out."
-        ) from error
+    path = report(result, options.out, target=options.target)
     print(f"Report{'' if result.complete else ' (partial)'}: {path}")
     return 0

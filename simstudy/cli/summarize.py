@@ -119,7 +119,7 @@ def _as_text(summary: "pd.DataFrame", by: list[str], level: float) -> str:
     """Every measure of a few groups, side by side; of many, the main ones with a row a group."""
     from pandas import isna
 
-    from simstudy.analysis.display import with_error
+    from simstudy.analysis.digits import with_error
     from simstudy.analysis.measures import HEADLINE
     from simstudy.fitting.printing import aligned
 

@@ -4,7 +4,6 @@ import argparse
 import json
 import shlex
 from collections import Counter
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,29 +16,17 @@ if TYPE_CHECKING:
 
 def main(arguments: list[str]) -> int:
     options = _parser().parse_intermixed_args(arguments)
-    from simstudy.analysis.papers import markdown, write
-    from simstudy.analysis.papers.comparison import regenerate
-    from simstudy.analysis.papers.evidence import Evidence
-    from simstudy.analysis.papers.keys import check_keys
+    from simstudy.analysis.papers import markdown
     from simstudy.analysis.papers.layout import load_paper
+    from simstudy.engine.results.documents import default_folder, require_data, write_paper
     from simstudy.engine.results.result import load
 
     paper = load_paper(options.paper)
-    if options.data and not Path(options.data).is_file():
-        raise SimstudyError(f"There is no data file {options.data}.")
+    require_data(options.data)
     stores = _run(paper, options) if options.run else _stores(paper, options.stores)
-    evidence = Evidence([load(store) for store in stores], paper.level, options.data)
-    check_keys(paper, evidence, lambda: _keys_of_runs(paper))
-    regenerated = [regenerate(table, evidence) for table in paper.tables]
-    folder = options.out or _default_folder(paper, options.stores + stores)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        write.write_tables(paper, regenerated, evidence, folder)
-        undrawn = paper.figures and write.write_figures(paper, evidence, folder, options.figures)
-    except OSError as error:
-        raise SimstudyError(
-            f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out."
-        ) from error
+    results, folder = [*map(load, stores)], default_folder(paper, options.stores + stores)
+    folder = options.out or folder
+    regenerated, undrawn = write_paper(paper, results, folder, options.data, options.figures)
 
     filled = [each for each in regenerated if any(e.source for row in each.entries for e in row)]
     print(*markdown.tables(filled), "## Against the paper", sep="\n\n", end="\n\n")
@@ -77,18 +64,6 @@ def _scenarios(paper: "Paper") -> list[str]:
     return list(dict.fromkeys(map(_scenario, commands)))
 
 
-def _keys_of_runs(paper: "Paper") -> list[str]:
-    from simstudy.engine.request.scenario import find_scenario
-
-    words = [word for size in paper.runs.values() for line in size for word in shlex.split(line)]
-    keys: list[str] = []
-    for name in {word.partition("=")[2] for word in words if "scenario=" in word}:
-        with suppress(SimstudyError):  # its file need not be here to make the tables
-            study = find_scenario(name).study
-            keys += [*study.parameters, *study.options]
-    return sorted(set(keys))
-
-
 def _stores(paper: "Paper", given: list[Path]) -> list[Path]:
     """Each DIR is a store, or holds one for each of the paper's scenarios, as `runs` does."""
 
@@ -98,11 +73,6 @@ def _stores(paper: "Paper", given: list[Path]) -> list[Path]:
     if not given:
         return inside(Path("runs"))
     return [store for folder in given for store in inside(folder) or [folder]]
-
-
-def _default_folder(paper: "Paper", folders: list[Path]) -> Path:
-    # Not inside runs/<paper>, where stray files would stop a later run from making its store.
-    return folders[0] / "tables" if folders else Path("runs", f"{paper.name}-tables")
 
 
 def _run(paper: "Paper", options: argparse.Namespace) -> list[Path]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from simstudy.analysis.display import with_error
+from simstudy.analysis.digits import with_error
 from simstudy.engine.results.result import Result
 from simstudy.fitting.printing import aligned
 from simstudy.planning.aim import Aim

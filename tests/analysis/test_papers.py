@@ -15,7 +15,7 @@ from simstudy.analysis.papers.evidence import Evidence
 from simstudy.analysis.papers.keys import check_keys
 from simstudy.analysis.papers.layout import load_paper, paper_names
 from simstudy.cli.main import main
-from simstudy.cli.tables import _keys_of_runs
+from simstudy.engine.results.documents import _keys_of_runs
 from simstudy.resources import PAPERS
 from tests.analysis.summaries import summary_of
 

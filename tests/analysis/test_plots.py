@@ -86,7 +86,7 @@ def test_a_zip_plot_puts_the_misses_on_top(sweep, ax):
     records = sweep.records(method="wald", target="mean", n=3, sigma=1)
     misses = int((~records["truth"].between(records["lower"], records["upper"])).sum())
     red = [to_hex(colour) == RED.lower() for colour in ax.collections[0].get_colors()]
-    assert red == [False] * (300 - misses) + [True] * misses
+    assert red == [False] * (600 - misses) + [True] * misses
 
 
 def test_calibration_runs_over_levels(ax):

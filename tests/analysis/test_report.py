@@ -1,11 +1,16 @@
+import base64
 import json
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
+import pandas as pd
 import pytest
+from matplotlib.image import imread
 from selenium import webdriver
 from selenium.webdriver.common.by import By
+from selenium.webdriver.support.wait import WebDriverWait
 
 import simstudy
 from simstudy.analysis.report import notebook_html, report_html
@@ -46,11 +51,13 @@ def test_it_works_in_a_browser(written, browser):
     address = written[0].as_uri()
     browser.get(address)
     verdict = browser.find_element(By.CSS_SELECTOR, "main > :first-child").text
-    assert "student holds the 95% level in all 4 cells" in verdict
+    assert "Use student: it holds the 95% level in all 4 cells" in verdict
     assert "wald fails: short in" in verdict
     assert "<b>x</b> fails: short in 4 of 4 cells" in verdict
     assert "<script>alert('order')</script>" in browser.find_element(By.ID, "failures").text
     assert not browser.find_elements(By.TAG_NAME, "b")
+    assert "n = 3, 10; sigma = 1, 2" in browser.find_element(By.ID, "study").text
+    assert len(browser.find_elements(By.CSS_SELECTOR, "#results td.short")) >= 4 + 2
 
     table = browser.find_element(By.CSS_SELECTOR, "#results table")
 
@@ -80,9 +87,86 @@ def test_it_works_in_a_browser(written, browser):
     assert {url for url in requests if not url.startswith("data:")} == {address}
 
 
+def test_tables_and_figures_download(written, browser, sweep, tmp_path, needs):
+    needs(shutil.which("pdflatex"), "pdflatex")
+    behaviour = {"behavior": "allow", "downloadPath": str(tmp_path)}
+    browser.execute_cdp_cmd("Browser.setDownloadBehavior", behaviour)
+    browser.get(written[0].as_uri())
+    for kind, name in {"csv": "mean", "tex": "mean", "png": "mean-1", "pdf": "mean-1"}.items():
+        browser.find_element(By.CSS_SELECTOR, f"[data-file='{name}'] [data-as={kind}]").click()
+        WebDriverWait(browser, 20, 0.1).until(lambda _, x=tmp_path / f"{name}.{kind}": x.exists())
+    table = pd.read_csv(tmp_path / "mean.csv")
+    rows = sweep.summary().query("target == 'mean' and measure == 'width'")
+    assert table["method"].tolist() == rows["method"].tolist()
+    assert table["width"].tolist() == pytest.approx(rows["estimate"].tolist())
+    assert table["width MCSE"].tolist() == pytest.approx(rows["mcse"].tolist(), rel=1e-5)
+    assert browser.execute_script("return csvField('=1+1') + csvField('-1')") == "'=1+1-1"
+    assert imread(tmp_path / "mean-1.png")[..., :3].std() > 0.02
+    assert (tmp_path / "mean-1.pdf").read_bytes().startswith(b"%PDF")
+    page = r"\documentclass{article}\begin{document}\input{mean}\end{document}"
+    (tmp_path / "page.tex").write_text(page)
+    subprocess.run(["pdflatex", "-halt-on-error", "page"], cwd=tmp_path, check=True)
+    assert "$<$b$>$x" in (tmp_path / "mean.tex").read_text()
+
+
+@pytest.fixture(scope="module")
+def wide(tmp_path_factory):
+    """Many rows, and more columns than a page holds."""
+    long_name = {"a_method_with_a_long_name_" * 2: study.methods["wald"]}
+    return simstudy.report(
+        simstudy.run(
+            replace(study, methods=study.methods | long_name),
+            n=[3, 10],
+            sigma=[0.4, 1],
+            replicates=30,
+            out=tmp_path_factory.mktemp("wide") / "store",
+            workers=1,
+        )
+    )
+
+
+@pytest.mark.long
+def test_the_filter_the_phone_and_the_paper(wide, browser, tmp_path, needs):
+    needs(shutil.which("pdftotext"), "pdftotext")
+    browser.get(wide.as_uri())
+
+    def filtered(text=None):
+        sheet = browser.find_element(By.CSS_SELECTOR, "#results .sheet")
+        box = sheet.find_element(By.TAG_NAME, "input")
+        if text is not None:
+            box.clear()
+            box.send_keys(text)
+        shown = sheet.find_elements(By.CSS_SELECTOR, "tbody tr:not([hidden])")
+        return box.get_property("value"), len(shown), sheet.find_element(By.TAG_NAME, "output").text
+
+    assert filtered("sigma=.4")[1:] == (8, 'Filtered by "sigma=.4": 8 of 16 rows.')
+    assert filtered("n = 10 stu")[1] == 2
+    browser.get("data:text/plain,elsewhere")
+    browser.back()
+    WebDriverWait(browser, 5).until(lambda _: filtered()[:2] in [("", 16), ("n = 10 stu", 2)])
+
+    filtered("sigma=1")
+    printed = browser.execute_cdp_cmd("Page.printToPDF", {"paperWidth": 8.27})["data"]
+    (tmp_path / "page.pdf").write_bytes(base64.b64decode(printed))
+    subprocess.run(["pdftotext", "-raw", "page.pdf"], cwd=tmp_path, check=True)
+    text = "".join((tmp_path / "page.txt").read_text().split())
+    assert 'Filteredby"sigma=1":8of16rows.' in text
+    every = "return [...document.querySelectorAll(arguments[0])].map(x => x.textContent)"
+    rows = browser.execute_script(every, "#results tbody tr:not([hidden])")
+    assert len(rows) > 50
+    assert [row for row in rows if "".join(row.split()) not in text.replace("▼", "")] == []
+
+    phone = {"width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": True}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    assert browser.execute_script("return document.documentElement.scrollWidth") == 390
+    scales = "return [...document.images].map(x => x.width / x.naturalWidth)"
+    smallest_text = 8 * 96 / 72  # pixels, at the image's own size
+    assert min(browser.execute_script(scales)) * smallest_text > 7
+
+
 def test_it_says_how_to_reproduce_the_results(written, sweep):
     section = written[0].read_text(encoding="utf-8").partition('id="reproduce"')[2]
-    assert "replicates=300" in section
+    assert "replicates=600" in section
     assert "Seed: 1." in section
     assert f"numpy {sweep.provenance()['versions']['numpy']}" in section
 

@@ -2,8 +2,13 @@ import numpy as np
 import pandas as pd
 
 import simstudy
+from simstudy.analysis import advice
 from simstudy.analysis.verdict import FAILS, HOLDS, NEARLY, UNDECIDED, judge
 from tests.analysis.summaries import summary_of
+
+
+def sentences(verdict):
+    return [advice.plain(text) for text in advice.sentences(verdict, {"exact": "Student's t."})]
 
 
 def test_names_the_valid_the_sharpest_and_the_failing_cells():
@@ -23,12 +28,36 @@ def test_names_the_valid_the_sharpest_and_the_failing_cells():
     failing = verdict.cells.query("method == 'small_m' and short")["cell"]
     assert failing.tolist() == ["m=5, sigma=0.5", "m=5, sigma=1"]
     assert verdict.methods.set_index("method").loc["wide", "above"] == 6
-    assert "small_m fails: short in 2 of 6 cells, down to" in verdict.sentences()[-1]
+    assert "small_m fails: short in 2 of 6 cells, down to" in sentences(verdict)[-2]
+    assert "wide is conservative: it covers 99%." in sentences(verdict)
+    assert "cannot be used" in sentences(verdict)[-1]
+
+
+def test_the_advice_names_one_method_and_its_price():
+    methods = {"exact": (0.95, 3), "narrow": (0.8, 2), "oracle": (0.95, 1)}
+    [verdict] = judge(summary_of(methods, replicates=200_000), level=0.95)
+    assert sentences(verdict)[0].startswith(
+        "Use exact: it holds the 95% level. What it is: Student's t. It is 50% wider than the "
+        "narrowest, narrow, which covers"
+    )
+    [alone] = judge(summary_of({"narrow": (0.8, 2)}), level=0.95)
+    assert sentences(alone)[0].startswith("Only narrow answers this target, and it does not hold")
+
+
+def test_a_shortfall_is_weighed_by_its_size():
+    [verdict] = judge(summary_of({"a": (0.946, 1)}, replicates=500_000), level=0.95)
+    assert verdict.named(HOLDS) == ["a"]
+
+
+def test_a_short_run_rarely_crowns_a_failing_method():
+    methods = {f"failing{index}": (0.92, 1) for index in range(200)}
+    [verdict] = judge(summary_of(methods, replicates=200), level=0.95)
+    assert len(verdict.named(HOLDS)) <= 10
 
 
 def test_a_valid_method_is_rarely_faulted_however_many_cells():
     methods = {f"valid{index}": (0.95, 1) for index in range(200)}
-    [verdict] = judge(summary_of(methods, replicates=300, m=range(50)), level=0.95)
+    [verdict] = judge(summary_of(methods, replicates=600, m=range(50)), level=0.95)
     assert len(verdict.named(HOLDS)) >= 185
     uncorrected = verdict.cells.eval("coverage + 2 * mcse < 0.95").groupby(verdict.cells["method"])
     assert uncorrected.any().mean() > 0.2
@@ -44,7 +73,7 @@ def test_a_failed_replicate_is_a_miss():
     data = pd.DataFrame({"method": "a", "target": "x", "lower": -1.0, "upper": np.ones(400)})
     data.loc[:99, "upper"] = np.nan
     [verdict] = judge(simstudy.summarize(data, truth=0, by=["method", "target"]), level=0.95)
-    assert verdict.sentences()[-1] == "a fails: it covers 75% (no interval in 25% of cases)."
+    assert sentences(verdict)[-1] == "a fails: it covers 75% (no interval in 25% of cases)."
 
 
 def test_each_level_is_judged_against_itself():
@@ -58,7 +87,7 @@ def test_widths_are_compared_in_shared_cells_only():
     hard = summary_of({"everywhere": (0.97, 9)}, m=[2])
     [verdict] = judge(pd.concat([easy, hard]), level=0.95)
     assert (verdict.sharpest, verdict.ties) == ("everywhere", ())
-    assert "partly (run in 1)" in verdict.sentences()[0]
+    assert "partly holds the level too, with wider intervals." in sentences(verdict)
 
 
 def test_a_method_without_the_swept_option_is_compared_at_each_value():

@@ -1,10 +1,11 @@
 import tempfile
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.checking.held_out import leave_groups_out
+from simstudy.checking.held_out import Trial, leave_groups_out, leave_rows_out
 from tests.checking.trial import CURVE, FORMULA, GROUPS, growth, trial
 
 
@@ -52,7 +53,7 @@ def test_the_words_agree_with_the_tables(checked):
         rows = findings.verdicts[findings.verdicts["target"] == target]
         holding = rows.loc[rows["verdict"] == "holds", "method"].tolist()
         assert best in holding or (best is None and not holding)
-        assert f"for {findings._plan.targets[target]}: {best or 'none'}" in text
+        assert f"for {findings._design.targets[target]}: {best or 'none'}" in text
 
 
 def test_leaving_out_equals_a_loop_by_hand():
@@ -62,10 +63,73 @@ def test_leaving_out_equals_a_loop_by_hand():
         limits = simstudy.fit(FORMULA, data.drop(held.index)).predict(held.drop(columns="y"), 0.6)
         covered.append(held["y"].between(limits["lower"], limits["upper"]).mean())
         widths.append((limits["upper"] - limits["lower"]).mean())
-    found = leave_groups_out(simstudy.fit(FORMULA, data), ["normal"], 0.6, 60, 1, {}).table.iloc[0]
+    found = leave_groups_out(simstudy.fit(FORMULA, data), Trial(["normal"], 0.6), 60).table.iloc[0]
     assert found["coverage"] == pytest.approx(np.mean(covered))
     assert found["width"] == pytest.approx(np.mean(widths))
     assert found["coverage_se"] == pytest.approx(np.std(covered) / np.sqrt(GROUPS), rel=0.1)
+
+
+def test_held_out_rows_cover_at_the_level_in_every_third():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"g": np.repeat(range(40), 10), "x": rng.normal(size=400)})
+    data["y"] = data["x"] + 3 * rng.normal(size=40)[data["g"]] + rng.normal(size=400)
+    held = leave_rows_out(simstudy.fit(FORMULA, data), Trial(["normal"], 0.8))
+    found = held.table.iloc[0]
+    assert found["observations"] == 400
+    assert found["width"] == pytest.approx(2 * 1.2816 * np.sqrt(1 + 1 / 8), rel=0.1)
+    assert set(held.thirds["by"]) == {"the fitted value", "x"}
+    assert held.thirds["coverage"].between(0.68, 0.92).all()
+    assert not held.thirds["short"].any()
+
+
+@pytest.mark.long
+def test_it_scores_the_interval_that_predict_gives(shared):
+    fit = simstudy.fit("diameter ~ 1 + (1|plate) + (1|sample)", shared / "data/penicillin.csv")
+    findings = simstudy.check(fit, methods=["normal", "satterthwaite"], leave_out=0, workers=1)
+    limits, widths = fit.predict(fit.data), findings.verdicts.set_index("target")["width"]
+    assert widths["y_seen"] == pytest.approx((limits["upper"] - limits["lower"]).mean(), rel=0.03)
+    assert findings.best["(Intercept)"] in ("satterthwaite", None)
+    counts = findings.summary().groupby("method")["n_replicates"].max()
+    assert counts["normal"] < 1000
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("file", "formula", "family", "cause", "remedy"),
+    [
+        ("overdispersed", FORMULA, "poisson", "overdispersion", "family='negbin'"),
+        ("fanning", "y ~ t + (1|g)", "gaussian", "a slope of t", "formula='y ~ t + (t | g)'"),
+    ],
+)
+def test_a_wrong_model_is_rejected_first(shared, file, formula, family, cause, remedy):
+    fit = simstudy.fit(formula, shared / f"cases/{file}.csv", family)
+    plain = "normal" if family == "gaussian" else "quadrature"
+    findings = simstudy.check(fit, methods=[plain, "conformal"], replicates=8, workers=1)
+    closing = " ".join(str(findings).partition("In short")[2].split())
+    assert findings.adequate is False
+    assert closing.startswith(f", the data reject this model. The likely cause is {cause}")
+    assert remedy in closing
+    assert "known groups: conformal held" in closing
+    assert findings.alternative.loglik > fit.loglik + 100
+    thirds = findings.held_out_by.groupby("method")["coverage"].min()
+    assert thirds[plain] < 0.75
+    assert thirds["conformal"] >= 0.85
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("formula", "family", "targets"),
+    [
+        ("y ~ x + cs(x|g)", "gaussian", ["y_missing", "mean"]),
+        ("count ~ x + (x|g)", "poisson", ["mu", "mu_new"]),
+    ],
+)
+def test_other_kinds_of_model(formula, family, targets):
+    data = trial().assign(count=lambda rows: np.random.default_rng(1).poisson(rows["y"]))
+    findings = simstudy.check(formula, data, family, replicates=64, leave_out=3, workers=1)
+    assert findings.adequate
+    assert list(findings.best) == [*targets, "(Intercept)", "x"]
+    assert findings.verdicts["lowest_coverage"].between(0.6, 1).all()
 
 
 def test_later_visits_are_predicted_from_earlier_ones():
@@ -76,7 +140,7 @@ def test_later_visits_are_predicted_from_earlier_ones():
         limits = simstudy.fit(formula, data.drop(held.index)).predict(blind, 0.6, method="plugin")
         covered.append(held["y"].between(limits["lower"], limits["upper"])[late].mean())
         widths.append((limits["upper"] - limits["lower"])[late].mean())
-    found = leave_groups_out(simstudy.fit(formula, data), ["plugin"], 0.6, 60, 1, {}).table.iloc[0]
+    found = leave_groups_out(simstudy.fit(formula, data), Trial(["plugin"], 0.6), 60).table.iloc[0]
     assert [found["coverage"], found["width"]] == pytest.approx([np.mean(covered), np.mean(widths)])
 
 
@@ -88,21 +152,21 @@ def test_a_curves_later_half_is_predicted_from_its_earlier_half():
         early, late = held.query("age <= 10"), held.query("age > 10")
         limits = fit.refit(data.drop(held.index)).predict(late, 0.6, observed=early)
         covered.append(late["y"].between(limits["lower"], limits["upper"]).mean())
-    found = leave_groups_out(fit, ["normal"], 0.6, 60, 1, {}).table.iloc[0]
+    found = leave_groups_out(fit, Trial(["normal"], 0.6), 60).table.iloc[0]
     assert (found["observations"], found["coverage"]) == (24, pytest.approx(np.mean(covered)))
 
 
 def test_a_group_that_the_model_cannot_do_without_is_reported():
     data = trial()
     data["x"] = data["g"] == "a"
-    held = leave_groups_out(simstudy.fit(FORMULA, data), ["normal"], 0.95, 60, 1, {})
+    held = leave_groups_out(simstudy.fit(FORMULA, data), Trial(["normal"], 0.95), 60)
     assert (held.tried, len(held.skipped)) == (GROUPS, 1)
-    assert "one level only" in held.skipped[0]
+    assert "None of these rows is estimable" in held.skipped[0]
 
 
 def test_a_method_that_fails_alone_misses_and_spoils_no_other():
     # At this level, quantiles need more residuals than the data have.
-    held = leave_groups_out(simstudy.fit(FORMULA, trial()), ["normal", "ols"], 0.99, 3, 1, {})
+    held = leave_groups_out(simstudy.fit(FORMULA, trial()), Trial(["normal", "ols"], 0.99), 3)
     assert not held.skipped
     assert held.table["coverage"].tolist() == [pytest.approx(1, abs=0.2), 0]
 

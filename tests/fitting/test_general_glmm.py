@@ -125,3 +125,22 @@ def test_separation_is_a_status_with_its_cause():
 def test_what_cannot_be_done_says_what_can(crossed, call, message):
     with pytest.raises(simstudy.SimstudyError, match=message):
         call(crossed)
+
+
+@pytest.mark.parametrize(
+    "family",
+    ["poisson", *(pytest.param(x, marks=pytest.mark.long) for x in ("binomial", "negbin"))],
+)
+@pytest.mark.parametrize("sizes", [[60, 3, 4, 2, 5, 9, 1, 7, 6], [7, 6, 8, 5, 7, 8, 6]])
+def test_the_two_kernels_agree_however_uneven_the_clusters(family, sizes):
+    rng, g = np.random.default_rng(1), np.repeat(range(len(sizes)), sizes)
+    x = rng.normal(size=len(g))
+    counts = rng.poisson(
+        np.exp(0.5 * x + rng.normal(size=len(sizes))[g]) * rng.gamma(3, 0.4, len(g))
+    )
+    data = pd.DataFrame({"y": counts > 0 if family == "binomial" else counts, "x": x, "g": g})
+    fast = simstudy.fit("y ~ x + (1|g)", data, family)
+    general = simstudy.fit("y ~ x + (0 + one|g)", data.assign(one=2.0), family)
+    assert type(fast) is not type(general)
+    assert fast.loglik == pytest.approx(general.loglik, abs=1e-4)
+    np.testing.assert_allclose([fast.coef, fast.se], [general.coef, general.se], atol=2e-3)

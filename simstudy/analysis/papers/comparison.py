@@ -16,6 +16,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from simstudy.analysis.cells import decimals, value_text
+from simstudy.analysis.digits import common_places
 from simstudy.analysis.papers.evidence import Evidence, Values
 from simstudy.analysis.papers.layout import Printed, Selector, Table
 from simstudy.analysis.verdict import FALSE_ALARM
@@ -34,6 +35,7 @@ class Entry(NamedTuple):
     verdict: str = ""
     digits: int = 3
     source: Mapping[str, Any] | None = None
+    with_mcse: bool = False
 
     def text(self, value: float) -> str:
         """A number, in the form of the published one."""
@@ -50,6 +52,11 @@ class Entry(NamedTuple):
         if self.source is None:
             return MISSING if self.verdict == MISSING else ""
         return self.text(self.ours)
+
+    @property
+    def in_table(self) -> str:
+        error = self.with_mcse and math.isfinite(self.mcse)
+        return self.shown + (f" ({self.text(self.mcse)})" if error else "")
 
 
 @dataclass(frozen=True)
@@ -105,7 +112,23 @@ def regenerate(table: Table, evidence: Evidence) -> Regenerated:
             entries[i].append(Entry(printed, verdict="" if empty else MISSING))
         else:
             entries[i].append(_entry(printed, source, selector, tests))
+    if not table.published:
+        _share_digits(entries, table)
     return Regenerated(table, entries, tuple(values.options))
+
+
+def _share_digits(entries: list[list[Entry]], table: Table) -> None:
+    """Entries of one measure, target and scale get the same decimals, as their MCSEs ask."""
+    alike: dict[Any, list[tuple[int, int]]] = {}
+    for (i, row), (j, column) in itertools.product(enumerate(table.rows), enumerate(table.columns)):
+        selector, source = {**table.where, **row.selector, **column.selector}, entries[i][j].source
+        if source and "digits" not in selector:
+            kind = source.get("measure"), source.get("target"), selector.get("scale")
+            alike.setdefault(kind, []).append((i, j))
+    for places in alike.values():
+        digits = common_places((entries[i][j].ours, entries[i][j].mcse) for i, j in places)
+        for i, j in places if digits is not None else ():
+            entries[i][j] = entries[i][j]._replace(digits=digits or 0)
 
 
 def _entry(
@@ -113,7 +136,8 @@ def _entry(
 ) -> Entry:
     scale = selector.get("scale", 1)
     ours, mcse = scale * source["estimate"], abs(scale) * source.get("mcse", math.nan)
-    entry = Entry(printed, ours, mcse, digits=_digits(printed, ours, mcse, selector), source=source)
+    digits, with_mcse = _digits(printed, ours, mcse, selector), bool(selector.get("mcse"))
+    entry = Entry(printed, ours, mcse, digits=digits, source=source, with_mcse=with_mcse)
     if printed is None:
         return entry
     replicates = source.get("n_replicates", math.nan)

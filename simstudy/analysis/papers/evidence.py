@@ -14,7 +14,7 @@ from simstudy.analysis.papers.layout import Selector
 from simstudy.errors import SimstudyError
 
 NOT_FOR_MATCHING = {
-    *("scale", "digits", "blank", "published", "published_replicates"),
+    *("scale", "digits", "mcse", "blank", "published", "published_replicates"),
     *("tolerance", "relative_tolerance"),
 }
 _VALUES = ("estimate", "mcse", "n_replicates", "n_failed", "tolerance")

@@ -6,7 +6,6 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 
 from simstudy.analysis.papers.comparison import Regenerated
-from simstudy.analysis.papers.layout import Table
 from simstudy.analysis.papers.markdown import sparse_labels
 
 _PREAMBLE = r"""\documentclass{article}
@@ -110,11 +109,9 @@ def _math(char: str) -> str | None:
 def _table(regenerated: Regenerated) -> Iterator[str]:
     table = regenerated.table
     alignment = "l" * len(table.headings) + "r" * len(table.columns)
-    body = [
-        _row([*map(escape, labels), *(_number(entry.shown) for entry in entries)])
-        for labels, entries in zip(sparse_labels(table.rows), regenerated.entries, strict=True)
-    ]
-    header = [r"\hline", *_header(table), r"\hline"]
+    labels = list(sparse_labels(row.labels for row in table.rows))
+    body = _body(labels, [[entry.in_table for entry in row] for row in regenerated.entries])
+    header = [r"\hline", *_header(table.headings, [x.names for x in table.columns]), r"\hline"]
     number = rf"\renewcommand{{\thetable}}{{{escape(table.name)}}}"
     caption = rf"\caption{{{escape(table.caption)}}}"
     footnote = rf"\par\smallskip{{\footnotesize {escape(regenerated.effort())}}}"
@@ -129,14 +126,37 @@ def _table(regenerated: Regenerated) -> Iterator[str]:
     yield from [footnote, r"\end{table}"]
 
 
-def _header(table: Table) -> Iterator[str]:
-    depth = max(len(column.names) for column in table.columns)
-    names = [("",) * (depth - len(column.names)) + column.names for column in table.columns]
+def tabular(
+    headings: Sequence[str],
+    columns: Sequence[tuple[str, ...]],
+    labels: Sequence[Sequence[str]],
+    entries: Sequence[Sequence[str]],
+) -> str:
+    start = rf"\begin{{tabular}}{{{'l' * len(headings)}{'r' * len(columns)}}}"
+    lines = [start, r"\hline", *_header(headings, columns), r"\hline", *_body(labels, entries)]
+    return "\n".join([*lines, r"\hline", r"\end{tabular}"])
+
+
+def _body(labels: Sequence[Sequence[str]], entries: Sequence[Sequence[str]]) -> list[str]:
+    pairs = zip(labels, entries, strict=True)
+    return [_row([*map(escape, own), *map(_number, row)]) for own, row in pairs]
+
+
+def _header(headings: Sequence[str], columns: Sequence[tuple[str, ...]]) -> Iterator[str]:
+    depth = max(map(len, columns))
+    names = [("",) * (depth - len(column)) + column for column in columns]
     for level in range(1, depth):
         spans = [(key[-1], len([*run])) for key, run in itertools.groupby(n[:level] for n in names)]
         cells = [rf"\multicolumn{{{width}}}{{c}}{{{escape(name)}}}" for name, width in spans]
-        yield _row([""] * len(table.headings) + cells)
-    yield _row([escape(name) for name in (*table.headings, *(each[-1] for each in names))])
+        yield _row([""] * len(headings) + cells)
+    yield _row([escape(name) for name in (*headings, *(each[-1] for each in names))])
+
+
+def cell(text: str) -> str:
+    """A number or a label."""
+    if re.fullmatch(r"-?[\d.,]+( \([\d.]+\))?", text):
+        return text.replace("-", "$-$")
+    return escape(text)
 
 
 def _number(text: str) -> str:

@@ -2,10 +2,9 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from simstudy.analysis.papers.comparison import AGREE, DIFFER, MISSING, Entry, Regenerated
-from simstudy.analysis.papers.layout import Line
 
 _KEY = """\
 Each entry reads: published value, sign, our value (its Monte Carlo standard error).
@@ -15,7 +14,7 @@ studies' Monte Carlo error can explain their difference, at 5% for a whole table
 
 def tables(regenerated: Sequence[Regenerated]) -> Iterator[str]:
     for each in regenerated:
-        yield from _section(each, lambda entry: entry.shown)
+        yield from _section(each, lambda entry: entry.in_table)
 
 
 def comparison(regenerated: Sequence[Regenerated]) -> Iterator[str]:
@@ -41,30 +40,38 @@ def outcome(regenerated: Regenerated) -> str:
     return ", ".join(parts)
 
 
-def sparse_labels(rows: Sequence[Line]) -> Iterator[list[str]]:
+def sparse_labels(rows: Iterable[tuple[str, ...]]) -> Iterator[list[str]]:
     """Row labels as papers print them: an outer label only where it changes."""
     previous: tuple[str, ...] = ()
     for row in rows:
-        *outer, inner = row.labels
-        repeated = [row.labels[: k + 1] == previous[: k + 1] for k in range(len(outer))]
+        *outer, inner = row
+        repeated = [row[: k + 1] == previous[: k + 1] for k in range(len(outer))]
         yield [*("" if same else label for label, same in zip(outer, repeated, strict=True)), inner]
-        previous = row.labels
+        previous = row
 
 
 def escape(text: str) -> str:
     return re.sub(r"([\\|*<`$]|(?<![^\W_])_|_(?![^\W_])|\](?=\())", r"\\\1", text)
 
 
+def tabular(
+    headings: Sequence[str],
+    columns: Sequence[tuple[str, ...]],
+    labels: Sequence[Sequence[str]],
+    entries: Sequence[Sequence[str]],
+) -> str:
+    header = [*headings, *(", ".join(filter(None, names)) for names in columns)]
+    rows = [[*map(escape, own), *row] for own, row in zip(labels, entries, strict=True)]
+    return _grid([*map(escape, header)], rows, labels=len(headings))
+
+
 def _section(regenerated: Regenerated, show: Callable[[Entry], str]) -> Iterator[str]:
     table = regenerated.table
     yield f"## Table {escape(table.name)}. {escape(table.caption)}"
     if not table.excuse:
-        header = [*table.headings, *(column.name for column in table.columns)]
-        rows = [
-            [*map(escape, labels), *map(show, entries)]
-            for labels, entries in zip(sparse_labels(table.rows), regenerated.entries, strict=True)
-        ]
-        yield _grid([*map(escape, header)], rows, labels=len(table.headings))
+        labels = list(sparse_labels(row.labels for row in table.rows))
+        entries = [[*map(show, row)] for row in regenerated.entries]
+        yield tabular(table.headings, [column.names for column in table.columns], labels, entries)
     yield from filter(None, [table.excuse, escape(regenerated.effort()), table.note])
 
 

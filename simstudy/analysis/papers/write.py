@@ -28,7 +28,7 @@ def write_tables(
         stream.write(latex.document(paper.title, regenerated))
     for each in regenerated:
         if not each.table.excuse:
-            write_csv(_in_layout(each), folder / f"table_{_file_name(each.table.name)}.csv")
+            write_csv(in_layout(each), folder / f"table_{_file_name(each.table.name)}.csv")
     rows = [row for each in regenerated for row in _compared(each)]
     comparison = pd.DataFrame(rows, columns=_COMPARISON + _COUNTS)
     write_csv(comparison.astype(dict.fromkeys(_COUNTS, "Int64")), folder / "comparison.csv")
@@ -70,10 +70,10 @@ def _portable(command: str) -> str:
     return shlex.join(re.sub(r"""=(["']?)/.*/""", r"=\1", word) for word in words)
 
 
-def _in_layout(regenerated: Regenerated) -> pd.DataFrame:
+def in_layout(regenerated: Regenerated) -> pd.DataFrame:
     table = regenerated.table
     rows = [
-        [*row.labels, *(entry.shown for entry in entries)]
+        [*row.labels, *(entry.in_table for entry in entries)]
         for row, entries in zip(table.rows, regenerated.entries, strict=True)
     ]
     return pd.DataFrame(rows, columns=[*table.headings, *(line.name for line in table.columns)])

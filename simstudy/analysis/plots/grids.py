@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize, TwoSlopeNorm
+from matplotlib.colors import Colormap, ListedColormap, Normalize, TwoSlopeNorm
 from matplotlib.transforms import offset_copy
 
 from simstudy.analysis.cells import value_text, varying
@@ -54,13 +54,13 @@ def heat_map(
     ax: Axes | None = None,
     **cell: Any,
 ) -> Axes:
-    """Methods by cells. Where there is an ideal value, red is below it and blue above."""
+    """Methods by cells. Red is a coverage that is too low, or a type I error too high."""
     chosen = select(source, measure, target, methods, cell)
     values, cells = _ordered(chosen)
     size = min(4.5 + 0.5 * len(cells), 10.0), 1.4 + 0.27 * (len(values) + cells.shape[1])
     ax = style.axes(ax, size)
     norm = _colour_scale(chosen)
-    colours = colormaps["cividis" if chosen.ideal is None else "RdBu"].with_extremes(bad="#BBBBBB")
+    colours = _colours(chosen).with_extremes(bad="#BBBBBB")
     extent = (0, len(cells), len(values), 0)
     image = ax.imshow(values, colours, norm, aspect="auto", interpolation="none", extent=extent)
     if len(cells) <= _MOST_NUMBERS:
@@ -68,7 +68,7 @@ def heat_map(
             dark = np.dot(colours(norm(value))[:3], (0.3, 0.6, 0.1)) < 0.5
             number = f"{value:.3g}" if chosen.nominal is None else f"{value:.3f}"
             place = column + 0.5, row + 0.5, "" if np.isnan(value) else number
-            ax.text(*place, ha="center", va="center", size=7, color="white" if dark else "black")
+            ax.text(*place, ha="center", va="center", size=8, color="white" if dark else "black")
     ax.set_yticks(np.arange(len(values)) + 0.5, map(style.text, values.index))
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
@@ -77,7 +77,7 @@ def heat_map(
     clipped = norm.vmin is not None and values.min(axis=None) < norm.vmin
     ax.figure.colorbar(image, bar, label=chosen.label, extend="min" if clipped else "neither")
     if chosen.nominal is not None:
-        ticks = [(norm.vmin or 0.0), chosen.nominal, 1.0]
+        ticks = [norm.vmin or 0.0, chosen.nominal, norm.vmax or 1.0]
         bar.set_yticks(ticks, [f"{tick:.3g}" for tick in ticks])
     return ax
 
@@ -124,8 +124,21 @@ def _colour_scale(chosen: Selection) -> Normalize:
     if ideal == 0:
         reach = values.abs().max() if values.any() else 1.0
         return Normalize(-reach, reach)
-    # A fixed scale, so that a few dismal cells do not wash out the rest.
-    return TwoSlopeNorm(ideal, max(ideal - 4 * (1 - ideal), 0.0), 1.0)
+    # A fixed scale, so that a few dismal cells do not wash out the rest. It is darkest at twice the
+    # nominal rate of errors.
+    if chosen.measure == "type_i_error":
+        return TwoSlopeNorm(ideal, 0.0, 2 * ideal)
+    return TwoSlopeNorm(ideal, max(2 * ideal - 1, 0.0), 1.0)
+
+
+def _colours(chosen: Selection) -> Colormap:
+    """To err on the safe side of a level is harmless, so that side stays pale."""
+    if chosen.nominal is None:
+        return colormaps["cividis" if chosen.ideal is None else "RdBu"]
+    steps = np.r_[np.linspace(0, 0.5, 128), np.linspace(0.5, 0.66, 128)]
+    return ListedColormap(
+        colormaps["RdBu"](steps[::-1] if chosen.measure == "type_i_error" else steps)
+    )
 
 
 def _ordered(chosen: Selection) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -170,12 +183,12 @@ def _ladder(ax: Axes, cells: pd.DataFrame) -> None:
             clip_on=False,
         )
         ax.add_collection(strip, autolim=False)
-        fits = all((b - a) * points_per_cell > 4 * len(labels[rank]) for a, b, rank in runs)
+        fits = all((b - a) * points_per_cell > 4.5 * len(labels[rank]) for a, b, rank in runs)
         for start, stop, rank in runs if fits else []:
             centre = (start + stop) / 2
-            ax.text(centre, 0, labels[rank], transform=along, ha="center", va="center", size=7)
+            ax.text(centre, 0, labels[rank], transform=along, ha="center", va="center", size=8)
         beside = offset_copy(ax.transAxes, **drop)
         ax.text(-0.01, 0, style.text(name), transform=beside, ha="right", va="center", size=8)
         if not fits:
             key = ", ".join(labels if len(labels) <= 8 else [labels[0], "...", labels[-1]])
-            ax.text(1.01, 0, key, transform=beside, va="center", size=7, color=style.GREY)
+            ax.text(1.01, 0, key, transform=beside, va="center", size=8, color=style.GREY)

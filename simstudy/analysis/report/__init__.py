@@ -3,10 +3,13 @@
 from typing import Any
 
 import jinja2
+from markupsafe import Markup, escape
 
-from simstudy.analysis.cells import varying
+from simstudy.analysis.advice import CLOSE, OPEN
+from simstudy.analysis.cells import varying, with_tests
 from simstudy.analysis.display import MESSAGES_SHOWN
 from simstudy.analysis.messages import commonest
+from simstudy.analysis.papers import latex
 from simstudy.analysis.report import tables
 
 _NOTEBOOK_ROWS = 200
@@ -19,6 +22,13 @@ _templates = jinja2.Environment(
 )
 
 
+def _prose(sentence: str) -> Markup:
+    return escape(sentence).replace(OPEN, Markup("<code>")).replace(CLOSE, Markup("</code>"))
+
+
+_templates.filters.update(prose=_prose, latex=latex.cell)
+
+
 def report_html(result: Any, target: str | None = None) -> str:
     """One page that needs no other file. `target` chooses what the verdict and plots lead with."""
     from simstudy.analysis.report.content import content
@@ -29,7 +39,7 @@ def report_html(result: Any, target: str | None = None) -> str:
 def notebook_html(result: Any) -> str:
     summary = result.summary()
     return _templates.get_template("notebook.html").render(
-        table=tables.results(summary, most=_NOTEBOOK_ROWS),
+        table=tables.results(with_tests(summary), most=_NOTEBOOK_ROWS),
         messages=tables.messages(commonest(result.messages(), varying(summary)), MESSAGES_SHOWN),
         note=result.provenance()["note"],
         partial=not result.complete,

@@ -12,10 +12,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from simstudy.analysis.cells import cell_numbers, cell_text, settings, varying
+from simstudy.analysis.cells import cell_numbers, cell_text, settings, varying, with_tests
 from simstudy.analysis.plots import grids, intervals, performance
-from simstudy.analysis.verdict import Verdict
+from simstudy.analysis.verdict import YARDSTICK, Verdict
 
+_SIZE = 5.4, 3.3  # inches; its text can still be read at a phone's width
 _MOST_LINES = 6
 _MOST_PARAMETERS = 6
 _MOST_MARKS = 20_000  # beyond it, an image of pixels is smaller than one of shapes
@@ -23,6 +24,7 @@ _MOST_MARKS = 20_000  # beyond it, an image of pixels is smaller than one of sha
 
 class Picture(NamedTuple):
     source: str
+    pdf: str  # in base 64
     caption: str
     wide: bool
 
@@ -36,7 +38,7 @@ class _Plan(NamedTuple):
 def pictures(
     result: Any, summary: pd.DataFrame, target: str, verdict: Verdict | None, *, brief: bool
 ) -> list[Picture]:
-    """With `brief`, only the overview. A target with no verdict has no intervals."""
+    """With `brief`, only the main ones. A target with no verdict has no intervals."""
     rows = summary[summary["target"] == target]
     chosen: dict[str, Any] = {"target": target}
     if verdict is not None:
@@ -46,14 +48,16 @@ def pictures(
     if rows["estimate"].isna().all():
         return []
     plans = list(_overview(summary, rows, chosen))
+    if verdict is not None:
+        plans += _tests(summary, chosen)
+        plans += _by_parameter(summary, rows, verdict, chosen)
     if verdict is not None and not brief:
-        plans += _detail(summary, rows, verdict, chosen)
-        plans += _zips(result, rows, verdict)
+        plans += [*_grids(summary, rows, chosen), *_zips(result, rows, verdict)]
     return [_picture(plan, vector=len(rows) <= _MOST_MARKS) for plan in plans]
 
 
 def _overview(summary: pd.DataFrame, rows: pd.DataFrame, chosen: dict[str, Any]) -> Iterator[_Plan]:
-    size = 6.4, max(1.2 + 0.24 * rows["method"].nunique(), 3.6)
+    size = _SIZE[0], max(1.2 + 0.24 * rows["method"].nunique(), _SIZE[1])
     marks = "Dots are cells; markers are" if varying(rows) else "Bars reach ±1.96 Monte Carlo SEs."
     if "level" not in chosen:
         for measure in ("bias", "mse"):
@@ -64,14 +68,25 @@ def _overview(summary: pd.DataFrame, rows: pd.DataFrame, chosen: dict[str, Any])
         f"Coverage by method, failed replicates left out. {marks}{' means.' * bool(varying(rows))}"
     )
     yield _Plan(partial(performance.lollipop, summary, **chosen), size, caption)
-    caption = "The best method is the leftmost one that reaches the nominal line. "
+    caption = "Further left is narrower; a method should reach the nominal line. "
+    caption += f"{YARDSTICK} knows the truth, and cannot be used. " * (
+        YARDSTICK in set(rows["method"])
+    )
     caption += marks + " medians." * bool(varying(rows))
     yield _Plan(partial(performance.coverage_width, summary, **chosen), size, caption)
 
 
-def _detail(
-    summary: pd.DataFrame, rows: pd.DataFrame, verdict: Verdict, chosen: dict[str, Any]
-) -> Iterator[_Plan]:
+def _tests(summary: pd.DataFrame, chosen: dict[str, Any]) -> Iterator[_Plan]:
+    own = with_tests(summary[(summary[list(chosen)] == pd.Series(chosen)).all(axis=1)])
+    for measure, caption in [
+        ("type_i_error", "Where the truth is 0. A test should not pass the dotted line."),
+        ("power", "Where the truth is not 0. Power counts only if the test holds its level."),
+    ]:
+        if len(rows := own[own["measure"] == measure]):
+            yield _Plan(partial(performance.coverage, rows, measure=measure), _SIZE, caption)
+
+
+def _grids(summary: pd.DataFrame, rows: pd.DataFrame, chosen: dict[str, Any]) -> Iterator[_Plan]:
     names, n_methods = varying(rows), rows["method"].nunique()
     ladder = 1.0 + 0.22 * len(names)
     if len(names) > 1:
@@ -81,15 +96,21 @@ def _detail(
         caption = "Nested loops over the parameters; in each strip, darker is larger."
         size = 11.0, ladder + (0.4 * n_methods if n_methods > _MOST_LINES else 3.2)
         yield _Plan(partial(grids.nested_loop, summary, **chosen), size, caption)
+
+
+def _by_parameter(
+    summary: pd.DataFrame, rows: pd.DataFrame, verdict: Verdict, chosen: dict[str, Any]
+) -> Iterator[_Plan]:
+    names, n_methods = varying(rows), rows["method"].nunique()
     best = verdict.methods["method"].tolist()[:_MOST_LINES]
     which = f"The {_MOST_LINES} methods that cover best. " * (n_methods > _MOST_LINES)
     for name in names[:_MOST_PARAMETERS]:
         draw = partial(performance.coverage, summary, name, methods=best, **chosen)
-        yield _Plan(draw, (6.4, 3.6), f"{which}Bands reach ±1.96 Monte Carlo SEs.")
+        yield _Plan(draw, _SIZE, f"{which}Bands reach ±1.96 Monte Carlo SEs.")
     own = summary[(summary["target"] == verdict.target) & summary["method"].isin(best)]
     if own.loc[own["measure"] == "coverage", "level"].nunique() > 1:
         draw = partial(performance.calibration, summary, target=verdict.target, methods=best)
-        yield _Plan(draw, (6.4, 3.6), f"{which}An exact method follows the dotted line.")
+        yield _Plan(draw, _SIZE, f"{which}An exact method follows the dotted line.")
 
 
 def _zips(result: Any, rows: pd.DataFrame, verdict: Verdict) -> Iterator[_Plan]:
@@ -108,7 +129,7 @@ def _zips(result: Any, rows: pd.DataFrame, verdict: Verdict) -> Iterator[_Plan]:
         several = cell_numbers(own, settings(own)).any()
         where = f" in its worst cell, {cell_text(worst, varying(rows))}" * bool(several)
         caption = f"Zip plot of {method}{where}. Misses should begin at the dotted line."
-        yield _Plan(partial(intervals.zip_plot, records, level=verdict.level), (6.4, 3.8), caption)
+        yield _Plan(partial(intervals.zip_plot, records, level=verdict.level), _SIZE, caption)
 
 
 def _picture(plan: _Plan, *, vector: bool) -> Picture:
@@ -120,7 +141,8 @@ def _picture(plan: _Plan, *, vector: bool) -> Picture:
         warnings.filterwarnings("ignore", "Glyph|constrained_layout")
         plan.draw(ax=figure.subplots())
         figure.savefig(buffer, format=kind, dpi=130, metadata={"Date": None} if vector else None)
-    data = base64.b64encode(buffer.getvalue()).decode()
-    return Picture(
-        f"data:image/{kind}{'+xml' * vector};base64,{data}", plan.caption, plan.size[0] > 8
-    )
+        figure.set_layout_engine("none")  # it is laid out now
+        figure.savefig(pdf := io.BytesIO(), format="pdf", dpi=200, metadata={"CreationDate": None})
+    shown, printable = (base64.b64encode(each.getvalue()).decode() for each in (buffer, pdf))
+    source = f"data:image/{kind}{'+xml' * vector};base64,{shown}"
+    return Picture(source, printable, plan.caption, plan.size[0] > 8)

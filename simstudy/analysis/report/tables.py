@@ -6,15 +6,17 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from simstudy.analysis.cells import averaged, cell_numbers, settings, value_text, varying
-from simstudy.analysis.display import RATES, with_error
-from simstudy.analysis.measures import HEADLINE
+from simstudy.analysis.cells import averaged, cell_numbers, cell_text, settings, value_text, varying
+from simstudy.analysis.digits import common_places, in_column
+from simstudy.analysis.display import MAIN, RATES
+from simstudy.analysis.glossary import heading, meaning
 from simstudy.analysis.messages import CommonMessage
-from simstudy.analysis.verdict import FAILS, HOLDS, NEARLY, UNDECIDED, Verdict
+from simstudy.analysis.verdict import FAILS, HOLDS, NEARLY, UNDECIDED, YARDSTICK, Verdict
 
 _MOST_ROWS = 3000
 _MOST_MESSAGES = 20
 _MOST_VALUES = 30
+_MEASURES_A_TABLE = 6
 _TONES = {HOLDS: "good", NEARLY: "near", UNDECIDED: "open", FAILS: "bad"}
 
 
@@ -22,6 +24,7 @@ class Cell(NamedTuple):
     text: str
     key: float | None = None  # numbers sort by it, and align right
     tone: str = ""
+    mcse: float | None = None
 
 
 class Table(NamedTuple):
@@ -36,7 +39,10 @@ class Table(NamedTuple):
 
 
 def results(
-    summary: pd.DataFrame, measures: Sequence[str] = (*HEADLINE, *RATES), most: int = _MOST_ROWS
+    summary: pd.DataFrame,
+    measures: Sequence[str] = (*MAIN, *RATES),
+    most: int = _MOST_ROWS,
+    verdicts: Sequence[Verdict] = (),
 ) -> Table:
     """A row for each cell, method and target, and a column for each measure."""
     targets = ["target"] * (summary["target"].nunique() > 1)
@@ -47,75 +53,118 @@ def results(
     present = set(rows["measure"])
     shown = [name for name in measures if name in present]
     values: dict[tuple[int, str], Cell] = {}
-    for line, name, estimate, mcse in rows[["line", "measure", "estimate", "mcse"]].to_numpy():
-        values[line, name] = _rate(estimate) if name in RATES else _estimate(estimate, mcse)
+    for (name, _), own in rows.groupby(["measure", "target"], sort=False):
+        pairs = own[["estimate", "mcse"]].to_numpy(float).tolist()
+        cells = [_rate(share) for share, _ in pairs] if name in RATES else _estimates(pairs)
+        if name == "coverage":
+            marks = zip(cells, _short(own.drop(columns="line"), verdicts), strict=True)
+            cells = [cell._replace(tone="short" * short) for cell, short in marks]
+        values |= {(line, name): cell for line, cell in zip(own["line"], cells, strict=True)}
     body = [
         [
-            *(_label(first[key]) for key in keys),
+            *(_label(first[key], key in ("method", "target")) for key in keys),
             *(values.get((first["line"], name), Cell("")) for name in shown),
             _count(first["n_replicates"]),
         ]
         for first in rows.drop_duplicates("line").to_dict("records")
     ]
-    header = [*keys, *(_heading(name) for name in shown), "replicates"]
+    header = [*keys, *(heading(name) for name in shown), "replicates"]
     return Table(header, body, int(numbers.max(initial=-1)) + 1 - len(body))
 
 
-def other_measures(summary: pd.DataFrame) -> Table:
-    others = [name for name in summary["measure"].unique() if name not in (*HEADLINE, *RATES)]
-    return results(summary, others, most=_MOST_ROWS // 10)
+def _short(rows: pd.DataFrame, verdicts: Sequence[Verdict]) -> list[bool]:
+    """For each row of one target, whether its verdict calls that cell short."""
+    found = pd.Series(False, rows.index)
+    for verdict in (each for each in verdicts if each.target == rows["target"].iloc[0]):
+        own = rows[rows["level"] == verdict.level] if "level" in rows else rows
+        for method, cells in own.groupby("method", sort=False):
+            names = [x for x in varying(own) if cells[x].notna().any()]
+            short = verdict.cells[verdict.cells["short"] & (verdict.cells["method"] == method)]
+            labels = {cell_text(cell, names) for cell in short["settings"]}
+            found[cells.index] = [cell_text(x, names) in labels for x in cells.to_dict("records")]
+    return found.tolist()
 
 
-def methods(verdict: Verdict, summary: pd.DataFrame) -> Table:
-    rows = summary[summary["target"] == verdict.target]
-    if "level" in rows:
-        rows = rows[rows["level"] == verdict.level]
-    means = averaged(rows[rows["measure"].isin(HEADLINE)], ["method", "measure"])
-    means = means.set_index(["method", "measure"])[["estimate", "mcse"]].to_dict("index")
-    several = verdict.cells["number"].nunique() > 1
-    body = []
-    for row in verdict.methods.to_dict("records"):
-        sharpest = ", sharpest" * (row["method"] == verdict.sharpest)
-        columns = {
-            "method": Cell(row["method"]),
-            "verdict": Cell(row["verdict"] + sharpest, tone=_TONES[row["verdict"]]),
+def other_measures(summary: pd.DataFrame) -> list[Table]:
+    """A few to a table, so that each fits a page. None, if there are too many rows."""
+    others = [name for name in summary["measure"].unique() if name not in (*MAIN, *RATES)]
+    found = [
+        results(summary, others[start : start + _MEASURES_A_TABLE], most=_MOST_ROWS // 10)
+        for start in range(0, len(others), _MEASURES_A_TABLE)
+    ]
+    return [] if any(table.left_out for table in found) else found
+
+
+def methods(verdict: Verdict, rows: pd.DataFrame) -> Table:
+    """`rows` are the summary's, for its target and level."""
+    judged, several = verdict.methods.to_dict("records"), verdict.cells["number"].nunique() > 1
+    lowest = _estimates([(row["lowest"], row["lowest_mcse"]) for row in judged])
+    columns = {
+        "method": [_label(row["method"], True) for row in judged],
+        "verdict": [Cell(_standing(row, verdict), tone=_TONES[row["verdict"]]) for row in judged],
+    }
+    if several:
+        columns |= {
+            "cells short": [Cell(f"{x['short']} of {x['cells']}", x["short"]) for x in judged],
+            "cells above": [_count(row["above"]) for row in judged],
+            "mean coverage": [Cell(f"{row['coverage']:.3f}", row["coverage"]) for row in judged],
         }
-        lowest = _estimate(row["lowest"], row["lowest_mcse"])
-        if several:
-            columns |= {
-                "cells short": Cell(f"{row['short']} of {row['cells']}", row["short"]),
-                "cells above": _count(row["above"]),
-                "mean coverage": Cell(f"{row['coverage']:.3f}", row["coverage"]),
-                "lowest": lowest,
-            }
-        else:
-            columns["coverage"] = lowest
-        for name in ("width", "interval_score"):
-            mean = means.get((row["method"], name))
-            columns["mean " * several + _heading(name)] = _estimate(**mean) if mean else Cell("")
-        columns["failed"] = _rate(row["failure_rate"])
-        if several:
-            columns["lowest at"] = Cell(row["lowest_cell"], tone="small")
-        body.append(columns)
-    return Table(list(body[0]), [list(columns.values()) for columns in body])
+    columns["lowest" if several else "coverage"] = lowest
+    for name in ("width", "interval_score"):
+        means = averaged(rows[rows["measure"] == name], ["method"]).set_index("method")
+        pairs = means.reindex(verdict.methods["method"])[["estimate", "mcse"]].to_numpy(float)
+        columns["mean " * several + heading(name)] = _estimates(pairs.tolist())
+    columns["failed"] = [_rate(row["failure_rate"]) for row in judged]
+    if several:
+        columns["lowest at"] = [Cell(row["lowest_cell"], tone="small") for row in judged]
+    return Table(list(columns), list(zip(*columns.values(), strict=True)))
+
+
+def _standing(row: Mapping[str, Any], verdict: Verdict) -> str:
+    rivals = set(verdict.named(row["verdict"])) - {YARDSTICK, row["method"]}
+    remarks = {
+        "cannot be used": row["method"] == YARDSTICK,
+        "conservative": row["conservative"],
+        "narrowest": row["method"] == verdict.sharpest and rivals,
+    }
+    return ", ".join([row["verdict"], *(text for text, applies in remarks.items() if applies)])
 
 
 def shortfalls(verdict: Verdict) -> Table:
     short = verdict.cells[verdict.cells["short"]].sort_values("coverage")
+    shown = short.head(_MOST_ROWS)
+    coverages = _estimates(shown[["coverage", "mcse"]].to_numpy(float).tolist())
     rows = [
-        [Cell(row["method"]), Cell(row["cell"]), _estimate(row["coverage"], row["mcse"])]
-        for row in short.head(_MOST_ROWS).to_dict("records")
+        [_label(method, True), Cell(cell), coverage]
+        for method, cell, coverage in zip(shown["method"], shown["cell"], coverages, strict=True)
     ]
     return Table(["method", "cell", "coverage"], rows, len(short) - len(rows))
 
 
-def design(summary: pd.DataFrame, options: Mapping[str, Mapping[str, Any]]) -> Table:
+def glossary(
+    summary: pd.DataFrame, options: Mapping[str, Mapping[str, Any]], words: Mapping[str, Any]
+) -> Table:
     values = {name: _listing(summary[name].drop_duplicates()) for name in settings(summary)}
     for name in dict.fromkeys(name for each in options.values() for name in each):
         values.setdefault(name, _listing(each.get(name) for each in options.values()))
-    values |= {f"{name}s": _listing(summary[name].unique()) for name in ("method", "target")}
-    rows = [[Cell(name), Cell(text, tone="prose")] for name, text in values.items() if text]
-    return Table(["setting", "values"], rows)
+    known = {"level": "the intervals' nominal level", "seed": "of the random numbers"}
+    entries = [
+        (
+            "parameter",
+            name,
+            ": ".join(filter(None, [words["parameters"].get(name) or known.get(name), text])),
+        )
+        for name, text in values.items()
+        if text
+    ]
+    for kind in "method", "target":
+        entries += [(kind, x, words[f"{kind}s"].get(x, "")) for x in summary[kind].unique()]
+    entries += [("measure", heading(x), meaning(x)) for x in summary["measure"].unique()]
+    rows = [
+        [Cell(kind), _label(x, kind != "measure"), Cell(text, tone="prose")]
+        for kind, x, text in entries
+    ]
+    return Table(["kind", "name", "meaning"], rows)
 
 
 def failures(summary: pd.DataFrame) -> Table:
@@ -132,7 +181,7 @@ def failures(summary: pd.DataFrame) -> Table:
             *own["estimate"].agg(["mean", "max"]),
         )
         counts = own["n_replicates"].sum(), own["n_failed"].sum()
-        body.append([_label(method), *map(_count, counts), *map(_rate, shares)])
+        body.append([_label(method, True), *map(_count, counts), *map(_rate, shares)])
     header = ["method", "replicates", "failed", "failed, worst cell"]
     return Table([*header, "boundary, mean", "boundary, worst cell"], body)
 
@@ -140,7 +189,7 @@ def failures(summary: pd.DataFrame) -> Table:
 def messages(common: Sequence[CommonMessage], most: int = _MOST_MESSAGES) -> Table:
     body = [
         [
-            _label(method),
+            _label(method, True),
             Cell(kind),
             _count(replicates),
             Cell(message, tone="prose"),
@@ -152,24 +201,26 @@ def messages(common: Sequence[CommonMessage], most: int = _MOST_MESSAGES) -> Tab
     return Table(header, body, len(common) - len(body))
 
 
-def _heading(measure: str) -> str:
-    words = RATES.get(measure, measure).split("_")
-    return " ".join(word.upper() if word in ("mse", "se") else word for word in words)
-
-
-def _label(value: Any) -> Cell:
+def _label(value: Any, is_name: bool = False) -> Cell:
     number = isinstance(value, int | float) and math.isfinite(value)
-    return Cell(value_text(value), float(value) if number else None)
+    return Cell(value_text(value), float(value) if number else None, "name" * is_name)
 
 
-def _estimate(estimate: float, mcse: float) -> Cell:
-    if math.isnan(estimate):
-        return Cell("")
-    return Cell(with_error(estimate, mcse), max(min(estimate, 1e300), -1e300))
+def _estimates(column: Sequence[Any]) -> list[Cell]:
+    """From pairs of an estimate and its MCSE. Their decimals agree."""
+    places = common_places(column)
+    return [
+        Cell("")
+        if math.isnan(estimate)
+        else Cell(
+            in_column(estimate, mcse, places), estimate, mcse=None if math.isnan(mcse) else mcse
+        )
+        for estimate, mcse in column
+    ]
 
 
 def _rate(share: float) -> Cell:
-    return Cell("<0.1%" if 0 < share < 5e-4 else f"{share:.1%}" if share else "0", share)
+    return Cell("<0.1%" if 0 < share < 5e-4 else f"{share:.1%}", share)
 
 
 def _count(count: int) -> Cell:

@@ -118,14 +118,32 @@ def build_request(source: str | os.PathLike[str] | Study, given: Mapping[str, An
         problems.append("cluster and shard both divide the work; give one of them.")
     raise_problems(problems)
 
-    pipeline = Pipeline(study, {n: f for named in methods.values() for n, f in named.items()})
+    chosen_methods = {name: each for named in methods.values() for name, each in named.items()}
+    pipeline = Pipeline(study, chosen_methods)
     for point in points:
         point.update(size, methods=tuple(methods[id(point["methods"])]))
     jobs = list(_jobs(scenario, declared, pipeline, points, problems))
     raise_problems(problems[:10])
     how["out"] = Path(how["out"] or Path("runs", scenario.name)).expanduser()
     description = _description(scenario, declared, given) | {"sources": _sources(pipeline)}
+    description["words"] = _words(scenario, declared, chosen_methods)
     return Request(pipeline, jobs, description, **how)
+
+
+def _words(
+    scenario: Scenario, declared: Mapping[str, Parameter], methods: Mapping[str, Any]
+) -> dict[str, Any]:
+    """What the report says of each name. It is stored, since a report runs no study's code."""
+    study = scenario.study
+    own = [scenario.config.get("description"), study.description]
+    return {
+        "study": [str(text) for text in own if text] or [first_line(study.simulate)],
+        "methods": {name: first_line(method) for name, method in methods.items()},
+        "parameters": {name: parameter.help for name, parameter in declared.items()},
+        # A target that is named as a parameter is that parameter.
+        "targets": {name: declared[name].help for name in study.parameters}
+        | {str(name): str(text) for name, text in study.targets.items()},
+    }
 
 
 def _sources(pipeline: Pipeline) -> dict[str, dict[str, str | None]]:

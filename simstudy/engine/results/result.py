@@ -221,6 +221,14 @@ class Result:
             "note": " ".join(distinct(content["note"] for content in contents)).strip(),
         }
 
+    def _words(self) -> dict[str, Any]:
+        """Sentences on the study and its names. The first release stored none."""
+        found: dict[str, Any] = {"study": [], "methods": {}, "parameters": {}, "targets": {}}
+        for request in self._requests:
+            for kind, words in request.content.get("words", {}).items():
+                found[kind] = found[kind] | words if isinstance(words, dict) else words
+        return found
+
     def __repr__(self) -> str:
         cells = len({entry.series.cell.id for entry in self._entries})
         methods = ", ".join(dict.fromkeys(entry.series.method for entry in self._entries))

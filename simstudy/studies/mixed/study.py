@@ -35,6 +35,11 @@ log = logging.getLogger("simstudy")
 _OF_MODEL = tuple(each.name for each in fields(ModelSpec))
 _DISPERSIONS = tuple(dict.fromkeys(x.dispersion.name for x in FAMILIES.values() if x.dispersion))
 _OF_TRUTH = ("coef", "sd", "corr", "icc", "zero_coef", "effects", "errors")
+_PREDICTED = {
+    name + suffix: f"{what} at chosen rows of {where}"
+    for name, what in [("w", "the linear predictor"), ("mu", "the mean"), ("y", "a new response")]
+    for suffix, where in [("", "known clusters"), ("_new", "new clusters")]
+}
 KEYWORDS = (
     *_OF_MODEL,
     *_OF_TRUTH,
@@ -223,7 +228,20 @@ def _study(
         check=lambda settings: problems_of(simulator, analyses, of_cell(settings)),
         memory=memory,
         default_methods=defaults,
+        description=_description(simulator.model, analyses),
+        targets={name: f"the coefficient {name}" for name in truth.names}
+        | {name: _PREDICTED[what] for name, what in simulator.targets(truth).items()},
     )
+
+
+def _description(truth: ModelSpec, analyses: Mapping[str, ModelSpec]) -> str:
+    def words(model: ModelSpec) -> str:
+        family = model.distribution
+        zeros = f", zero inflation {model.zero_inflation}" * bool(model.zero_inflation)
+        return f"{model.formula} ({family.name}, {family.link.name} link{zeros})"
+
+    fitted = [f"{prefix[:-1]} fits {words(x)}" for prefix, x in analyses.items() if prefix]
+    return f"Data come from {words(truth)}; {'; '.join(fitted) or 'the same model is fitted'}"
 
 
 def _usable(

@@ -8,7 +8,7 @@ function sortBy(heading) {
   heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
   const rows = Array.from(body.rows, (row) => {
     const cell = row.cells[heading.cellIndex];
-    return { row, text: cell.textContent, key: Number(cell.dataset.key) };
+    return { row, text: cell.textContent, key: Number(cell.dataset.key?.replace("inf", "1e300")) };
   });
   // Empty cells go last in either direction.
   rows.sort((a, b) => !a.text - !b.text
@@ -16,17 +16,43 @@ function sortBy(heading) {
   body.replaceChildren(...rows.map(({ row }) => row));
 }
 
+function headings(table) {
+  return Array.from(table.tHead.rows[0].cells, (cell) => cell.textContent);
+}
+
 // A word matches the start of a cell, and "name=value" a whole cell of that column.
 function filter(input) {
-  const table = input.nextElementSibling.querySelector("table");
-  const names = Array.from(table.tHead.rows[0].cells, (cell) => cell.textContent.toLowerCase());
-  const words = input.value.toLowerCase().split(/[\s,]+/).filter(Boolean);
-  for (const row of table.tBodies[0].rows) {
+  const sheet = input.closest(".sheet"), table = sheet.querySelector("table");
+  const names = headings(table).map((name) => name.toLowerCase());
+  const words = input.value.toLowerCase().replace(/\s*=\s*/g, "=").split(/[\s,]+/).filter(Boolean);
+  const same = (a, b) => a === b || (a !== "" && b !== "" && Number(a) === Number(b));
+  const matches = (word, text, name) => text.startsWith(word) || same(text, word)
+    || (word.startsWith(`${name}=`) && same(text, word.slice(name.length + 1)));
+  const rows = Array.from(table.tBodies[0].rows);
+  for (const row of rows) {
     const texts = Array.from(row.cells, (cell) => cell.textContent.toLowerCase());
-    row.hidden = !words.every((word) => texts.some(
-      (text, column) => text.startsWith(word) || `${names[column]}=${text}` === word));
+    row.hidden = !words.every((word) => texts.some((text, k) => matches(word, text, names[k])));
   }
+  const shown = rows.filter((row) => !row.hidden).length;
+  sheet.querySelector("output").value =
+    words.length ? `Filtered by "${input.value.trim()}": ${shown} of ${rows.length} rows.` : "";
 }
+
+// Paper cannot be opened or scrolled, so every section opens and each table shrinks to fit.
+const PRINTED_WIDTH = 660;
+let closed = [];
+addEventListener("beforeprint", () => {
+  closed.push(...document.querySelectorAll("details:not([open])"));
+  for (const section of closed) section.open = true;
+  for (const table of document.querySelectorAll("table")) {
+    table.style.width = "min-content";
+    table.style.setProperty("--fit", Math.min(1, PRINTED_WIDTH / table.offsetWidth));
+    table.style.width = "";
+  }
+});
+addEventListener("afterprint", () => {
+  for (const section of closed.splice(0)) section.open = false;
+});
 
 for (const heading of document.querySelectorAll("th")) {
   heading.tabIndex = 0;
@@ -35,4 +61,6 @@ for (const heading of document.querySelectorAll("th")) {
 }
 for (const input of document.querySelectorAll("input")) {
   input.addEventListener("input", () => filter(input));
+  // A browser may put the text back, after this event, when the reader returns to the page.
+  addEventListener("pageshow", () => setTimeout(() => filter(input)));
 }

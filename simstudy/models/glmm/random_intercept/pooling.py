@@ -26,7 +26,7 @@ class Pooled(NamedTuple):
 
 def pool_poisson(model: Model, fixed: Rows) -> Pooled:
     mean, x = model.sizes * model.family.mean(fixed) + 1e-300, model.x[..., None]
-    cluster_mean = model.by_cluster(mean)
+    cluster_mean = model.by_cluster(mean) + 1e-300  # one that pads the design may have no row
     share = mean / model.to_rows(cluster_mean)
     centre = model.by_cluster(x * share[:, None])
     return Pooled(model, log(cluster_mean), share, centre, x - model.to_rows(centre))

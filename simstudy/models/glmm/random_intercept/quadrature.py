@@ -179,7 +179,8 @@ def _split_covariates(model: Model, mode: AtMode) -> tuple[Array, Array | None]:
     if model.one_row_each:
         return x, None
     weight = 1e-300 - mode.rows.second[:, None]
-    centre = model.by_cluster(x * weight) / model.by_cluster(weight)
+    # A cluster that only pads the design may have no row at all.
+    centre = model.by_cluster(x * weight) / (model.by_cluster(weight) + 1e-300)
     return centre, x - model.to_rows(centre)
 
 

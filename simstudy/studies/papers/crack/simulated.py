@@ -129,4 +129,5 @@ growth = Study(
     shared=SIMULATION_METHODS.shared,
     check=_check,
     memory=_memory,
+    targets={x: f"the time at which a new crack reaches the {x} length" for x in ("near", "far")},
 )

@@ -157,4 +157,5 @@ splits = Study(
     check=_check,
     memory=_memory,
     note=_NOTE,
+    targets={"all": "the times at which a new crack reaches each horizon, pooled"},
 )

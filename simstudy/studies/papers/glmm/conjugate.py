@@ -93,5 +93,6 @@ conjugate = Study(
         "beta": Parameter(0.0, "log rate of the cluster means", at_least=-15, at_most=15),
     },
     name="glmm_conjugate",
+    targets={"w": "each cluster's mean", "beta": "the log rate of the cluster means"},
     memory=lambda settings: 400 * settings["m"],
 )

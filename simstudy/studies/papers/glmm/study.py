@@ -22,6 +22,22 @@ _NUMBERS_A_BLOCK = 2**21
 _SECONDS_A_CLUSTER = 5e-7
 
 
+TARGET_WORDS = {
+    "w": "each cluster's linear predictor",
+    "mu": "each cluster's mean",
+    "y": "a future response in each cluster",
+    "w_new": "the linear predictor of a new cluster",
+    "mu_new": "the mean of a new cluster",
+    "y_new": "a response in a new cluster",
+    "linear": "a linear combination of the coefficients and the effects",
+    "beta": "the intercept",
+    "slope": "the coefficient of the covariate",
+    "treatment": "the effect of a treatment between clusters",
+    "sigma": "the standard deviation of the random intercept",
+    "kappa": "the negative binomial's shape",
+}
+
+
 def glmm_study(
     simulate: Callable[..., Any],
     parameters: Mapping[str, Parameter],
@@ -46,6 +62,7 @@ def glmm_study(
         name=name,
         check=partial(_check, shape, problems),
         memory=partial(_memory, shape),
+        targets=TARGET_WORDS,
     )
 
 

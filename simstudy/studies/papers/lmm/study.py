@@ -193,6 +193,11 @@ def _study(
         options={"reml": METHODS.options["reml"]},
         shared=METHODS.shared,
         check=check,
+        targets={
+            "y_new": "a response in a new cluster, at each x",
+            "y_single": "a response with no random effect",
+            **{f"y_new_{x}": f"a response in a new cluster, at x = {x}" for x in range(1, 13)},
+        },
         memory=lambda settings: 400 * numbers(settings) + 5e5,
     )
 

@@ -139,4 +139,10 @@ trial = Study(
     shared=METHODS.shared,
     check=_check,
     memory=_memory,
+    targets={
+        "y_dropout": "a dropout's response at the last visit",
+        "mean_dropout": "the mean of that response, given the dropout's earlier ones",
+        "y_new": "the responses of a new subject in each arm",
+        "effect": "the difference between the arms at the last visit",
+    },
 )

@@ -120,5 +120,8 @@ study = Study(
     },
     shared=METHODS.shared,
     check=_check,
+    targets={
+        f"from_{k}": f"a new plot's fourth measurement, from {k} before it" for k in (1, 2, 3)
+    },
     memory=lambda settings: 5e3 * (settings["plots"] + 3 * settings["new_plots"]),
 )

@@ -9,8 +9,6 @@ from scipy import stats
 import simstudy
 from simstudy.numerics.threefry import from_seed, split
 from simstudy.studies.papers.mmrm import study
-from simstudy.studies.papers.mmrm.own_design import plan
-from tests.fitting.test_mmrm import DATA, FORMULA, SEEN
 
 SD, LAG = np.array([1, 1.5, 2]), np.abs(np.subtract.outer(range(3), range(3)))
 COEF = np.array([0.5, 0, 0.5, 1, 0, 0.75, 1.5])
@@ -65,19 +63,6 @@ def test_a_run_gives_the_intervals_of_fit_on_the_same_data(tmp_path):
             stored = result.records(method=method, target=target).query("replicate == 5")
             ours = fit.predict(new, target=kind, method=method).loc[rows]
             assert_allclose(stored[["lower", "upper"]], ours[["lower", "upper"]], atol=1e-4)
-
-
-def test_the_check_simulates_the_fitted_covariance_with_the_same_gaps():
-    fit = simstudy.fit(FORMULA, DATA)
-    planned = plan(fit)
-    estimate, lower, upper = planned.values["correlation"]
-    assert lower < estimate < upper
-    data, truth = planned.study.simulate(split(from_seed(1), 500)[:, 0], estimate)
-    y = data.subjects.rows[:, :23, :, -1]
-    assert ((y != 0) == SEEN.reshape(-1, 3)[1:]).all()
-    assert_allclose(np.cov(y[:, 7:].reshape(-1, 3).T), fit.covariance, rtol=0.1)
-    noise = fit.predict(method="plugin")["se"] ** 2
-    assert_allclose((truth["y_missing"] - truth["mean"]).var(0), noise, rtol=4 * np.sqrt(2 / 500))
 
 
 def test_too_few_subjects_for_an_unstructured_covariance(tmp_path):

@@ -1,0 +1,108 @@
+"""The study in words: its tests, and the ADEMP form of Morris, White and Crowther (2019)."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from simstudy.analysis.advice import name, names
+from simstudy.analysis.cells import cell_text, count_cells, value_text, varying
+from simstudy.analysis.glossary import heading, meaning
+from simstudy.analysis.verdict import Verdict
+from simstudy.analysis.words import listed, percent
+
+Words = Mapping[str, Any]
+_MOST_VALUES = 12
+
+
+def size(summary: pd.DataFrame) -> str:
+    cells = count_cells(summary)
+    fewest, most = (int(count) for count in summary["n_replicates"].agg(["min", "max"]))
+    counts = f"{fewest:,}{f' to {most:,}' * (most > fewest)} replicate{'s' * (most > 1)}"
+    return counts + f" in each of {cells:,} cells" * (cells > 1)
+
+
+def what_was_simulated(summary: pd.DataFrame, words: Words) -> str:
+    swept = [x for x in varying(summary) if x != "level"]
+    over = f", over {names(swept)}" if swept else ""
+    return " ".join([*_sentences(words["study"]), f"There are {size(summary)}{over}."])
+
+
+def _sentences(texts: Iterable[str]) -> list[str]:
+    return [f"{text.rstrip('.')}." for text in texts if text]
+
+
+def explained(label: str, descriptions: Mapping[str, str]) -> str:
+    text = descriptions.get(label, "").removesuffix(": use this one").rstrip(".")
+    return name(label) + f" ({text})" * bool(text)
+
+
+def on_tests(rows: pd.DataFrame, verdict: Verdict) -> Iterator[str]:
+    """For each method of a target with p-values: its worst type I error, and its powers."""
+    swept, alpha = varying(rows), 1 - verdict.level
+    for method, own in rows.groupby("method", sort=False):
+        null, other = (
+            own[own["measure"] == x].dropna(subset="estimate") for x in ("type_i_error", "power")
+        )
+        parts = []
+        if len(null):
+            worst = null.loc[null["estimate"].idxmax()]
+            where = f" at {cell_text(worst, swept)}" * (len(null) > 1)
+            reach = "up to " * (len(null) > 1)
+            parts.append(f"a type I error of {reach}{percent(worst['estimate'])}{where}")
+            parts[-1] += f", for a nominal {percent(alpha)}"
+        if len(other):
+            low, high = map(percent, other["estimate"].agg(["min", "max"]))
+            parts.append(f"a power of {low}" + f" to {high}" * (low != high))
+        if parts:
+            yield f"As a test of 0, {name(method)} has {', and '.join(parts)}."
+
+
+def ademp(summary: pd.DataFrame, result: Any, words: Words, measures: list[str]) -> dict[str, str]:
+    """A paragraph for each letter."""
+    methods, targets = (summary[column].unique().tolist() for column in ("method", "target"))
+    provenance, levels = result.provenance(), listed(map(percent, result.levels))
+    tested = "power" in measures or "type_i_error" in measures
+    what = (
+        f"the {levels} intervals{' and the tests' * tested}"
+        if "coverage" in measures
+        else "the estimates"
+    )
+    settings = [
+        f"{explained(x, words['parameters'])} = {_values(summary[x])}"
+        for x in result.parameters
+        if x != "level" and summary[x].notna().any()
+    ]
+    options = {
+        f"{name(key)} = {value_text(value)}": None
+        for each in provenance["options"].values()
+        for key, value in each.items()
+        if key not in ("level", *result.parameters) and value is not None
+    }
+    errors = summary.loc[summary["measure"] == "coverage", "mcse"].dropna()
+    precision = f" That of a coverage is at most {errors.max():.2g}." if len(errors) else ""
+    version = provenance["versions"].get("simstudy", "")
+    return {
+        "Aims": f"To evaluate {what} of {len(methods)} method{'s' * (len(methods) > 1)}.",
+        "Data-generating mechanisms": " ".join(
+            [
+                *_sentences(words["study"]),
+                *[f"The settings were {'; '.join(settings)}."] * bool(settings),
+                f"There were {size(summary)}, with seed {listed(map(str, provenance['seeds']))}.",
+            ]
+        ),
+        "Estimands": f"{listed(explained(x, words['targets']) for x in targets)}.",
+        "Methods": f"{listed(explained(x, words['methods']) for x in methods)}."
+        + " All methods saw the same data sets." * (len(methods) > 1)
+        + f" The options were {listed(options)}." * bool(options),
+        "Performance measures": f"{listed(f'{heading(x)} ({meaning(x)})' for x in measures)}."
+        f" Failed replicates are counted, and left out of the measures. Each measure has its Monte"
+        f" Carlo standard error.{precision} The study was run with simstudy {version}.",
+    }
+
+
+def _values(column: pd.Series) -> str:
+    texts = list(dict.fromkeys(filter(None, map(value_text, column.drop_duplicates()))))
+    if len(texts) > _MOST_VALUES:
+        return f"{texts[0]}, ..., {texts[-1]} ({len(texts)} values)"
+    return ", ".join(texts)
