@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import chdtri
 
+from simstudy.checking.departures import is_binary
 from simstudy.checking.simulation import OwnDesign
 from simstudy.data.design import Design
 from simstudy.fitting.base import FormulaFit
@@ -45,6 +46,8 @@ class _Varied(NamedTuple):
 def own_design(fit: FormulaFit) -> OwnDesign:
     frame, design = pilot.rows_of(fit)
     targets = _OF_MMRM if design.repeated else _OF_LMM if design.distribution.linear else _OF_GLMM
+    if not (design.distribution.linear or is_binary(design)):
+        targets = targets | {"y_seen": _OF_LMM["y_seen"]}
     varied = _by_correlation(fit) if design.repeated else _by_sd(fit)
     given = {"design": frame, "at": _predicted_rows(design).tolist(), "name": "check"}
     given = with_pilot(fit, given | {"missing": pilot.LOST if design.repeated else None})

@@ -52,9 +52,9 @@ def search(values: Sequence[float], measure: Callable[[int, int], Point], replic
             wanted = [*wanted, *[0] * (0 not in points), max(points, key=lambda at: points[at][0])]
         elif turn and found.at_most - found.at_least > 2:  # the slope is not known well
             wanted = [found.at_least, min(found.at_most, len(values) - 1)]
-        near = [place for place in full if found.at_least - 1 <= place <= found.at_most]
+        near = [place for place in full if abs(points[place].margin) < _NEARBY / 2]
         wanted = [place for place in wanted if 0 <= place < len(values) and place not in full]
-        if not wanted or (len(near) >= 4 and found.first < len(values)):
+        if not wanted or (len(near) >= 4 and min(near) < found.first <= max(near)):
             break
         points |= {place: measure(place, replicates) for place in dict.fromkeys(wanted)}
     return crossing(x, points)

@@ -104,7 +104,7 @@ def test_tables_have_the_papers_layout_and_say_what_they_rest_on(folder, sweep):
     assert table.loc["10", "z"].endswith("%")
     assert table.loc["30", "t"] == "missing"
     page = (folder / "tables.md").read_text(encoding="utf-8")
-    assert "300 replicates (student, wald); 300 replicates, B = 9" in page
+    assert "600 replicates (student, wald); 600 replicates, B = 9" in page
     assert "Not regenerated. The data are not public." in page
     assert r"[\<b>\|\$]" in page
     assert str(sweep.path) not in page

@@ -5,8 +5,11 @@ import pandas as pd
 import pytest
 
 import simstudy
+from simstudy.checking.formula_models import own_design
 from simstudy.checking.held_out import Trial, leave_groups_out, leave_rows_out
+from simstudy.numerics.threefry import from_seed, split
 from tests.checking.trial import CURVE, FORMULA, GROUPS, growth, trial
+from tests.fitting import test_mmrm
 
 
 @pytest.fixture(scope="module")
@@ -121,15 +124,30 @@ def test_a_wrong_model_is_rejected_first(shared, file, formula, family, cause, r
     ("formula", "family", "targets"),
     [
         ("y ~ x + cs(x|g)", "gaussian", ["y_missing", "mean"]),
-        ("count ~ x + (x|g)", "poisson", ["mu", "mu_new"]),
+        ("count ~ x + (x|g)", "poisson", ["mu", "mu_new", "y_seen"]),
     ],
 )
 def test_other_kinds_of_model(formula, family, targets):
-    data = trial().assign(count=lambda rows: np.random.default_rng(1).poisson(rows["y"]))
+    data = trial()
+    data["count"] = np.random.default_rng(1).poisson(np.exp(1 + 0.2 * data["x"]))
     findings = simstudy.check(formula, data, family, replicates=64, leave_out=3, workers=1)
     assert findings.adequate
     assert list(findings.best) == [*targets, "(Intercept)", "x"]
     assert findings.verdicts["lowest_coverage"].between(0.6, 1).all()
+
+
+def test_a_series_is_simulated_with_its_covariance_and_its_gaps():
+    fit = simstudy.fit(test_mmrm.FORMULA, test_mmrm.DATA)
+    design = own_design(fit)
+    estimate, lower, upper = design.values
+    assert lower < estimate < upper
+    data, truth = design.study.simulate(split(from_seed(1), 500)[:, 0], correlation=estimate)
+    assert (data.seen == test_mmrm.SEEN).all()
+    errors = (data.y - data.y.mean(0)).reshape(-1, 3)
+    np.testing.assert_allclose(np.cov(errors.T), fit.covariance, rtol=0.1)
+    noise = fit.predict(method="plugin")["se"] ** 2
+    spread = (truth["y_missing"] - truth["mean"]).var(0)
+    np.testing.assert_allclose(spread, noise, rtol=4 * np.sqrt(2 / 500))
 
 
 def test_later_visits_are_predicted_from_earlier_ones():

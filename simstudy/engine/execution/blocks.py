@@ -25,6 +25,7 @@ from simstudy.engine.store.series import Span, label
 from simstudy.errors import SimstudyError, describe, locate
 
 _HOPELESS_AFTER = 20
+_LANES = 64  # a NumPy step keeps a replicate in the same one of so many, for its kernels
 _ROWS_IN_MEMORY = 2_000_000
 IDLE = (-1, -1)
 
@@ -121,6 +122,7 @@ class BlockRunner:
             start, stop = max(aligned, self._span[0]), min(aligned + size, self._span[1])
             if step.hints:
                 end = aligned + size if step.hints.compiled else stop
+                aligned = aligned if step.hints.compiled else max(aligned, start - start % _LANES)
                 lanes = np.arange(aligned, end).clip(start, stop - 1)
                 values = self._run_batched(step, lanes, slice(start - aligned, stop - aligned))
             else:
@@ -176,7 +178,7 @@ class BlockRunner:
             if inputs and step.hints and step.hints.listed:
                 simulations = self._simulations(range(lanes[0], lanes[-1] + 1))
                 inputs["data"], inputs["truth"] = (
-                    [each[0] for each in simulations],
+                    [simulations[lane - lanes[0]][0] for lane in lanes],
                     simulations[0][1],
                 )
             elif inputs:

@@ -100,7 +100,7 @@ def answers(data: Data, fitted: Fitted, interval: Interval) -> dict[str, Interva
     def at(rows: slice) -> Interval:
         fields = (None if values is None else values[:, rows] for values in interval[:4])
         causes = {text: applies[:, rows] for text, applies in reasons.items()}
-        return Interval._make([*fields, status[:, rows], causes, None])
+        return Interval(*fields)._replace(status=status[:, rows], reasons=causes)
 
     return {name: at(rows) for name, rows in data.model.rows.items()}
 

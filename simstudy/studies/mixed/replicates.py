@@ -57,9 +57,9 @@ class Replicates:
         tables = self.tables.take(sets)
 
         def some(array: np.ndarray | None, columns: int | None = tables.sizes.max()) -> Any:
-            return (
-                array if array is None else (array[sets] if len(array) > 1 else array)[:, :columns]
-            )
+            if array is None:
+                return None
+            return (array[sets] if len(array) == len(self) else array)[:, :columns]
 
         arrays = {name: some(getattr(self, name)) for name in ("y", "trials", "seen", "given")}
         chosen = self.at and self.at.take(sets, self.tables)

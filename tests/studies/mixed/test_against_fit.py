@@ -116,7 +116,7 @@ def simulate_in_jax(key, size):
 def test_a_simulator_of_ones_own_uses_the_built_in_methods(run, simulator):
     names = ["satterthwaite", *["normal"] * (simulator is simulate)]
     methods = simstudy.mixed_methods("y ~ x + (1|g)", methods=names)
-    result = run(simstudy.Study(simulator, methods, parameters={"size": 5}), replicates=4)
+    result = run(simstudy.Study(simulator, methods, parameters={"size": 5}), replicates=4, chunk=3)
     data = pd.DataFrame(result.replay(3)[0])
     fit, records = simstudy.fit("y ~ x + (1|g)", data), result.records().query("replicate == 3")
     expected = [fit.confint().loc["x", LIMITS], fit.predict(data[:1]).loc[0, LIMITS]]
