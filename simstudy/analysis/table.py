@@ -99,7 +99,7 @@ def _as_text(chosen: pd.DataFrame, mcse: bool, percent: bool) -> pd.DataFrame:
         in_percent = percent and any(part in measure for part in _SHARES)
         values = (own[["estimate", "mcse"]].to_numpy(float) * (100 if in_percent else 1)).tolist()
         places = common_places(values)
-        entries = [in_column(*pair, places) for pair in values]
+        entries = [in_column(estimate, error, places) for estimate, error in values]
         text.loc[own.index, "entry"] = entries if mcse else [x.partition(" ")[0] for x in entries]
         text.loc[own.index, "measure"] = heading(measure) + " (%)" * in_percent
     return text

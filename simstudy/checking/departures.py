@@ -142,7 +142,7 @@ def _projected(columns: np.ndarray, onto: np.ndarray) -> np.ndarray:
 def _of_order(design: Design, found: Residuals) -> Statistics:
     """The correlation of neighbours in a cluster: in row order, or along a regular covariate."""
     group, r = next(iter(design.groups.values())), _standard(found.pearson.clip(-4, 4))
-    orders = {}
+    orders: dict[str, np.ndarray] = {}
     for name, x in _continuous(design).items():
         distinct = len(np.unique(np.column_stack([group.codes, x]), axis=0))
         if distinct == len(x) and not orders and len(np.unique(x)) <= len(x) / 2:

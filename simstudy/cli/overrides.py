@@ -83,7 +83,7 @@ def _value(key: str, text: str, sweeps: bool) -> Any:
 
 def _range(typed: str, sweep: RangeSweep) -> list[Any]:
     """In decimal, as typed: binary steps would give 0.30000000000000004, and include the end."""
-    given = (sweep.start, sweep.stop, sweep.step)
+    given: Any = (sweep.start, sweep.stop, sweep.step)
     if not (all(map(math.isfinite, given)) and sweep.step):
         raise SimstudyError(f"{typed} needs finite ends and a step other than 0.")
     whole = all(isinstance(number, int) for number in given)

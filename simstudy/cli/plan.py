@@ -28,9 +28,9 @@ def main(arguments: list[str]) -> int:
     from simstudy.planning.plan import log, plan
 
     # A coefficient's name, such as (Intercept), is not in Hydra's grammar.
-    names = dict(x.split("=", 1) for x in arguments if x.startswith("target="))
     rest = [argument for argument in arguments if not argument.startswith("target=")]
     scenario, values, hydra = parse_overrides(["-m", *rest])
+    values.update(x.split("=", 1) for x in arguments if x not in rest)
     raise_problems(
         [
             *(f"A plan needs {x}=; see --help." for x in ("vary", "values") if x not in values),
@@ -39,7 +39,7 @@ def main(arguments: list[str]) -> int:
     )
     log.addFilter(quiet := logging.Filter("nothing"))  # the answer repeats its warnings
     try:
-        found = plan(scenario, **values, **names)
+        found = plan(scenario, **values)
     finally:
         log.removeFilter(quiet)
     figure, path = Figure((7.0, 4.4), layout="constrained"), found.result.path / "plan.png"

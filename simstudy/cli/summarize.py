@@ -62,10 +62,10 @@ def _of_store(options: argparse.Namespace) -> "pd.DataFrame":
                 f"--{name} is for a file of results, and {options.file} is a folder."
             )
     result = load(options.file)
-    by, *others = own_data.split_list(options.by or []) or [None]
+    by, *others = own_data.split_list(options.by or []) or [""]
     if others:
         raise SimstudyError("For a folder, --by takes one property of the records.")
-    summary = result.summary(by)
+    summary = result.summary(by or None)
     if options.out != "-" and by:
         print(table_text(summary, settings(summary)))
     elif options.out != "-":

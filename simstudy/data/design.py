@@ -190,9 +190,9 @@ def make_design(
 
 
 def _build(formula: Formula, table: Variables, family: Family, weights: str | None) -> Design:
-    terms = [*formula.fixed, *(term for x in formula.random for term in x.among or x.terms)]
-    terms += formula.zero
-    predictors = list(dict.fromkeys(node for term in terms for node in term))
+    every = [*formula.fixed, *(term for x in formula.random for term in x.among or x.terms)]
+    every += formula.zero
+    predictors = list(dict.fromkeys(node for term in every for node in term))
     labels = [node for effect in formula.random for node in effect.group]
     numeric = list(formula.offsets)
     if table.new:

@@ -72,7 +72,7 @@ def fit_quietly(
 ) -> FormulaFit:
     """For callers that show the remarks themselves, or have shown them."""
     design = make_design(formula, data, family, weights, link, zero_inflation)
-    model = {"family": design.family, "link": link, "weights": weights}
+    model: dict[str, Any] = {"family": design.family, "link": link, "weights": weights}
     model |= {"zero_inflation": zero_inflation, "method": chosen_method(design, method)}
     raise_problems(unknown("option", name, model) for name in options)
     fitter = import_module(f"simstudy.fitting.{model_kind(design)}").fit

@@ -197,7 +197,9 @@ class RepeatedMeasuresFit(FormulaFit):
         drawn = _compiled_impute(
             selected(self._block.subjects, 0),
             self._fit,
-            given._replace(rows=pad(given.rows), pattern=pad(given.pattern)),
+            given._replace(
+                rows=pad(np.asarray(given.rows)), pattern=pad(np.asarray(given.pattern))
+            ),
             _key(seed),
             draws=int(draws),
             marginal=method == "marginal",

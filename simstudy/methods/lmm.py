@@ -74,7 +74,9 @@ class Data:
 
     def answers(self, interval: Interval, fit: LmmEstimates | None = None) -> Answers:
         """For the targets that are responses."""
-        outcome = {} if fit is None else {"status": fit.status, "reasons": LmmBlock.reasons(fit)}
+        outcome: dict[str, Any] = (
+            {} if fit is None else {"status": fit.status, "reasons": LmmBlock.reasons(fit)}
+        )
         return {
             name: Interval(*selected(interval[:4], np.s_[:, start:stop]), **outcome)
             for name, start, stop, response in self.targets

@@ -8,7 +8,7 @@ r = y - X beta-hat, twice the negative log-likelihood is
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +26,8 @@ _MOST_INFLATION = 1e13  # of a coefficient's variance by the other columns; more
 class Held(NamedTuple):
     """The constraint contrast' beta = value. A contrast of zeros holds nothing."""
 
-    contrast: Float[Array, " p"]
-    value: Scalar
+    contrast: Any  # [p], in NumPy or JAX
+    value: Any
 
 
 class LeastSquares(NamedTuple):

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from simstudy.errors import SimstudyError
 
@@ -31,8 +31,8 @@ MOST_CROSSINGS = 20_000_000  # those, times the nested random effects
 class Term:
     """One random-effects term. In rows to predict, a negative code is a new level."""
 
-    z: Float[Array, "rows q"]
-    codes: Int[Array, " rows"]
+    z: Any  # [rows, q], in NumPy or JAX
+    codes: Any  # [rows]
     n_levels: int = field(metadata={"static": True})
 
     @property
@@ -82,7 +82,7 @@ def parents(inner: "RandomEffect", outer: "RandomEffect") -> np.ndarray:
 def term_of(effect: "RandomEffect") -> Term:
     known = effect.group.n_known
     codes = np.where(effect.group.codes < known, effect.group.codes, -1)
-    return Term(effect.Z, codes, known)  # type: ignore[arg-type]
+    return Term(effect.Z, codes, known)
 
 
 def parent_codes(inner: Term, outer: Term) -> np.ndarray:

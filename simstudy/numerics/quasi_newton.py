@@ -41,9 +41,8 @@ class Search(NamedTuple):
 def begin(x: np.ndarray) -> Search:
     """For starting points [problems, parameters]."""
     zero, square = np.zeros(len(x)), np.zeros((*x.shape, x.shape[1]))
-    return Search(
-        x, zero + np.inf, 0 * x, square, square, 0 * x, zero + 1, zero - 1, zero, zero, zero
-    )  # type: ignore[arg-type]
+    counters = zero + 1, zero - 1, zero, zero, zero
+    return Search._make([x, zero + np.inf, 0 * x, square, square, 0 * x, *counters])
 
 
 def trial(search: Search) -> Array:

@@ -11,7 +11,7 @@ def whiteners(matrix: NDArray, kept: NDArray) -> tuple[NDArray, NDArray]:
 
     Also whether the rows that are `kept` have full rank. A matrix for all data sets gets one W.
     """
-    kept = kept if matrix.ndim > 2 else kept.any(0, keepdims=True)
+    kept = kept if matrix.ndim > 2 else np.asarray(kept.any(0, keepdims=True))
     n, used = matrix.shape[-1], np.where(kept[..., None], matrix, 0.0)
     if used.shape[1] < n:
         used = np.pad(used, [(0, 0), (0, n - used.shape[1]), (0, 0)])

@@ -77,7 +77,7 @@ def plan(
         return aim.point(found, count)
 
     value, least, most = ([*offered, None][x] for x in search(offered, measure, replicates))
-    warnings, on_level = [], ""
+    warnings, on_level = list[str](), ""
     if value is not None:
         measure(offered.index(value), replicates)
         on_level, holds = ("", True) if coverage else runs.level(value, replicates, bool(power))

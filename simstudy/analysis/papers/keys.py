@@ -14,9 +14,10 @@ _OF_EVERY_STORE = ("method", "target", "measure", "level", "seed", "study")
 
 def check_keys(paper: Paper, evidence: Evidence, of_runs: Callable[[], Collection[str]]) -> None:
     """`of_runs` gives the keys of the scenarios that the layout names, which may not be run yet."""
+    kinds = {Table: "table", Chart: "figure"}
+    items: list[Table | Chart] = [*paper.tables, *paper.figures]
     raise_problems(
-        f"In {kind} {item.name} of the layout: {problem}"
-        for kind, items in [("table", paper.tables), ("figure", paper.figures)]
+        f"In {kinds[type(item)]} {item.name} of the layout: {problem}"
         for item in items
         for problem in _problems(item, evidence, of_runs)
     )

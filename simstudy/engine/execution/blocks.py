@@ -170,7 +170,7 @@ class BlockRunner:
     def _run_batched(self, step: Step, lanes: np.ndarray, real: slice) -> Any:
         from simstudy.engine.execution.kernels import call_batched, take
 
-        inputs = {}
+        inputs: dict[str, Any] = {}
         if step is not self._pipeline.simulator:
             inputs["shared"] = {name: self._stacked(s, lanes) for name, s in step.inputs.items()}
             self._block(self._pipeline.simulator, int(lanes[0]))

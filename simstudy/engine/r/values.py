@@ -51,7 +51,7 @@ def _element(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return str(value).upper()
     if isinstance(value, int | np.integer):
-        return f"{value}L" if abs(value) < 2**31 else str(value)
+        return f"{value}L" if abs(int(value)) < 2**31 else str(value)
     if isinstance(value, float):  # in hexadecimal, since R does not round every decimal correctly
         return _SPECIAL.get(written := value.hex(), written)
     if value is None:

@@ -110,12 +110,10 @@ def joined(
             "diagnostics": {},
         }
         for part, which in zip(parts, sets, strict=True):
-            failed = isinstance(part, str)
-            own = (
-                Interval(np.nan, status=Status.ERROR, reasons={part: True})
-                if failed
-                else part[target]
-            )  # type: ignore[dict-item,index]
+            if isinstance(part, str):
+                own = Interval(np.nan, status=Status.ERROR, reasons={part: True})
+            else:
+                own = part[target]
             for name, value in own._asdict().items():
                 if isinstance(value, Mapping):
                     for label, each in value.items():

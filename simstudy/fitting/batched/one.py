@@ -58,5 +58,5 @@ def tests_by(fit: Any, matrix: np.ndarray, method: str, seed: int, level: float)
     contrasts = {str(place): row for place, row in enumerate(matrix)}
     analysis = Analysis(Batch.of_one(fit.design, contrasts=contrasts), fit.method)
     answers = map(_checked, analysis.answer(method, seed, {"level": level}).values())
-    rows = [{"df": None, **answer._asdict()} for answer in answers]
+    rows: list[dict[str, Any]] = [{"df": None, **answer._asdict()} for answer in answers]
     return Tests(*(np.array([np.ravel(x[name])[0] for x in rows], float) for name in Tests._fields))

@@ -109,7 +109,7 @@ def conformal(data: Data, laplace_fit: GeneralFit, key: NDArray, level: float) -
     is_new = np.array([np.asarray(term.codes) < 0 for term in rows.terms])
     patterns, kind = np.unique(is_new.reshape(-1, rows.n_rows).T, axis=0, return_inverse=True)
     reasons: dict[str, NDArray] = {}
-    for index in np.flatnonzero(laplace_fit.scored):
+    for index in np.flatnonzero(laplace_fit.scored).tolist():
         for pattern in np.unique(kind.ravel()[wanted]):
             these = kind.ravel() == pattern
             found, why = _reach(
@@ -127,7 +127,9 @@ def conformal(data: Data, laplace_fit: GeneralFit, key: NDArray, level: float) -
     status: Any = laplace_fit.status
     return {
         name: Interval(
-            *(each[:, place] for each in (trials * mean, lower, upper)),
+            (trials * mean)[:, place],
+            lower[:, place],
+            upper[:, place],
             status=np.where(np.isnan(reach[:, place]), Status.ERROR, status[:, None]),
             reasons={why: x[:, place] for why, x in reasons.items()} | laplace_fit.reasons(),
         )

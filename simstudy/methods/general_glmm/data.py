@@ -67,7 +67,9 @@ def answers(
         if scale == "link":
             answer = Interval(*own)
         elif scale == "mean":
-            answer = Interval(*map(family.mean, (w, low, high)), se * family.link.slope(w))
+            answer = Interval(*map(family.mean, (w, low, high)))._replace(
+                se=se * family.link.slope(w)
+            )
         else:
             trials, spread = data.trials(place), own[2] - own[1]
             limits = response_limits(

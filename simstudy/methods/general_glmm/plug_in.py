@@ -95,7 +95,7 @@ def _bootstrap(
     estimate, mse = _both_scales(predicted)
     limits, too_few = np.full((2, *mse.shape), np.nan), np.zeros(len(mse), bool)
     pieces = -(-bootstrap * (data.model.n_rows + data.rows.n_rows) // _NUMBERS_AT_ONCE)
-    for index in np.flatnonzero(fitted.scored):
+    for index in np.flatnonzero(fitted.scored).tolist():
         one, fit = data.one(index), fitted.of_sets(np.s_[index : index + 1])
         keys = np.array_split(threefry.split(key[index], bootstrap), min(pieces, bootstrap))
         drawn = np.vstack([_pivots(one, fit, some, by, redraw) for some in keys])
@@ -105,7 +105,7 @@ def _bootstrap(
         data,
         fitted,
         predicted,
-        Interval(estimate, *limits, np.sqrt(mse)),
+        Interval(estimate, limits[0], limits[1], np.sqrt(mse)),
         level,
         status=np.where(too_few, Status.NOT_CONVERGED, fitted.status),
         reasons={TOO_FEW_PIVOTS: too_few} | fitted.reasons(),

@@ -83,9 +83,9 @@ def _of_one(one: Data, fit: GeneralFit, level: float) -> Answers:
     if one.contrasts:
         moments = found.eta[:, n:], found.variance[:, n:]
         tests, p_values = interval(*moments), two_sided_p(weights, *moments)
-        for place, name in enumerate(one.contrasts.names):
-            answer = Interval(*selected(tests[:4], np.s_[:, place]), **outcome)
-            result[name] = answer._replace(p_value=p_values[place : place + 1])
+        for k, name in enumerate(one.contrasts.names):
+            answer = Interval(*selected(tests[:4], np.s_[:, k]), **outcome)
+            result[name] = answer._replace(p_value=p_values[k : k + 1])
     return result
 
 

@@ -87,7 +87,8 @@ def known_fit(population: Any, coef_cov: Any, replicates: int) -> MixedFit:
 
 def answers(data: Data, fitted: Fitted, interval: Interval) -> dict[str, Interval]:
     """An answer for each target, with the statuses of the fit and of the forecast."""
-    unsettled = ~np.take_along_axis(fitted.forecast.converged, data.future.group, 1)
+    converged, group = np.asarray(fitted.forecast.converged), np.asarray(data.future.group)
+    unsettled = ~np.take_along_axis(converged, group, 1)
     of_fit = fitted.fit.status[:, None]
     failed = of_fit > Status.BOUNDARY
     reasons = {

@@ -41,7 +41,7 @@ class GlmmBlock:
     @property
     def model(self) -> Model:
         pairs = zip(self.shared.terms, self.own_z, strict=True)
-        terms = tuple(term if z is None else replace(term, z=z) for term, z in pairs)  # type: ignore[arg-type]
+        terms = tuple(term if z is None else replace(term, z=z) for term, z in pairs)
         return replace(self.shared, **self.own, terms=terms)  # type: ignore[arg-type]
 
     def general(self) -> "GlmmBlock":

@@ -133,7 +133,7 @@ class _Ascent(NamedTuple):
     clipped: Array  # whether the trial leaves out the rows whose log-likelihood is convex
     eliminated: Eliminated
     found: Array
-    count: Array
+    steps: Array
 
 
 def find_mode(model: Conditional, start: Effects) -> Mode:
@@ -167,12 +167,12 @@ def find_mode(model: Conditional, start: Effects) -> Mode:
             better & ~definite,
             eliminated,
             found,
-            state.count + 1,
+            state.steps + 1,
         )
 
     def unfinished(state: _Ascent) -> Array:
-        failed_at_once = jnp.isinf(state.merit) & (state.count > 1)
-        return (~state.found & ~failed_at_once).any() & (state.count < _MOST_STEPS)
+        failed_at_once = jnp.isinf(state.merit) & (state.steps > 1)
+        return (~state.found & ~failed_at_once).any() & (state.steps < _MOST_STEPS)
 
     blank = jax.eval_shape(lambda: eliminate(model.groups, model.a, model.at.fixed))
     zeros = jax.tree.map(lambda each: jnp.zeros(each.shape), (start, blank))

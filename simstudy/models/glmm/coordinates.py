@@ -75,7 +75,10 @@ def prepare(model: Model, layout: Layout, y: NDArray) -> Prepared:
         trials = np.where(trials > 0, trials, 1.0)
 
     def whitened(matrix: Any) -> tuple[NDArray, NDArray]:
-        white, used = whiteners(matrix, kept)[0], kept if matrix.ndim > 2 else kept.any(0)
+        white, used = (
+            whiteners(matrix, kept)[0],
+            kept if matrix.ndim > 2 else np.asarray(kept.any(0)),
+        )
         columns = np.where(used[..., None], matrix, 0.0) @ white
         return np.broadcast_to(white, (sets, *white.shape[1:])), columns
 

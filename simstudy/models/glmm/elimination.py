@@ -60,7 +60,7 @@ def eliminate(groups: Groups, a: list[Array], weight: Array) -> Eliminated:
         inverse, pivots = _invert(path[:q, :q] + jnp.eye(q)[..., None, None])
         if across is not None:
             crossed = (inverse[:, :, :, None] * across[:q]).sum(1)
-            dense -= _gram(across[:q], crossed)
+            dense -= _gram(across[:q], crossed)  # type: ignore[operator]
         if len(path) > q:
             outer = (inverse[:, :, None] * path[:q, q:]).sum(1)
             if across is not None:

@@ -77,7 +77,7 @@ class Layout:
         self.members = nested + crossed
         if not model.terms:
             codes = np.arange(model.n_rows) // _DEPTH_WITHOUT_FACTORS
-            chain = [Term(np.zeros((model.n_rows, 1)), codes, int(codes[-1]) + 1)]  # type: ignore[arg-type]
+            chain = [Term(np.zeros((model.n_rows, 1)), codes, int(codes[-1]) + 1)]
         else:
             chain = [model.terms[members[0]] for members in nested]
         others = [model.terms[members[0]] for members in crossed]

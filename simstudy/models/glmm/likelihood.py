@@ -85,7 +85,7 @@ def objective(
 
     def in_extra(place: int) -> Array:
         change = _change(model, eta, place)
-        direct = -change.value if partial.extras is None else partial.extras[place]
+        direct: Any = -change.value if partial.extras is None else partial.extras[place]
         return direct + in_first * change.first - in_weight * change.second
 
     in_dispersion = in_extra(0).sum((0, 1)) if family.dispersed else jnp.zeros(1)
@@ -99,7 +99,7 @@ def _change(model: Conditional, eta: Array, place: int) -> Expansion:
     extras: list[Any] = [model.at.dispersion, model.at.zero_eta]
 
     def rows(extra: Array) -> Expansion:
-        return model.rows(eta, *extras[:place], extra, *extras[place + 1 :])
+        return model.rows(eta, *extras[:place], extra, *extras[place + 1 :])  # type: ignore[call-arg]
 
     return jax.jvp(rows, (extras[place],), (jnp.ones_like(extras[place]),))[1]
 
@@ -139,7 +139,9 @@ def _quadrature(model: Conditional, mode: Mode, at_mode: Array, nodes: int) -> P
     rule = _product_rule(nodes, len(u))
     zeros = jax.tree.map(lambda each: jnp.zeros(each.shape), jax.eval_shape(terms, rule[0]))
     sums, _ = lax.scan(
-        lambda sums, node: (jax.tree.map(jnp.add, sums, terms(node)), None), zeros, rule
+        lambda sums, node: (jax.tree.map(jnp.add, sums, terms(node)), None),
+        zeros,
+        jnp.asarray(rule),
     )
     total, of_row = sums[0], groups.from_innermost(sums[0])
     # Posterior means: of z and z z' for each level, and of l' and l' z for each row.

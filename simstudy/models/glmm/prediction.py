@@ -115,7 +115,7 @@ def _predict(
     )
 
 
-def conditional_variance(layout: Layout, inverse: Any, rows: Model, a: list[NDArray]) -> Any:
+def conditional_variance(layout: Layout, inverse: Any, rows: Model, a: list[Any]) -> Any:
     """`a` has each term's rows of Z R, [sets, rows, q]."""
     if not a:
         return 0.0

@@ -53,7 +53,7 @@ def by_batch(work: Callable[[NDArray], Any], sets: int, size: int) -> Any:
 
 def split_shared(data: Data, size: int) -> tuple[Data, Data]:
     """What all data sets share, and the rest padded to `size`. Each has None for the other."""
-    own = Data(*(None,) * len(data))._replace(z=(None,) * len(data.z))
+    own = Data._make([None] * len(data))._replace(z=(None,) * len(data.z))
     own = own._replace(y=data.y, origin=data.origin, unit=data.unit)
     own = jax.tree.map(lambda array, mine: array if len(array) > 1 else mine, data, own)
     shared = jax.tree.map(lambda array, mine: array if mine is None else None, data, own)

@@ -84,7 +84,8 @@ class LmmBlock:
     def redrawn(self, keys: np.ndarray, fit: LmmEstimates) -> Self:
         """With responses simulated from the fits."""
         model, sd = self.model, np.sqrt(fit.residual_variance)[:, None]
-        parameters = Parameters(fit.coef, [sd[..., None] * root for root in self.roots(fit)], sd)
+        roots = [sd[..., None] * root for root in self.roots(fit)]
+        parameters = Parameters(np.asarray(fit.coef), roots, sd)
         y: Any = simulate(keys, Rows(model.x, model.terms), parameters)
         return type(self)(replace(model, y=y))
 

@@ -1,7 +1,7 @@
 """ML and REML fits of a linear mixed model, with beta and sigma^2 profiled out."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,8 @@ _MOST_DENSE = 128  # effects; up to here the closed form gains more than nesting
 
 
 class Start(NamedTuple):
-    theta: Theta
-    axes: tuple[Float[Array, "q q"], ...]
+    theta: Any  # in NumPy or JAX
+    axes: tuple[Any, ...]  # each [q, q]
 
 
 class LmmEstimates(NamedTuple):

@@ -43,7 +43,7 @@ def call(
     options: Mapping[str, Any] = STANDARD,
 ) -> Any:
     """`function(**static, **arguments)`. The static values must be hashable."""
-    if jax.config.jax_disable_jit:
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return jax.tree.map(_on_host, function(**static, **jax.device_put(arguments)))
     leaves, structure = jax.tree.flatten(arguments)
     # 1, 1.0 and True are equal, but need not compile alike.

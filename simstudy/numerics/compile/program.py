@@ -124,7 +124,7 @@ def _load(key: str) -> jax.stages.Compiled:
     if calls_lapack:
         _link_lapack()
     with _without_log():
-        return serialize_executable.deserialize_and_load(
+        return serialize_executable.deserialize_and_load(  # type: ignore[misc]
             *parts, execution_devices=jax.devices()[:1]
         )
 

@@ -82,7 +82,7 @@ def _batch(
     if coded.weights is not None:
         used = used & (coded.weights[layout.source] > 0)
     design = replace(_arranged(coded, layout.source, layout.cells), y=y)
-    rows, quantities = None, {}
+    rows, quantities = None, dict[str, Quantity]()
     if targets:
         found = _rows(data, model, template, coded, layout, targets)
         if found is None:
@@ -248,5 +248,5 @@ def _further_subjects(
 def _times(design: Design) -> np.ndarray:
     term = design.repeated
     assert term is not None
-    times = term.visit.codes if term.visit else term.coordinates
+    times = term.visit.codes if term.visit else np.asarray(term.coordinates)
     return np.column_stack([times, *([term.group.codes] if term.group else [])])

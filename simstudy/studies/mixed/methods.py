@@ -100,7 +100,7 @@ def _properties(data: Replicates) -> list[dict[str, np.ndarray]]:
     model, tables = data.model, data.tables
     template = model.template(data.sample, data.pilot)
     coded = model.coded(template, tables)
-    rows, found = data.at.design(model, template, coded, tables), {}
+    rows, found = data.at.design(model, template, coded, tables), dict[str, np.ndarray]()
     shape = len(data), len(rows.rows) // len(tables)
     groups = {name for group in template.groups for name in group.split(":")}
     for name in [x for x in variables(split_formula(model.formula)[1]) if x not in groups]:

@@ -171,7 +171,7 @@ def _analyses(model: ModelSpec, given: Mapping[str, Any]) -> dict[str, ModelSpec
             for x in own
             if x not in _OF_MODEL
         ]
-        fresh = dict.fromkeys(("link", "zero_inflation") if "family" in own else ())
+        fresh: Any = dict.fromkeys(("link", "zero_inflation") if "family" in own else ())
         fresh |= dict.fromkeys(["method"] * bool({"family", "formula"} & own.keys()))
         found[f"{name}."] = replace(model, **fresh | {x: own[x] for x in _OF_MODEL if x in own})
     raise_problems(problems)
@@ -197,7 +197,7 @@ def _study(
 
     sample = simulator.sample(values)
     truth = simulator.model.template(sample, simulator.pilot)
-    steps, options, defaults, per_row = {}, {}, [], 0
+    steps, options, defaults, per_row = dict[str, Batched](), dict[str, Parameter](), [], 0
     for prefix, model in analyses.items():
         template = model.template(sample, simulator.pilot)
         known = methods.methods_for(template)

@@ -73,7 +73,7 @@ def _check_rows(simulator: Simulator, template: Design, sample: Tables, values: 
         frame = sample.one(index)
         return model.with_response(frame, np.arange(len(frame)) % 2.0, np.ones(len(frame)))
 
-    missing.lost(simulator.missing, values, SAMPLE_KEYS, sample, y, complete)  # type: ignore[arg-type]
+    missing.lost(simulator.missing, values, SAMPLE_KEYS, sample, y, complete)
 
 
 def _check_analysis(

@@ -78,7 +78,7 @@ class Values:
 
     def caller(self, function: Callable[..., Any], what: str, first: int = 0) -> "Caller":
         """For a user's function, which asks for parameters by name after `first` arguments."""
-        named, random, problems = {}, False, []
+        named, random, problems = dict[str, Any](), False, []
         for argument in list(inspect.signature(function).parameters.values())[first:]:
             if argument.kind is argument.VAR_KEYWORD:
                 named |= {name: self.get(name) for name in self.settings}

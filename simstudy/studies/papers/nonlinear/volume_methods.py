@@ -94,7 +94,7 @@ def _nls(data: Data, pooled: Any, level: float) -> dict[str, Interval]:
 
 
 def _mismatched(data: Data, fitted: Fitted, level: float) -> dict[str, Interval]:
-    b1, b2 = np.moveaxis(fitted.fit.coef[:, None] + fitted.forecast.effects, -1, 0)
+    b1, b2 = np.moveaxis(np.add(fitted.fit.coef[:, None], fitted.forecast.effects), -1, 0)
     log_age, age = data.future.x
     wrong = fitted.forecast._replace(estimate=b1 * np.exp(b2 * log_age - b1 * age))
     return nonlinear.normal(data, fitted._replace(forecast=wrong), level)
