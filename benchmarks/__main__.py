@@ -14,7 +14,8 @@ def row(figure: Figure) -> str:
     target = ", ".join(f"{word} {bound:g}" for word, bound in bounds.items() if bound is not None)
     verdict = "" if figure.met else " (**missed**)"
     value = f"{figure.value:,.0f}" if figure.value >= 100 else f"{figure.value:.3g}"
-    return f"| {figure.name} | {value} {figure.unit} | {target}{verdict} | {figure.detail} |"
+    name = figure.name.replace("|", r"\|")
+    return f"| {name} | {value} {figure.unit} | {target}{verdict} | {figure.detail} |"
 
 
 def main() -> int:

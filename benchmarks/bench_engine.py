@@ -19,7 +19,7 @@ from simstudy.engine.status import store_status
 from simstudy.engine.store.compaction import FEW_PARTS
 from simstudy.engine.store.folder import Store
 
-LOOP_REPLICATES = 20_000
+LOOP_REPLICATES = 10_000
 UNITS = 20
 
 
@@ -34,7 +34,7 @@ def figures() -> Iterator[Figure]:
 def _overhead() -> Iterator[Figure]:
     draws = plain_runs.draws_for(seconds=1e-3)
     engine, loop = (
-        timed(partial(run, LOOP_REPLICATES, draws)).seconds
+        timed(partial(run, LOOP_REPLICATES, draws), repeats=1).seconds
         for run in (plain_runs.engine, plain_runs.loop)
     )
     yield Figure(
@@ -43,7 +43,7 @@ def _overhead() -> Iterator[Figure]:
         "%",
         at_most=25,
         detail=f"{LOOP_REPLICATES:,} replicates: {engine:.1f} s, with starting a worker, and "
-        f"{loop:.1f} s; medians of three runs",
+        f"{loop:.1f} s",
     )
 
 

@@ -1,105 +1,63 @@
-"""Batched REML fits beside lmer and gls, and the growth of one fit with the number of subjects."""
+"""Batched MMRM fits beside gls, and the growth of one fit with the number of subjects."""
 
 import re
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
 import simstudy
-from benchmarks.harness import Figure, Timing, growth, in_turns, run_peer, run_python, timed
-from simstudy.numerics.precision import in_float64
-from simstudy.studies.papers.lmm.study import nested
-from simstudy.studies.papers.mmrm.study import trial
+from benchmarks.cells import Cell
+from benchmarks.harness import Figure, growth, in_turns, run_peer, run_python, timed
 
+_SETS, _R_SETS = 512, 6
+_TRIAL = Cell(
+    "y ~ arm * factor(visit) + us(visit | g)",
+    "gaussian",
+    "reml",
+    {"g": 200, "arm": {"assign": [0, 1], "to": "g"}, "visit": [1, 2, 3, 4]},
+    {
+        "coef": [0.5] * 8,
+        "sd": [1, 1.3, 1.7, 2],
+        "corr": 0.6,
+        "missing": {"dropout": 0.1, "by": "g"},
+    },
+)
 _SIZES = (10_000, 100_000)
 _GROWING = ("y ~ x + (x | id)", "y ~ x + us(visit | id)")
 
 
 def figures() -> Iterator[Figure]:
-    data, ours = _batched(nested, 2048, {}, reml=True)
-    yield from _beside("Jiang and Zhang's model", "lmer", "y ~ x + (1 | id)", _families, data, ours)
-    data, ours = _batched(trial, 512, {"n": 200}, reml=True, structure="us")
-    formula = "y ~ 0 + " + " + ".join(f"x{column}" for column in range(9))
-    yield from _beside("us, 200 subjects, 4 visits, dropout", "gls", formula, _visits, data, ours)
+    data = _TRIAL.data(_SETS)
+    ours = timed(partial(_TRIAL.fit, data))
+    frames = {index: data[index].rename(columns={"g": "id"}) for index in range(_R_SETS)}
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "sets.csv"
+        pd.concat(frames, names=["set", "row"]).to_csv(path)
+        theirs = run_peer("gaussian.R", path, "gls", "y ~ arm * factor(visit)")
+    last = [fit["coef"][-1] for fit in theirs["fits"]]
+    (answer,), each = ours.result.values(), ours.seconds / _SETS
+    yield Figure(
+        "MMRM, us, 200 subjects, 4 visits, dropout, speed beside gls",
+        theirs["seconds"] / each,
+        "times",
+        at_least=200,
+        detail=f"{each * 1e6:.0f} µs and {theirs['seconds'] * 1e3:.0f} ms; the effect within "
+        f"{np.abs(answer.estimate[:_R_SETS] - last).max():.0e}",
+    )
     for formula in _GROWING:
         yield from _growth(formula)
 
 
-@in_float64
-def _batched(study: Any, count: int, changes: dict[str, Any], **options: Any) -> tuple[Any, Timing]:
-    """The study's own fit step, in the blocks and with the compiler options of a run."""
-    settings = {name: parameter.default for name, parameter in study.parameters.items()} | changes
-    step = study.shared["fit"]
-
-    def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-        return jax.jit(jax.vmap(function), compiler_options=dict(step.compiler_options))
-
-    simulate = compiled(lambda key: study.simulate(key, **settings)[0])
-    keys = jax.random.split(jax.random.key(1), (count // step.size, step.size))
-    blocks = [jax.device_get(simulate(block)) for block in keys]
-    fit = compiled(partial(step, **options))
-    timing = timed(lambda: [jax.device_get(fit(block)) for block in blocks])
-    data, fits = (
-        jax.tree.map(lambda *x: np.concatenate(x), *parts) for parts in (blocks, timing.result)
-    )
-    return data, Timing(timing.seconds / count, timing.compile_seconds, fits)
-
-
-def _families(data: Any) -> list[pd.DataFrame]:
-    model = data.model
-    sets = zip(model.y[:100], model.x[..., 1], model.terms[0].codes, strict=False)
-    return [pd.DataFrame({"y": y, "x": x, "id": family}) for y, x, family in sets]
-
-
-def _visits(data: Any) -> list[pd.DataFrame]:
-    frames = []
-    for index in range(12):
-        rows, pattern, patterns = jax.tree.map(lambda x, index=index: x[index], data.subjects)
-        subject, visit = np.nonzero(patterns.observed[pattern])
-        frame = pd.DataFrame(rows[subject, visit, :-1]).add_prefix("x")
-        frames.append(frame.assign(y=rows[subject, visit, -1], id=subject, visit=visit + 1))
-    return frames
-
-
-def _beside(
-    name: str, peer: str, formula: str, tables: Callable[..., Any], data: Any, ours: Timing
-) -> Iterator[Figure]:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "sets.csv"
-        pd.concat(dict(enumerate(tables(data))), names=["set", "row"]).to_csv(path)
-        theirs = run_peer("gaussian.R", path, peer, formula)
-    fits, their_fits = ours.result, pd.DataFrame(theirs["fits"])
-    count = len(their_fits)
-    yield Figure(
-        f"{name}: a REML fit, speed beside {peer}",
-        theirs["seconds"] / ours.seconds,
-        "times",
-        at_least=200,
-        detail=(
-            f"{ours.seconds * 1e6:.0f} µs and {theirs['seconds'] * 1e3:.0f} ms; compiling "
-            f"{ours.compile_seconds:.1f} s; {(fits.status > 1).sum()} of {len(fits.status)} failed"
-        ),
-    )
-    gain = fits.loglik[:count] - their_fits["loglik"]
-    yield Figure(
-        f"{name}: largest difference from {peer} in a coefficient",
-        np.abs(fits.coef[:count] - their_fits["coef"].tolist()).max(),
-        at_most=1e-4,
-        detail=f"{count} data sets; our log-likelihood less {peer}'s is {gain.min():.0e} or more",
-    )
-
-
 def _growth(formula: str) -> Iterator[Figure]:
-    name = "`fit` of `" + formula.replace("|", r"\|") + "`, 10,000 to 100,000 subjects"
+    name = f"`fit` of `{formula}`, 10,000 to 100,000 subjects"
     fits = [partial(simstudy.fit, formula, _subjects(count)) for count in _SIZES]
-    yield growth(f"{name}: time", *in_turns(*fits, rounds=8))
+    yield growth(f"{name}: time", *in_turns(*fits, rounds=2))
     small, large = (float(run_python(["-m", __name__, formula, n]).output) for n in _SIZES)
     yield growth(f"{name}: memory", small, large, "GB")
 

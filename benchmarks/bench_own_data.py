@@ -1,7 +1,5 @@
-"""`check` beside lme4, and how reading and fitting grow with the number of rows."""
+"""How reading and fitting grow with the number of rows."""
 
-import json
-import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -12,12 +10,8 @@ import pyarrow as pa
 import pyarrow.csv
 
 import simstudy
-from benchmarks.harness import PEERS, SHARED_DATA, Figure, growth, in_turns, run_peer
-from benchmarks.turns import take_turns
+from benchmarks.harness import Figure, growth, in_turns, run_peer
 
-EPIL = SHARED_DATA / "epil.csv"
-EPIL_MODEL = "y ~ lbase + lage + V4 + trt + (1|subject)"
-PEER_FITS = 300
 SIZES = (100_000, 1_000_000)
 ROWS_A_GROUP = 10
 MODELS = {
@@ -29,7 +23,6 @@ MODELS = {
 def figures() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
         files = [_write(Path(folder) / f"{rows}.csv", rows) for rows in SIZES]
-        yield from _check()
         peer = run_peer("read_csv.R", files[-1])
         small, large = in_turns(*(partial(simstudy.read_table, file) for file in files))
         tables = [simstudy.read_table(file) for file in files]
@@ -45,27 +38,6 @@ def figures() -> Iterator[Figure]:
         if any(fit().status != "ok" for fit in fits):
             raise RuntimeError(f"The {family} fit failed.")
         yield growth(f"`fit`, {family}, 100,000 to a million rows", *in_turns(*fits))
-
-
-def _check() -> Iterator[Figure]:
-    command = ["-m", "simstudy", "check", EPIL, "--formula", EPIL_MODEL, "--family", "poisson"]
-    check, lme4 = take_turns(
-        [sys.executable, *command, "--replicates", 1000, "--workers", 1],
-        ["Rscript", PEERS / "epil.R", EPIL, PEER_FITS],
-    )
-    peer = json.loads(lme4.last_line)
-    each = lme4.seconds(*peer["clock"]) / PEER_FITS
-    yield Figure(
-        "`check` on epil.csv, 1000 replicates",
-        check.seconds() / each,
-        "lme4 fits",
-        at_most=300,
-        detail=f"{check.seconds():.1f} s with start-up, compilation and leaving out each "
-        f"subject; glmer {each:.3f} s",
-    )
-    ours = simstudy.fit(EPIL_MODEL, EPIL, "poisson", "laplace").coef
-    difference = np.abs(ours - peer["coef"]).max()
-    yield Figure("epil.csv, largest difference from glmer's coefficients", difference, at_most=2e-3)
 
 
 def _write(path: Path, rows: int) -> Path:

@@ -1,47 +1,43 @@
-"""What full-size `yang2013` costs, from its largest design in each family, beside R."""
+"""What full-size `yang2013` costs: its compilation, and each family's largest design."""
 
-import json
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
-from functools import partial
 
-import simstudy
-from benchmarks import glmm_cells
-from benchmarks.glmm_cells import CELLS
-from benchmarks.harness import Figure, run_python, timed
+from benchmarks.bench_intervals import seconds_each
+from benchmarks.bench_wait import empty_cache
+from benchmarks.harness import Figure, Usage, run_python
 from simstudy.engine.request.build import build_request
-from simstudy.numerics.precision import in_float64
 
-_REPLICATES = 32
+_LARGEST = {
+    "poisson": {"beta": 1.0, "sigma": 0.4},
+    "bernoulli": {"beta": 0.5, "sigma": 2.0},
+    "negbin": {"beta": 1.0, "sigma": 0.4, "kappa": 2.0},
+}
 
 
 def figures() -> Iterator[Figure]:
-    request = build_request("yang2013", {})
     replicates: Counter[str] = Counter()
-    for goal in request.goals:
+    for goal in build_request("yang2013", {}).goals:
         replicates[goal.cell.parameters["family"]] += goal.replicates
-    draws = request.jobs[0].settings["bootstrap"]
-    usage = run_python(["-m", __name__])
-    ours = theirs = 0.0
-    for family, (seconds, compiling) in json.loads(usage.output).items():
-        data = in_float64(glmm_cells.blocks)(family, 1, glmm_cells.PEER_SETS)[0]
-        peer = glmm_cells.peers(family, data, "bootstrap")["draw"]
-        ours += replicates[family] * seconds
-        theirs += replicates[family] * draws * peer.seconds
-        name = f"One replicate of every column, {family}"
-        yield Figure(name, seconds, "s", detail=f"compiling {compiling:.0f} s a shape")
-    detail = f"R's refits for one bootstrap column would take {theirs / 3600 / 24:.0f} core-days"
-    yield Figure("All 112 cells at those rates", ours / 3600, "core-hours", detail=detail)
-    yield Figure("Peak memory over the three families", usage.peak_gb, "GB", at_most=1.5)
+    with empty_cache():
+        empty, warm = _every_cell_once(), _every_cell_once()
+        detail = (
+            f"one replicate of each cell takes {empty.seconds:.0f} s, and {warm.seconds:.0f} s warm"
+        )
+        yield Figure(
+            "Compiling for all 112 cells", empty.seconds - warm.seconds, "s", detail=detail
+        )
+        yield Figure("Peak memory of that run", empty.peak_gb, "GB")
+        total = 0.0
+        for family, cell in _LARGEST.items():
+            seconds = seconds_each("yang2013", 8, family=family, m=20, n=10, **cell)
+            total += replicates[family] * seconds
+            yield Figure(f"One replicate of every column, {family}, m = 20, n = 10", seconds, "s")
+    yield Figure("All 112 cells at those rates", total / 3600, "core-hours")
 
 
-def _run(family: str) -> None:
+def _every_cell_once() -> Usage:
     with tempfile.TemporaryDirectory() as out:
-        cell = CELLS[family] | {"family": family}
-        simstudy.run("yang2013", replicates=_REPLICATES, workers=1, out=out, **cell)
-
-
-if __name__ == "__main__":
-    timings = {family: timed(partial(_run, family), repeats=1) for family in CELLS}
-    print(json.dumps({k: (t.seconds / _REPLICATES, t.compile_seconds) for k, t in timings.items()}))
+        keys = ["replicates=1", "workers=1", f"out={out}"]
+        return run_python(["-m", "simstudy", "+scenario=yang2013", *keys])

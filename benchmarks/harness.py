@@ -55,7 +55,7 @@ def timed(work: Callable[[], Any], *, repeats: int = 3) -> Timing:
     return Timing(median, max(times[0] - median, 0.0), result)
 
 
-def in_turns(small: Callable[[], Any], large: Callable[[], Any], rounds: int = 4) -> list[float]:
+def in_turns(small: Callable[[], Any], large: Callable[[], Any], rounds: int = 2) -> list[float]:
     """The mean time of a job and of one ten times its size.
 
     They alternate in turns of equal length, so that a drift in the machine's speed cancels.

@@ -1,39 +1,27 @@
-# Seconds for lme4 or glmmTMB on the data sets in the rows of a CSV file, and their estimates.
-# Arguments: the file, the family, the clusters, and "fit" or "bootstrap".
+# Seconds for one fit by lme4 or glmmTMB, over the data sets in a CSV file with a column `set`.
+# Arguments: the file, the formula, the family, lme4's nodes, and "fit" or "bootstrap".
 arguments <- commandArgs(trailingOnly = TRUE)
-sets <- as.matrix(read.csv(arguments[1], header = FALSE))
-family <- arguments[2]
-g <- gl(as.integer(arguments[3]), ncol(sets) / as.integer(arguments[3]))
-frame <- function(y) data.frame(y = as.vector(y), g = g)
+data <- read.csv(arguments[1], stringsAsFactors = TRUE)
+sets <- split(data, if (is.null(data$set)) 1 else data$set)
+formula <- as.formula(arguments[2])
+family <- arguments[3]
+suppressMessages(library(if (family == "negbin") "glmmTMB" else "lme4", character.only = TRUE))
+fit <- switch(family,
+  negbin = function(rows) glmmTMB(formula, rows, family = nbinom2),
+  gaussian = function(rows) lmer(formula, rows),
+  function(rows) glmer(formula, rows, family, nAGQ = as.integer(arguments[4]))
+)
+quietly <- function(work) suppressWarnings(suppressMessages(work))
+first <- quietly(fit(sets[[1]]))
+again <- function(y) if (family == "negbin") fit(replace(sets[[1]], "y", y)) else refit(first, y)
+each <- function(work) system.time(quietly(lapply(sets, work)))[["elapsed"]] / length(sets)
 
-if (family == "negbin") {
-  suppressMessages(library(glmmTMB))
-  fit <- function(y) glmmTMB(y ~ 1 + (1 | g), frame(y), family = nbinom2)
-  again <- function(y) fit(y)
-  estimates <- function(x) c(fixef(x)$cond, sqrt(VarCorr(x)$cond$g[1]), 1 / sigma(x))
-} else {
-  suppressMessages(library(lme4))
-  link <- if (family == "poisson") poisson else binomial
-  fit <- function(y) glmer(y ~ 1 + (1 | g), frame(y), link, nAGQ = 15)
-  again <- function(y) refit(first, as.vector(y))
-  estimates <- function(x) c(fixef(x), getME(x, "theta"))
-}
-
-each <- function(work) {
-  seconds <- system.time(
-    fits <- suppressWarnings(suppressMessages(lapply(seq_len(nrow(sets)), work)))
-  )[["elapsed"]]
-  list(seconds = seconds / nrow(sets), estimates = unname(t(sapply(fits, estimates))))
-}
-
-first <- fit(sets[1, ])
-invisible(again(sets[1, ]))
 set.seed(1)
-result <- if (arguments[4] == "bootstrap") {
-  list(draw = each(function(i) again(simulate(first)[[1]])))
-} else if (family == "negbin") {
-  list(fit = each(function(i) fit(sets[i, ])))
+result <- if (arguments[5] == "bootstrap") {
+  list(draw = each(function(rows) again(simulate(first)[[1]])))
+} else if (family == "negbin" || is.null(data$set)) {
+  list(fit = each(fit))
 } else {
-  list(fit = each(function(i) fit(sets[i, ])), refit = each(function(i) again(sets[i, ])))
+  list(fit = each(fit), refit = each(function(rows) again(rows$y)))
 }
 cat(jsonlite::toJSON(result, auto_unbox = TRUE, digits = NA), "\n")

@@ -1,0 +1,120 @@
+"""`recommended` beyond one random intercept: `python -m validation.check_any_model [--tune]`.
+
+With --tune it compares priors on the cells that are kept for that. Otherwise it judges the chosen
+prior on 72 other cells, and fails unless each target covers 0.93 in 95% of them and 0.90 in all,
+with a lower mean interval score than the plug-in interval. A failed replicate counts as a miss.
+"""
+
+import sys
+import tempfile
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import simstudy
+from simstudy.models.glmm import prior
+from validation.parallel import each
+
+_FAMILIES: dict[str, dict[str, Any]] = {
+    "gaussian": {"residual_sd": 1},
+    "poisson": {},
+    "negbin": {"kappa": 2},
+    "negbin1": {"phi": 1},
+    "binomial": {},
+    "betabinomial": {"precision": 6},
+    "gamma": {"shape": 3},
+    "beta": {"precision": 10},
+}
+_TERMS = {"slope": "(x|g)", "nested": "(1|h) + (1|g)", "crossed": "(1|g) + (1|h)"}
+_TARGETS = ["x", "mu", "mu_new", "y"]
+_CANDIDATES = (0.0, 0.5, 1.0, 2.0)
+
+
+def _design(structure: str, m: int, n: int) -> pd.DataFrame:
+    g, place = np.repeat(np.arange(m), n), np.tile(np.arange(n), m)
+    x = np.random.default_rng(m).normal(size=m * n)
+    return pd.DataFrame(
+        {"g": g, "h": g % max(m // 3, 3) if structure == "nested" else place, "x": x, "n": 8}
+    )
+
+
+def _cells(
+    family: str, structure: str, m: int, n: int, intercept: float, sds: list[float], replicates: int
+) -> pd.DataFrame:
+    """The second standard deviation is `other`."""
+    response = "cbind(y, n - y)" if family == "betabinomial" else "y"
+    plug_in = ["normal", "satterthwaite"] if family == "gaussian" else ["laplace", "wald"]
+    study = simstudy.mixed_study(
+        f"{response} ~ x + {_TERMS[structure]}",
+        family,
+        method=None if family == "gaussian" else "laplace",
+        design=_design(structure, m, n),
+        coef=[intercept, 0.4],
+        sd={"g": ["sd", "other"]} if structure == "slope" else {"g": "sd", "h": "other"},
+        at=np.linspace(0, m * n - 1, 8).astype(int),
+        parameters={"sd": 1.0, "other": 1.0},
+        **_FAMILIES[family],
+    )
+    summaries = []
+    for sd in sds:
+        with tempfile.TemporaryDirectory() as out:
+            keys = {"sd": sd, "other": 0.6 * sd, "replicates": replicates, "workers": 1, "out": out}
+            summaries.append(
+                simstudy.run(study, methods=["recommended", *plug_in], **keys).summary()
+            )
+    rows = pd.concat(summaries).assign(family=family, structure=structure, m=m)
+    rows["method"] = rows["method"].where(rows["method"] == "recommended", "plug-in")
+    return rows[rows["target"].isin(_TARGETS)]
+
+
+def _table(rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    cell = ["target", "family", "structure", "m", "sd"]
+    wide = rows.pivot_table("estimate", cell, ["measure", "method"])
+    coverage, score = wide["coverage_failures_as_misses"], wide["interval_score"]
+    own, ratio = coverage["recommended"], score["recommended"] / score["plug-in"]
+    columns = {
+        "at 0.93": (own >= 0.93).groupby("target").mean(),
+        "at 0.94": (own >= 0.94).groupby("target").mean(),
+        "lowest": own.groupby("target").min(),
+        "mean": own.groupby("target").mean(),
+        "plug-in at 0.93": (coverage["plug-in"] >= 0.93).groupby("target").mean(),
+        "plug-in lowest": coverage["plug-in"].groupby("target").min(),
+        "score ratio": np.exp(np.log(ratio).groupby("target").mean()),
+        "median ratio": ratio.groupby("target").median(),
+        "score lower in": (ratio < 1).groupby("target").mean(),
+    }
+    return pd.DataFrame(columns), coverage.assign(ratio=ratio)
+
+
+def _tuning(family: str, structure: str, m: int) -> pd.DataFrame:
+    found = []
+    for prior.EXTRA_DF in _CANDIDATES:
+        rows = _cells(family, structure, m, 6, 0.2, [0.15, 0.9], 128)
+        found.append(rows.assign(extra=prior.EXTRA_DF))
+    return pd.concat(found)
+
+
+def main() -> int:
+    if "--tune" in sys.argv:
+        pairs = product(["gaussian", "poisson", "binomial"], _TERMS)
+        rows = pd.concat(each(_tuning, [(*x, (7, 15)[k % 2]) for k, x in enumerate(pairs)]))
+        for extra, own in rows.groupby("extra"):
+            print(f"EXTRA_DF = {extra}\n{_table(own)[0].round(3).to_string()}")
+        return 0
+    sizes = [(5, 10), (10, 5), (25, 8), (50, 4)]
+    jobs = [
+        (family, structure, *sizes[k % 4], 0.7, [0.0, 0.4, 1.2], 400)
+        for k, (family, structure) in enumerate(product(_FAMILIES, _TERMS))
+    ]
+    table, cells = _table(pd.concat(each(_cells, jobs)))
+    print(table.round(3).to_string(), "The lowest coverages:", sep="\n")
+    print(cells.nsmallest(12, "recommended").round(3).to_string(), "The worst scores:", sep="\n")
+    print(cells.nlargest(8, "ratio").round(3).to_string())
+    met = (table["at 0.93"] >= 0.95) & (table["lowest"] >= 0.9) & (table["score ratio"] < 1)
+    return int(not met.all())
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,12 @@
+"""Independent jobs on all cores, each with one thread."""
+
+import os
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from joblib import Parallel, delayed
+
+
+def each(work: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
+    os.environ.setdefault("PJRT_NPROC", "1")
+    return Parallel(-1, batch_size=1)(delayed(work)(*job) for job in jobs)
