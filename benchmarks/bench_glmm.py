@@ -46,7 +46,8 @@ def figures() -> Iterator[Figure]:
             peer / each,
             "times",
             at_least=must,
-            detail=f"{each * 1e6:,.0f} and {peer * 1e6:,.0f} µs; {seconds / each:,.0f} times {name}",
+            detail=f"{each * 1e6:,.0f} and {peer * 1e6:,.0f} µs; "
+            f"{seconds / each:,.0f} times {name}",
         )
     for formula in _GROWING:
         small, large = (run_python(["-m", __name__, formula, rows]) for rows in (10_000, 100_000))

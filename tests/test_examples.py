@@ -6,7 +6,7 @@ import pytest
 pytestmark = pytest.mark.long
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-CHECKED = {"binomial_proportion", "statsmodels_method", "against_yang"}
+CHECKED = {"binomial_proportion", "statsmodels_method", "against_yang", "few_clusters", "keep_it_maximal"}
 
 
 @pytest.fixture
@@ -41,6 +41,18 @@ def test_a_new_method_is_scored_on_the_built_in_methods_data(run):
     width = measure(result, "width", ["target", "method"])["estimate"]
     assert width["w", "bp"] < width["w", "unpooled"]
     assert measure(result, "coverage", ["target", "method"])["estimate"]["w", "unpooled"] > 0.93
+
+
+def test_walds_z_rejects_too_often_with_six_clusters(run):
+    rates = measure(run("few_clusters")["result"], "type_i_error", ["target", "method"])["estimate"]
+    assert rates["arm", "wald"] == pytest.approx(0.16, abs=0.025)
+    assert rates["arm", "between_within"] < 0.08
+
+
+def test_intercepts_alone_reject_too_often_when_slopes_vary(run):
+    rates = measure(run("keep_it_maximal")["result"], "type_i_error", ["target", "method"])
+    assert rates["estimate"]["x", "maximal.satterthwaite"] < 0.07
+    assert rates["estimate"]["x", "intercepts.satterthwaite"] > 0.15
 
 
 @pytest.mark.parametrize("name", sorted({p.stem for p in EXAMPLES.glob("*.py")} - CHECKED))

@@ -1,4 +1,4 @@
-"""Models from the manuals of lme4, glmmTMB, nlme and mlmRev: `python -m validation.check_r_examples`.
+"""Examples of lme4, glmmTMB, nlme and mlmRev: `python -m validation.check_r_examples`.
 
 Each is fitted by maximum likelihood: in R by lmer, by glmmTMB or by nlme. They agree if our
 log-likelihood is within 0.01 of R's or above it, and the fitted values differ by less than a
