@@ -154,3 +154,19 @@ def curves_and_weights(rng, population, past, y, length, draws):
 def central(values, weights, level):
     tails = [(1 - level) / 2, (1 + level) / 2]
     return np.quantile(values, tails, weights=weights, method="inverted_cdf")
+
+
+def random_walk(rng, log_density, start, first_variances, steps):
+    """MHadaptive's adaptation, one step at a time: the kept chain and the acceptance rate."""
+    root, chain, accepted = np.diag(np.sqrt(first_variances)), np.empty((steps, len(start))), 0
+    position, density = start, log_density(start)
+    for i in range(1, steps + 1):
+        trial = position + root @ rng.standard_normal(len(start))
+        if np.log(rng.uniform()) <= (proposed := log_density(trial)) - density:
+            position, density, accepted = trial, proposed, accepted + 1
+        chain[i - 1] = position
+        recent = chain[i // 2 - 1 : i]
+        if 100 < i < 0.75 * steps and i % 20 == 0 and np.ptp(recent, 0).all():
+            values, axes = np.linalg.eigh(np.cov(recent.T, ddof=0))
+            root = axes * np.sqrt(values.clip(2 * len(start) * np.finfo(float).eps * values[-1]))
+    return chain[steps // 5 :], accepted / steps

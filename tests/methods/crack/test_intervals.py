@@ -15,7 +15,9 @@ from simstudy.methods.crack import quantile_intervals, regression_intervals
 from simstudy.methods.crack.regression_intervals import Curves
 from simstudy.models.nlme.information import pack
 from simstudy.models.nlme.model import Population, Series
+from simstudy.numerics.adaptive_metropolis import adaptive_metropolis
 from simstudy.numerics.compile.options import UNOPTIMISED
+from tests.methods.crack import literal
 
 quick = partial(jax.jit, compiler_options=UNOPTIMISED)
 calibrated = quick(regression_intervals.calibrated_regression)
@@ -108,6 +110,26 @@ def test_the_random_walk_finds_a_well_scaled_posterior():
     row = np.array([1, 3.0])
     expected = stats.norm.interval(0.9, row @ centre, np.sqrt(row @ spread @ row))
     assert_allclose(np.ravel(quick(interval)(jax.random.key(0))[1:3]), expected, atol=0.1)
+
+
+@pytest.mark.parametrize("steps", [100, 600])
+def test_the_random_walk_mixes_as_the_literal_one_does(steps):
+    """In 100 steps the first proposal is never updated."""
+    sd, chains = np.array([0.3, 5, 0.01]), 80
+    precision = np.linalg.inv((0.1 * np.eye(3) + 0.9) * sd * sd[:, None])
+
+    def log_density(x):
+        return -x @ precision @ x / 2
+
+    def walk(key):
+        return adaptive_metropolis(key, log_density, np.zeros(3), np.zeros(3), steps)
+
+    ours = jax.device_get(quick(jax.vmap(walk))(jax.random.split(jax.random.key(0), chains)))
+    rng = np.random.default_rng(0)
+    slow = [literal.random_walk(rng, log_density, np.zeros(3), sd, steps) for _ in range(chains)]
+    paths, rates = map(np.array, zip(*slow, strict=True))
+    assert stats.ttest_ind(ours[1], rates).pvalue > 0.002
+    assert (stats.ttest_ind(ours[0].std(1), paths.std(1)).pvalue > 0.002).all()
 
 
 def test_confidence_sets_are_filled_evenly():

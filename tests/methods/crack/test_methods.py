@@ -195,15 +195,18 @@ def points(estimate, others):
     return [estimate, *(Population(*one) for one in zip(*jax.device_get(others), strict=True))]
 
 
-@pytest.mark.parametrize("name", ["pbst", "pbst_error", "stconf"])
+@pytest.mark.parametrize(
+    "name", ["pbst", "pbst_error", "stconf", pytest.param("stconf_chain", marks=pytest.mark.long)]
+)
 def test_posterior_quantiles(name):
     old = result("pb").old
     populations = [old.fit.population]
-    if name == "stconf":
+    if name.startswith("stconf"):
+        own = key(name) if name == "stconf" else jax.random.split(key(name))[0]
         draw = jax.jit(
             partial(quantile_intervals.in_ellipsoid, points=4), compiler_options=UNOPTIMISED
         )
-        populations = points(*populations, draw(key(name), *populations, old.parameter_cov, LEVEL))
+        populations = points(*populations, draw(own, *populations, old.parameter_cov, LEVEL))
     samples = [simulated(population, 400_000)[1:] for population in populations]
     estimates = np.average(samples[0][0], 1, samples[0][1])
     sd = np.sqrt(old.fit.residual_variance) * (name == "pbst_error")
@@ -212,13 +215,13 @@ def test_posterior_quantiles(name):
         [literal.central(curves[at] + noise(len(w)), w, LEVEL) for curves, w in samples]
         for at in range(2)
     ]
-    close_in_monte_carlo(name, estimates, ranges, 0.05)
+    close_in_monte_carlo(name, estimates, ranges, 0.1 if name == "stconf_chain" else 0.05)
 
 
-@pytest.mark.parametrize("name", ["wmst", "mstconf"])
+@pytest.mark.parametrize("name", ["wmst", "mstconf", "mstconf_alpha"])
 def test_prior_quantiles(name):
     populations = [second(result("adaptive_mcem").fit).population]
-    if name == "mstconf":
+    if name != "wmst":
         cov, (i, j) = populations[0].cov, np.tril_indices(3)
         nie = np.r_[np.diag(cov), cov[i, i] * cov[j, j] + cov[i, j] ** 2, 0] / (OLD + 1)
         own = jax.random.split(jax.random.split(key(name))[1])[0]
@@ -226,6 +229,8 @@ def test_prior_quantiles(name):
             partial(quantile_intervals.in_bonferroni_box, points=4), compiler_options=UNOPTIMISED
         )
         populations = points(*populations, draw(own, *populations, np.diag(nie), LEVEL))
+    if name == "mstconf_alpha":
+        populations = [population._replace(cov=cov) for population in populations]
     samples = [simulated(population, 50_000) for population in populations]
     estimates = np.average(samples[0][1], 1, samples[0][2])
     ranges = [[literal.central(s[0][at], None, LEVEL) for s in samples] for at in range(2)]

@@ -40,6 +40,16 @@ def test_fo_is_more_biased_than_foce(summary, parameter):
     assert abs(fo.estimate) - abs(foce.estimate) > 2 * (fo.mcse**2 + foce.mcse**2) ** 0.5
 
 
+def test_a_fit_starts_from_the_data_and_finds_a_distant_truth(tmp_path):
+    truth = {"b1": 0.04, "b2": 2.9, "var_u1": 4e-6, "cov_u12": 0.0, "var_u2": 1e-3}
+    result = simstudy.run(
+        "volume_age", methods=["foce"], replicates=16, workers=1, out=tmp_path, **truth
+    )
+    for name in "b1", "b2":
+        records = result.records(target=name)
+        assert (abs(records["estimate"] - truth[name]) < 4.5 * records["se"]).all()
+
+
 def test_no_fit_runs_away(tmp_path):
     """A mode that the first steps do not reach can throw a fit to where the mean is flat."""
     result = simstudy.run("volume_age", methods=["foce"], replicates=800, workers=1, out=tmp_path)
