@@ -6,7 +6,13 @@ import pytest
 pytestmark = pytest.mark.long
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-CHECKED = {"binomial_proportion", "statsmodels_method", "against_yang", "few_clusters", "keep_it_maximal"}
+CHECKED = {
+    "binomial_proportion",
+    "statsmodels_method",
+    "against_yang",
+    "few_clusters",
+    "keep_it_maximal",
+}
 
 
 @pytest.fixture

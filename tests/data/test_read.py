@@ -331,3 +331,8 @@ def test_labels_are_written_as_text_and_read_back(tmp_path):
     lines = (tmp_path / "out.csv").read_text().splitlines()
     assert lines == ["'=name,y", "'=1+1,-1.5", "'@SUM(A1),2.0", "'-a,3.0", "007,4.0"]
     assert read_table(tmp_path / "out.csv").iloc[:, 0].tolist() == table["=name"].tolist()
+
+
+def test_a_mark_in_most_labels_is_no_separator(tmp_path):
+    (tmp_path / "a.csv").write_text("y,arm\n0.5,first\n0,x;z\n,\n0,x;z\n0,x;z\n")
+    assert read_table(tmp_path / "a.csv")["arm"].tolist() == ["first", "x;z", "x;z", "x;z"]

@@ -62,7 +62,7 @@ def read_delimited(content: bytes, options: Options) -> RawTable:
 
 def _separator(lines: list[str]) -> str:
     """The first candidate that splits a row of names and nearly all other rows alike."""
-    scores = {}
+    scores, splits_all = {}, False
     for separator in SEPARATORS:
         try:
             rows = [next(_reader([line.strip(" ")], separator)) for line in lines]
@@ -74,10 +74,13 @@ def _separator(lines: list[str]) -> str:
             max(width - 1, 2) <= len(row) and not is_number(clean(row[0]) or clean(row[1]))
             for row in rows
         )
+        splits_all |= separator != " " and width > 1 and len(set(map(len, rows))) == 1
         if width > 1:
             scores[separator] = count / len(rows[len(rows) // 3 :]) + named
     if not scores:
         return ","
+    if splits_all:  # then the first line is the header, and a mark that it lacks is part of a label
+        scores = {x: score for x, score in scores.items() if x in lines[0]}
     return next(x for x, score in scores.items() if score >= max(scores.values()) - 0.35)
 
 

@@ -33,7 +33,7 @@ class Replicate:
         self._evaluation = BlockRunner(request.pipeline, request.jobs[0], (0, 1))
         self._methods = {name: request.pipeline.methods[name + suffix] for name in METHODS}
         self.sample = sample_of(family, self._evaluation.simulation(0)[0])
-        self.draws = self._evaluation.call(self._methods["bp"].inputs["draws"], 0)
+        self.draws = self._evaluation.call(self._methods["bp"].inputs["drawn"].inputs["draws"], 0)
 
     def interval(self, name):
         return self._evaluation.call(self._methods[name], 0)["w"]
