@@ -28,8 +28,8 @@ _FAMILIES: dict[str, dict[str, Any]] = {
     "beta": {"precision": 10},
 }
 _TERMS = {"slope": "(x|g)", "nested": "(1|h) + (1|g)", "crossed": "(1|g) + (1|h)"}
-_TARGETS = ["x", "mu", "mu_new", "y"]
-_CANDIDATES = (0.0, 0.5, 1.0, 2.0)
+_TARGETS = ["x", "w", "mu", "mu_new", "y"]
+_CANDIDATES = (-0.75, -0.5, -0.25, 0.0, 0.5, 1.0)
 
 
 def _design(structure: str, m: int, n: int) -> pd.DataFrame:
@@ -91,7 +91,7 @@ def _table(rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
 def _tuning(family: str, structure: str, m: int) -> pd.DataFrame:
     found = []
     for prior.EXTRA_DF in _CANDIDATES:
-        rows = _cells(family, structure, m, 6, 0.2, [0.15, 0.9], 128)
+        rows = _cells(family, structure, m, 6, 0.2, [0.15, 0.9], 256)
         found.append(rows.assign(extra=prior.EXTRA_DF))
     return pd.concat(found)
 

@@ -21,6 +21,12 @@ def names(labels: Iterable[object]) -> str:
     return listed(map(name, labels))
 
 
+def explained(label: str, descriptions: Mapping[str, str]) -> str:
+    text = descriptions.get(label, "").removesuffix(": use this one").rstrip(".")
+    text = re.sub(r"^(The|An?) ", lambda article: article[0].lower(), text)
+    return name(label) + f" ({text})" * bool(text)
+
+
 def plain(sentence: str) -> str:
     return re.sub(f"[{OPEN}{CLOSE}]", "", sentence)
 
@@ -51,7 +57,7 @@ def _where(verdict: Verdict, method: str) -> str:
 def _advice(verdict: Verdict, descriptions: Mapping[str, str]) -> Iterator[str]:
     best, level, usable = verdict.sharpest, percent(verdict.level), _usable(verdict)
     if best is not None and best in verdict.named(HOLDS):
-        yield f"Use {name(best)}: it holds the {level} level{_where(verdict, best)}."
+        yield f"Use {explained(best, descriptions)}. It holds the {level} level{_where(verdict, best)}."
     elif not usable:
         yield "No method that can be used on data was run."
     elif set(usable) & set(verdict.named(HOLDS)):
@@ -64,10 +70,8 @@ def _advice(verdict: Verdict, descriptions: Mapping[str, str]) -> Iterator[str]:
         yield f"Only {name(usable[0])} answers this target, and it {how} the {level} level."
     else:
         yield f"None of the {len(usable)} methods holds the {level} level throughout."
-        yield f"{name(best or usable[0])} {'nearly does' if best else 'comes closest'}."
+        yield f"{explained(best or usable[0], descriptions)} {'nearly does' if best else 'comes closest'}."
     if best is not None:
-        if text := descriptions.get(best, "").removesuffix(": use this one").rstrip("."):
-            yield f"What it is: {text}."
         yield from _price(verdict, best)
 
 
@@ -101,7 +105,13 @@ def _on_others(verdict: Verdict) -> Iterator[str]:
         if group and verdict.sharpest:
             yield f"{names(group)} hold{'s' * (len(group) == 1)} the level too, {how}."
     for row in verdict.methods[verdict.methods["conservative"]].to_dict("records"):
-        yield f"{name(row['method'])} is conservative: it covers {percent(row['coverage'])}."
+        own = verdict.cells[verdict.cells["method"] == row["method"]]
+        highest = own.loc[own["coverage"].idxmax()]
+        extent = f": it covers {percent(highest['coverage'])}"
+        if len(own) > 1:
+            extent = f" in {own['conservative'].sum()} of {len(own)} cells: it covers up to "
+            extent += f"{percent(highest['coverage'])}, at {highest['cell']}"
+        yield f"{name(row['method'])} is conservative{extent}."
 
 
 def _shortfalls(verdict: Verdict, kind: str) -> Iterator[str]:

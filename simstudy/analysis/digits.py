@@ -21,6 +21,8 @@ def with_error(estimate: float, mcse: float, places: int | None = None) -> str:
     if places is None or math.isinf(estimate):
         return f"{estimate:.4g}"
     error = f"{mcse:.{places}f}".removeprefix("0" * bool(places))
+    if not error.strip("0."):
+        error = f"<{error[:-1]}1"
     if places > _MOST_PLACES or abs(estimate) >= 1e6:
         return f"{estimate:.3g}" + f" ({mcse:.1g})" * (own is not None)
     return f"{round(estimate, places) + 0.0:.{places}f}" + f" ({error})" * (own is not None)

@@ -34,7 +34,8 @@ class Verdict:
     methods: a row each, best first: method, verdict, cells, short (cells below the level), above
         (cells above it), coverage (mean), lowest, lowest_mcse, lowest_cell, failure_rate,
         conservative.
-    cells: a row for each method and cell: method, cell, coverage, mcse, width, short, above.
+    cells: a row for each method and cell: method, cell, coverage, mcse, width, short, above,
+        conservative.
     sharpest: the narrowest method that holds the level, or else that nearly holds it.
     ties: the others of its class that Monte Carlo error cannot tell from it.
     """
@@ -88,6 +89,7 @@ def _judge_target(target: str, level: float, rows: pd.DataFrame) -> Verdict:
     for name, p_values in tests.items():
         cells[name] = pd.Series(p_values).groupby(cells["method"]).transform(_holm).astype(bool)
     cells["short"] &= coverage < material_floor(level)
+    cells["conservative"] = cells["above"] & (1 - coverage < CONSERVATIVE_MISS_RATIO * (1 - level))
     methods = pd.DataFrame(
         [_judge_method(str(name), own, level) for name, own in cells.groupby("method", sort=False)]
     )
@@ -153,9 +155,7 @@ def _judge_method(method: str, cells: pd.DataFrame, level: float) -> dict[str, o
         "lowest_mcse": lowest["mcse"],
         "lowest_cell": lowest["cell"],
         "failure_rate": cells["failure_rate"].mean(),
-        "conservative": verdict == HOLDS
-        and cells["above"].any()
-        and 1 - cells["coverage"].mean() < CONSERVATIVE_MISS_RATIO * (1 - level),
+        "conservative": verdict == HOLDS and bool(cells["conservative"].any()),
     }
 
 

@@ -51,7 +51,7 @@ def test_it_works_in_a_browser(written, browser):
     address = written[0].as_uri()
     browser.get(address)
     verdict = browser.find_element(By.CSS_SELECTOR, "main > :first-child").text
-    assert "Use student: it holds the 95% level in all 4 cells" in verdict
+    assert "Use student. It holds the 95% level in all 4 cells" in verdict
     assert "wald fails: short in" in verdict
     assert "<b>x</b> fails: short in 4 of 4 cells" in verdict
     assert "<script>alert('order')</script>" in browser.find_element(By.ID, "failures").text

@@ -29,7 +29,9 @@ def test_names_the_valid_the_sharpest_and_the_failing_cells():
     assert failing.tolist() == ["m=5, sigma=0.5", "m=5, sigma=1"]
     assert verdict.methods.set_index("method").loc["wide", "above"] == 6
     assert "small_m fails: short in 2 of 6 cells, down to" in sentences(verdict)[-2]
-    assert "wide is conservative: it covers 99%." in sentences(verdict)
+    assert "wide is conservative in 6 of 6 cells: it covers up to 99" in " ".join(
+        sentences(verdict)
+    )
     assert "cannot be used" in sentences(verdict)[-1]
 
 
@@ -37,7 +39,7 @@ def test_the_advice_names_one_method_and_its_price():
     methods = {"exact": (0.95, 3), "narrow": (0.8, 2), "oracle": (0.95, 1)}
     [verdict] = judge(summary_of(methods, replicates=200_000), level=0.95)
     assert sentences(verdict)[0].startswith(
-        "Use exact: it holds the 95% level. What it is: Student's t. It is 50% wider than the "
+        "Use exact (Student's t). It holds the 95% level. It is 50% wider than the "
         "narrowest, narrow, which covers"
     )
     [alone] = judge(summary_of({"narrow": (0.8, 2)}), level=0.95)

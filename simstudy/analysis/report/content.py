@@ -56,7 +56,7 @@ def content(result: Any, leading: str | None) -> dict[str, Any]:
 
 def _verdict(verdict: Verdict, rows: pd.DataFrame, words: description.Words) -> dict[str, Any]:
     rows = rows[rows["level"] == verdict.level] if "level" in rows else rows
-    target = description.explained(verdict.target, words["targets"])
+    target = advice.explained(verdict.target, words["targets"])
     return {
         "title": f"{100 * verdict.level:g}% intervals for {target}",
         "sentences": [

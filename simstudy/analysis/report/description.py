@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from simstudy.analysis.advice import name, names
+from simstudy.analysis.advice import explained, name, names
 from simstudy.analysis.cells import cell_text, count_cells, value_text, varying
 from simstudy.analysis.glossary import heading, meaning
 from simstudy.analysis.verdict import Verdict
@@ -30,11 +30,6 @@ def what_was_simulated(summary: pd.DataFrame, words: Words) -> str:
 
 def _sentences(texts: Iterable[str]) -> list[str]:
     return [f"{text.rstrip('.')}." for text in texts if text]
-
-
-def explained(label: str, descriptions: Mapping[str, str]) -> str:
-    text = descriptions.get(label, "").removesuffix(": use this one").rstrip(".")
-    return name(label) + f" ({text})" * bool(text)
 
 
 def on_tests(rows: pd.DataFrame, verdict: Verdict) -> Iterator[str]:

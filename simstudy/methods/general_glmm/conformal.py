@@ -76,7 +76,7 @@ def _folds(model: Model, new: NDArray, key: NDArray) -> tuple[NDArray, NDArray, 
 
 
 def _reach(
-    one: Data, new: NDArray, centre: NDArray, key: NDArray, level: float
+    one: Data, fit: GeneralFit, new: NDArray, centre: NDArray, key: NDArray, level: float
 ) -> tuple[NDArray | None, str]:
     """For rows whose levels are `new` in those terms, in standard deviations; or why not."""
     model, y, family = one.model, one.y[0], one.model.family
@@ -94,6 +94,8 @@ def _reach(
     mean, sd = (x[folds[scored], scored] for x in _forecast(replace(model, terms=blind), refits))
     fitted = stabilised(family, mean)
     errors = (stabilised(family, (y / model.trials)[scored]) - fitted) / sd
+    if new.any():  # a refit's mean moves against the cluster that it lacks, and would betray it
+        fitted = stabilised(family, _forecast(replace(model, terms=blind), fit)[0][0, scored])
     features = cross_conformal.curved(
         np.column_stack([model.x[scored], fitted]), np.column_stack([one.rows.x, centre])
     )
@@ -110,11 +112,10 @@ def conformal(data: Data, laplace_fit: GeneralFit, key: NDArray, level: float) -
     patterns, kind = np.unique(is_new.reshape(-1, rows.n_rows).T, axis=0, return_inverse=True)
     reasons: dict[str, NDArray] = {}
     for index in np.flatnonzero(laplace_fit.scored).tolist():
+        one, fit = data.one(index), laplace_fit.of_sets(np.s_[index : index + 1])
         for pattern in np.unique(kind.ravel()[wanted]):
             these = kind.ravel() == pattern
-            found, why = _reach(
-                data.one(index), patterns[pattern], centre[index], key[index], level
-            )
+            found, why = _reach(one, fit, patterns[pattern], centre[index], key[index], level)
             if found is None:
                 reasons.setdefault(why, np.zeros(mean.shape, bool))[index, these] = True
             else:

@@ -98,3 +98,20 @@ def test_a_yaml_file_needs_no_python(tmp_path, monkeypatch, capsys):
     assert main(["+scenario=mine.yaml"]) == 0
     assert "type I error" in capsys.readouterr().out
     assert simstudy.load("runs/mine").records(target="t", b=5)["p_value"].max() < 1e-9
+
+
+@pytest.mark.long
+def test_conformal_holds_where_a_slope_is_missing(run):
+    study = simstudy.mixed_study(
+        "y ~ t + (t|g)",
+        design={"g": 24, "t": [0, 1, 2, 3, 4]},
+        coef=[0, 1],
+        sd=[1, 0.5],
+        residual_sd=1,
+        at=np.arange(24) * 5 + np.arange(24) % 5,
+        analyses={"flat": "y ~ t + (1|g)"},
+    )
+    rows = run(study, methods=["flat.conformal"], replicates=100).summary()
+    rows = rows[rows["measure"] == "coverage"]
+    assert rows["target"].tolist() == ["y", "y_new"]
+    assert rows["estimate"].between(0.93, 0.98).all()
