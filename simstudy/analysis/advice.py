@@ -57,7 +57,8 @@ def _where(verdict: Verdict, method: str) -> str:
 def _advice(verdict: Verdict, descriptions: Mapping[str, str]) -> Iterator[str]:
     best, level, usable = verdict.sharpest, percent(verdict.level), _usable(verdict)
     if best is not None and best in verdict.named(HOLDS):
-        yield f"Use {explained(best, descriptions)}. It holds the {level} level{_where(verdict, best)}."
+        yield f"Use {explained(best, descriptions)}."
+        yield f"It holds the {level} level{_where(verdict, best)}."
     elif not usable:
         yield "No method that can be used on data was run."
     elif set(usable) & set(verdict.named(HOLDS)):
@@ -70,7 +71,8 @@ def _advice(verdict: Verdict, descriptions: Mapping[str, str]) -> Iterator[str]:
         yield f"Only {name(usable[0])} answers this target, and it {how} the {level} level."
     else:
         yield f"None of the {len(usable)} methods holds the {level} level throughout."
-        yield f"{explained(best or usable[0], descriptions)} {'nearly does' if best else 'comes closest'}."
+        how = "nearly does" if best else "comes closest"
+        yield f"{explained(best or usable[0], descriptions)} {how}."
     if best is not None:
         yield from _price(verdict, best)
 

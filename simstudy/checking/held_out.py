@@ -59,12 +59,12 @@ def leave_groups_out(fit: Any, trial: Trial, most: int) -> HeldOut:
 
 
 def leave_rows_out(fit: Any, trial: Trial) -> HeldOut:
-    """In folds that each take a share of every cluster."""
+    """In folds that each take a share of every cluster. A cluster's only row always stays."""
     if not (isinstance(fit, FormulaFit) and fit.design.random):
         return HeldOut()
     rng = np.random.default_rng(trial.seed)
-    rows = np.concatenate([rng.permutation(each) for each in _members(fit)])
-    folds = [np.sort(rows[start::_ROW_FOLDS]) for start in range(_ROW_FOLDS)]
+    rows = [row for each in _members(fit) if len(each) > 1 for row in rng.permutation(each)]
+    folds = [np.sort(rows[start::_ROW_FOLDS]) for start in range(min(_ROW_FOLDS, len(rows)))]
     return _hold_out(fit, trial, folds, "Leaving out rows")
 
 

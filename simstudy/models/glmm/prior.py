@@ -16,7 +16,7 @@ from simstudy.families.family import Family
 from simstudy.models.glmm.coordinates import Prepared
 from simstudy.models.glmm.layout import Layout
 
-EXTRA_DF = 0.5  # nu - q
+EXTRA_DF = 0.0  # nu - q
 _COEFFICIENT_SD = 2.5
 _ZERO_COEFFICIENT_SD = 1.5
 
