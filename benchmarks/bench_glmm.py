@@ -49,11 +49,22 @@ def figures() -> Iterator[Figure]:
             detail=f"{each * 1e6:,.0f} and {peer * 1e6:,.0f} µs; "
             f"{seconds / each:,.0f} times {name}",
         )
+    yield from map(_beside_the_general_kernel, (INTERCEPTS["poisson"], _MUSTS[-1][0]))
     for formula in _GROWING:
         small, large = (run_python(["-m", __name__, formula, rows]) for rows in (10_000, 100_000))
         name = f"binomial `{formula}`"
         yield growth(f"{name}, 10,000 to 100,000 rows", float(small.output), float(large.output))
         yield Figure(f"{name}, peak memory at 100,000 rows", large.peak_gb, "GB", at_most=2)
+
+
+def _beside_the_general_kernel(cell: Cell) -> Figure:
+    """These two models have a search and a small inverse of their own. This is what they gain."""
+    data = cell.data(_SETS)
+    own = timed(partial(cell.fit, data)).seconds
+    general = timed(lambda: cell.analysis(data).route("conformal").shared("laplace_fit")).seconds
+    return Figure(
+        f"{cell.family} `{cell.formula}`, beside the general kernel", general / own, "times"
+    )
 
 
 if __name__ == "__main__":

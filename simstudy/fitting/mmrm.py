@@ -157,8 +157,13 @@ class RepeatedMeasuresFit(FormulaFit):
         targets = {"rows": Target._make([arranged.subject, arranged.slot])}
         data = Data(self._subjects, arranged.subjects, targets, ("rows",) * (target == "mean"))
         known = {"block": self._block, "fit": as_block(self._fit), "key": _key(seed)[None]}
-        steps = BlockSteps(METHODS, as_block(data), {"level": level, "draws": draws}, known=known)
-        columns = self._units.columns(new, selected(steps.answer(method)["rows"], 0))
+        settings = {"level": level, "draws": draws, "reml": self.method == "reml"}
+        steps = BlockSteps(METHODS, as_block(data), settings, known=known)
+        answer = selected(steps.answer(method)["rows"], 0)
+        if self.status != "error" and np.any((answer.status == Status.ERROR) & np.isnan(new.y)):
+            causes = {text: np.any(applies) for text, applies in answer.reasons.items()}
+            raise SimstudyError(f"No interval. {first_reason(causes)}")
+        columns = self._units.columns(new, answer)
         for name in ("estimate", "lower", "upper"):
             columns[name] = np.where(np.isnan(new.y), columns[name], new.y)
         return columns

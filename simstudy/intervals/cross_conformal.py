@@ -11,6 +11,7 @@ from math import ceil
 import numpy as np
 from numpy.typing import NDArray
 
+DESCRIPTION = "Calibrated on held-out rows or clusters, so it does not need the model to be right"
 _PENALTIES = (0.003, 0.03, 0.3, 1.0, 3.0)  # of the ridge, for each row
 _LEAST_SPREAD = 0.35  # as a share of the mean
 _WORTH_LEARNING = 1.0  # standard errors by which a learnt spread must predict better than none
@@ -19,6 +20,11 @@ _WORTH_LEARNING = 1.0  # standard errors by which a learnt spread must predict b
 def fewest_units(level: float) -> int:
     """Below this many exchangeable scores, no finite interval has the level."""
     return ceil(level / (1 - level) - 1e-9)
+
+
+def too_few(what: str, level: float) -> str:
+    needed = fewest_units(level)
+    return f"At level {level:g}, conformal needs {needed} {what} or more. Use a lower level."
 
 
 def reach(

@@ -13,9 +13,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
+from simstudy.intervals import cross_conformal
 from simstudy.intervals.student import t_interval
 from simstudy.methods import coefficients
 from simstudy.methods.coefficients import BOOTSTRAP, Contrasts, coefficient_methods
+from simstudy.methods.mmrm_conformal import conformal
 from simstudy.methods.registry import COEFFICIENT, InCheck, Method, ModelMethods
 from simstudy.models.mmrm.block import MmrmBlock
 from simstudy.models.mmrm.likelihood import MmrmEstimates, Subjects
@@ -193,6 +195,13 @@ METHODS = ModelMethods(
             step(sampling, 3e-3),
             "mmrm's prediction interval: the variance is averaged over draws of the covariance.",
             targets=("response", "mean"),
+            in_check=InCheck.IF_SLOW_ONES_ARE_WANTED,
+        ),
+        Method(
+            "conformal",
+            step(conformal, 1e-2),
+            cross_conformal.DESCRIPTION,
+            targets=("response",),
             in_check=InCheck.IF_SLOW_ONES_ARE_WANTED,
         ),
         *(method for name, method in _TESTS.items() if name != "satterthwaite"),

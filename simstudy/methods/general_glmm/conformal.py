@@ -25,11 +25,6 @@ ROW_FOLDS, CLUSTER_FOLDS = 10, 20
 REFITS_FAILED = "Too many of the refits without some rows failed."
 
 
-def too_few(what: str, level: float) -> str:
-    needed = cross_conformal.fewest_units(level)
-    return f"At level {level:g}, conformal needs {needed} {what} or more. Use a lower level."
-
-
 def stabilised(family: Family, share: Any) -> Any:
     """A response for one trial, on a scale where errors are roughly symmetric."""
     if family.support is Support.REAL:
@@ -82,7 +77,7 @@ def _reach(
     model, y, family = one.model, one.y[0], one.model.family
     folds, units, what = _folds(model, new, key)
     if len(np.unique(units[model.kept])) < cross_conformal.fewest_units(level):
-        return None, too_few(what, level)
+        return None, cross_conformal.too_few(what, level)
     count = max(folds[model.kept].max() + 1, 2)
     seen = folds != np.arange(count)[:, None]
     refits = general.fit(replace(model, weights=model.weights * seen), np.tile(y, (count, 1)))
@@ -138,11 +133,10 @@ def conformal(data: Data, laplace_fit: GeneralFit, key: NDArray, level: float) -
     }
 
 
-DESCRIPTION = "Calibrated on held-out rows or clusters, so it does not need the model to be right"
 METHOD = Method(
     "conformal",
     step(conformal, 64, 2e-2),
-    DESCRIPTION,
+    cross_conformal.DESCRIPTION,
     targets=("response",),
     in_check=InCheck.IF_SLOW_ONES_ARE_WANTED,
 )

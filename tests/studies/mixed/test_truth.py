@@ -115,3 +115,26 @@ def test_conformal_holds_where_a_slope_is_missing(run):
     rows = rows[rows["measure"] == "coverage"]
     assert rows["target"].tolist() == ["y", "y_new"]
     assert rows["estimate"].between(0.93, 0.98).all()
+
+
+@pytest.mark.long
+def test_conformal_holds_where_a_series_has_the_wrong_covariance(run):
+    study = simstudy.mixed_study(
+        "y ~ t + us(t|g)",
+        design={"g": 30, "t": [0, 1, 2, 3]},
+        coef=[0, 1],
+        sd=[1, 1.5, 2, 3],
+        corr=0.5,
+        errors="skewed",
+        analyses={"cs": "y ~ t + cs(t|g)"},
+    )
+    result = run(study, methods=["cs.conformal", "cs.plugin"], replicates=100)
+    rows = result.summary().query("measure == 'coverage'").set_index("method")["estimate"]
+    assert (rows["cs.plugin"] < 0.92).all()
+    assert rows["cs.conformal"].between(0.925, 0.98).all()
+    data = result.replay(0)[0]
+    hidden = data.assign(y=data["y"].where(data["t"] < 3))[:4]
+    limits = simstudy.fit("y ~ t + cs(t|g)", data).predict(hidden, method="conformal")
+    assert (limits["upper"] > limits["lower"]).tolist() == [False, False, False, True]
+    with pytest.raises(simstudy.SimstudyError, match="needs 19 subjects"):
+        simstudy.fit("y ~ t + cs(t|g)", data[:40]).predict(hidden, method="conformal")

@@ -139,6 +139,7 @@ trial = Study(
     shared=METHODS.shared,
     check=_check,
     memory=_memory,
+    default_methods=[name for name in METHODS.predictions.steps if name != "conformal"],
     targets={
         "y_dropout": "a dropout's response at the last visit",
         "mean_dropout": "the mean of that response, given the dropout's earlier ones",
