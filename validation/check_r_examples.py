@@ -110,7 +110,8 @@ def _outcome(name: str, formula: str, family: str = "gaussian", more: Any = None
     except simstudy.SimstudyError as error:
         return f"refused: {str(error)[:60]}"
     gain, fitted = fit.loglik - theirs["loglik"], fit.fitted()
-    apart = np.abs(fitted - theirs["fitted"]).max() / fit._observed().std()
+    response = data[formula.split()[0]] if isinstance(more, dict) else fitted + fit.residuals()
+    apart = np.abs(fitted - theirs["fitted"]).max() / response.std()
     agrees = fit.status in ("ok", "boundary") and (gain > 0.01 or (gain > -0.01 and apart < 0.01))
     return f"{'agrees' if agrees else 'DIFFERS'} ({fit.status}, {gain:+.4f}, {apart:.4f})"
 
