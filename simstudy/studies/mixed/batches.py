@@ -164,8 +164,8 @@ def _arranged(
     """The rows `source`. An array that is the same in every table has no axis of them."""
 
     def arranged(array: np.ndarray, _: int) -> np.ndarray:
-        each = array[source]
-        return each[0] if (each == each[0]).all() else each
+        each = array.take(source, axis=0)
+        return each[0] if (each[-1] == each[0]).all() and (each == each[0]).all() else each
 
     def factor(name: str) -> Factor:
         return _factor(name, cells[name], counts.get(name, int(cells[name].max()) + 1))

@@ -76,7 +76,7 @@ class ModelSpec:
             given = self.family, self.weights, self.link, self.zero_inflation
             return make_design(f"{left} ~ {model}", frame, *given)
 
-        return _remembered((self, source.sizes.tolist()), source.frame, make)
+        return _remembered((replace(self, method=None), source.sizes.tolist()), source.frame, make)
 
     def coded(self, template: Design, tables: Tables) -> Design:
         """With the rows of all the tables."""
@@ -84,7 +84,11 @@ class ModelSpec:
         def make() -> Design:
             return template.for_new(self._with_placeholder(tables)[0])
 
-        return make() if len(tables) > 1 else _remembered(template, tables.frame, make)
+        if len(tables) == 1:
+            return _remembered(template, tables.frame, make)
+        if template not in tables.coded:
+            tables.coded[template] = make()
+        return tables.coded[template]
 
     def read_response(self, frame: pd.DataFrame, *, new: bool = False) -> Response:
         table = Variables(frame, Coding(), new=new)

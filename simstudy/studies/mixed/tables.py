@@ -1,7 +1,7 @@
 """The rows of a block of data sets, in one table."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,7 @@ class Tables:
 
     frame: pd.DataFrame
     sizes: np.ndarray
+    coded: dict[Any, Any] = field(default_factory=dict, init=False)  # its designs, by template
 
     @classmethod
     def of(cls, tables: Sequence[Any]) -> "Tables":
