@@ -32,6 +32,7 @@ def engine(replicates: int, draws: int) -> None:
 def draws_for(seconds: float) -> int:
     """The size at which a replicate takes so long on this machine."""
     draws = 4000
+    np.ones(2**21).sum()  # once glibc has freed a large array it keeps memory, as a worker's does
     for _ in range(3):
         draws = round(draws * 500 * seconds / timed(partial(loop, 500, draws)).seconds)
     return draws

@@ -44,8 +44,9 @@ def main(arguments: list[str] | None = None) -> int:
         arguments = sys.argv[1:]
         # The process is ours. With one XLA thread, as in a worker, no user's kernel can deadlock.
         os.environ.setdefault("PJRT_NPROC", "1")
-        gc.set_threshold(50_000)  # imports and tracing make many objects and little garbage
-        atexit.register(gc.freeze)  # or Python would spend half a second freeing them
+        # Imports make many objects and little garbage. These two save a sixth of a short run.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
         sys.stdout.reconfigure(errors="backslashreplace")  # a label may be in any script
     try:

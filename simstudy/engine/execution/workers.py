@@ -35,6 +35,9 @@ from simstudy.errors import SimstudyError, describe, locate
 ONE_THREAD = dict.fromkeys(
     ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
 )
+# A young process's glibc hands freed arrays back at once, and faults them in again, which can more
+# than double the time of a NumPy method. These are the limits that it would grow to.
+_KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 _POLL_SECONDS = 0.1
 _MOST_UNEXPLAINED_DEATHS = 4
 
@@ -111,7 +114,7 @@ class _Worker:
                 1,
                 initializer=_start_worker,
                 initargs=(os.getpid(), self._file),
-                env=ONE_THREAD,
+                env=ONE_THREAD | _KEEP_FREED_MEMORY,
             )
         self._watched: tuple[Call, float] = (IDLE, 0.0)
         self.timed_out = False

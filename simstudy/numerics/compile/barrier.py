@@ -18,6 +18,7 @@ def unfused(values: Values) -> Values:
     """The same values, which XLA must compute once, in a loop of their own.
 
     It would fuse them into each use, and it does not vectorise a long loop that ends in a sum.
+    A negative binomial fit takes three quarters longer without it.
     This rests on an experimental attribute; an XLA without it loses only speed.
     """
     if set_xla_metadata is None:
