@@ -60,7 +60,7 @@ def studentized_limits(
             for whole in (np.floor(rank), np.ceil(rank))
         )
         quantile = below + (rank - np.floor(rank)) * (above - below)
-        return estimate - np.where(mse > 0, quantile * np.sqrt(mse), 0)
+        return estimate - np.where(mse <= 0, 0, quantile * np.sqrt(mse))
 
     too_few = (count < _FEWEST_PIVOTS) & (mse > 0)
     return Limits(limit((1 + level) / 2), limit((1 - level) / 2), too_few)

@@ -249,3 +249,10 @@ def test_a_model_that_cannot_be_fitted_is_refused(formula, message):
 def test_bad_options_are_refused(options, message):
     with pytest.raises(SimstudyError, match=message):
         fitted("poisson").predict(**options)
+
+
+def test_the_best_predictor_has_an_mse_where_the_probabilities_round_to_one():
+    totals = np.array([5, 0, 5, 1, 5, 5, 5, 0, 4, 5])
+    data = pd.DataFrame({"y": totals, "g": range(10)})
+    fit = simstudy.fit("cbind(y, 5 - y) ~ 1 + (1|g)", data, "binomial")
+    assert fit.predict(target="link", method="bp")["se"].iloc[0] == pytest.approx(5.8146, abs=1e-3)

@@ -35,3 +35,8 @@ def test_a_failed_draw_is_counted_only_as_failed():
         "draws_sigma_zero": 2,
         "draws_zero_mse": [2, 0],
     }
+
+
+def test_an_unknown_mse_gives_no_limits_and_not_a_point():
+    drawn = np.linspace(-2, 2, 99)[:, None]
+    assert np.isnan(studentized_limits(np.ones(1), np.full(1, np.nan), drawn, 0.9)[:2]).all()

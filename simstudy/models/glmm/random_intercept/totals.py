@@ -90,7 +90,8 @@ def _likely_range(
         high *= (1 + _TAIL * jnp.sqrt(ninth)) ** 3
 
     def noise(mean: Array) -> Array:
-        return _TAIL * jnp.sqrt(mean * (1 - mean / size) if family.bounded else mean) + 5
+        variance = mean * (1 - mean / size) if family.bounded else mean
+        return _TAIL * jnp.sqrt(jnp.maximum(variance, 0)) + 5  # rounding can make it negative
 
     high = jnp.minimum(jnp.ceil(high + noise(high)), size if family.bounded else _LARGEST_TOTAL)
     return jnp.clip(jnp.floor(low - noise(low)), 0, high), high
