@@ -2,27 +2,58 @@ title: Yang (2013), Prediction Intervals in Generalized Linear Mixed Models
 level: 0.95
 published_replicates: 1000
 runs:
-  quick: ["+scenario=yang2013 family=poisson m=10 n=5 replicates=64 bootstrap=49"]
-  full:
-    - +scenario=yang2013
-    - +scenario=yang2013 m=10 n=5 methods=[bp_uboot]
-    - +scenario=yang2013 family=poisson m=10 n=5 beta=1 methods=[hpd]
-      hpd_shape=[0.01,1] hpd_scale=[0.001,0.01,1]
-    - +scenario=yang2013 family=bernoulli m=10 n=5 beta=0.5 methods=[hpd]
-      hpd_shape=[0.01,1] hpd_scale=[0.001,0.01,1]
+  quick:
+    - +scenario=yang2013 family=poisson m=10 n=5 replicates=64 bootstrap=49 zero_sigma=[keep,discard]
+      methods=[pl_scaled,laplace,quadrature,bp,bp_naive,bp_2tr,blp,blp_naive,hpd,recommended,oracle]
+    - +scenario=yang2013 family=poisson m=10 n=5 replicates=64 bootstrap=49
+      methods=[pl_scaled_alg1,laplace_alg1,quadrature_alg1,bp_alg1,bp_naive_alg1,blp_alg1,blp_naive_alg1]
+    - +scenario=yang2013 family=poisson m=10 n=5 replicates=64 bootstrap=49 zero_sigma=[keep,discard]
+      methods=[pl_scaled_uboot,laplace_uboot,quadrature_uboot,bp_uboot,bp_naive_uboot,blp_uboot,blp_naive_uboot]
   medium:
-    - +scenario=yang2013 replicates=2000
-      methods=[pl,laplace,quadrature,bp,bp_naive,bp_2tr,blp,blp_naive,recommended,oracle]
-    - +scenario=yang2013 replicates=200 bootstrap=199
-      methods=[pl_boot,laplace_boot,quadrature_boot,bp_boot,bp_naive_boot,blp_boot,blp_naive_boot]
-    - +scenario=yang2013 replicates=200 family=[poisson,bernoulli] methods=[hpd]
-    - +scenario=yang2013 replicates=200 bootstrap=199 m=10 n=5 methods=[bp_uboot]
+    - +scenario=yang2013 replicates=2000 zero_sigma=[keep,discard]
+      methods=[pl,pl_scaled,laplace,quadrature,bp,bp_naive,bp_2tr,blp,blp_naive]
+    - +scenario=yang2013 replicates=2000 methods=[recommended,oracle]
+    - +scenario=yang2013 replicates=200 zero_sigma=[keep,discard] family=[poisson,bernoulli] methods=[hpd]
     - +scenario=yang2013 replicates=200 family=poisson m=10 n=5 beta=1 methods=[hpd]
-      hpd_shape=[0.01,1] hpd_scale=[0.001,0.01,1]
+      hpd_shape=[0.01,1] hpd_scale=[0.001,0.01,1] zero_sigma=[keep,discard]
     - +scenario=yang2013 replicates=200 family=bernoulli m=10 n=5 beta=0.5 methods=[hpd]
-      hpd_shape=[0.01,1] hpd_scale=[0.001,0.01,1]
-where: {target: w}
+      hpd_shape=[0.01,1] hpd_scale=[0.001,0.01,1] zero_sigma=[keep,discard]
+    - +scenario=yang2013 replicates=200 bootstrap=199
+      methods=[pl_scaled_alg1,laplace_alg1,quadrature_alg1,bp_alg1,bp_naive_alg1,blp_alg1,blp_naive_alg1]
+    - +scenario=yang2013 replicates=200 bootstrap=199 zero_sigma=discard
+      methods=[pl_scaled_uboot,laplace_uboot,quadrature_uboot,bp_uboot,bp_naive_uboot,blp_uboot,blp_naive_uboot]
+    - +scenario=yang2013 replicates=200 bootstrap=199 m=10 n=5 zero_sigma=[keep,discard] methods=[bp_uboot]
+  large:
+    - +scenario=yang2013 zero_sigma=[keep,discard]
+      methods=[pl,pl_scaled,laplace,quadrature,bp,bp_naive,bp_2tr,blp,blp_naive]
+    - +scenario=yang2013 methods=[recommended,oracle]
+    - +scenario=yang2013 zero_sigma=[keep,discard] family=[poisson,bernoulli] methods=[hpd]
+    - +scenario=yang2013 family=poisson m=10 n=5 beta=1 methods=[hpd]
+      hpd_shape=[0.01,1] hpd_scale=[0.001,0.01,1] zero_sigma=[keep,discard]
+    - +scenario=yang2013 family=bernoulli m=10 n=5 beta=0.5 methods=[hpd]
+      hpd_shape=[0.01,1] hpd_scale=[0.001,0.01,1] zero_sigma=[keep,discard]
+    - +scenario=yang2013 bootstrap=299
+      methods=[pl_scaled_alg1,laplace_alg1,quadrature_alg1,bp_alg1,bp_naive_alg1,blp_alg1,blp_naive_alg1]
+    - +scenario=yang2013 bootstrap=299 zero_sigma=discard
+      methods=[pl_scaled_uboot,laplace_uboot,quadrature_uboot,bp_uboot,bp_naive_uboot,blp_uboot,blp_naive_uboot]
+    - +scenario=yang2013 bootstrap=299 m=10 n=5 zero_sigma=[keep,discard] methods=[bp_uboot]
+  full:
+    - +scenario=yang2013 zero_sigma=[keep,discard]
+      methods=[pl,pl_scaled,laplace,quadrature,bp,bp_naive,bp_2tr,blp,blp_naive]
+    - +scenario=yang2013 methods=[recommended,oracle]
+    - +scenario=yang2013 zero_sigma=[keep,discard] family=[poisson,bernoulli] methods=[hpd]
+    - +scenario=yang2013 family=poisson m=10 n=5 beta=1 methods=[hpd]
+      hpd_shape=[0.01,1] hpd_scale=[0.001,0.01,1] zero_sigma=[keep,discard]
+    - +scenario=yang2013 family=bernoulli m=10 n=5 beta=0.5 methods=[hpd]
+      hpd_shape=[0.01,1] hpd_scale=[0.001,0.01,1] zero_sigma=[keep,discard]
+    - +scenario=yang2013
+      methods=[pl_scaled_alg1,laplace_alg1,quadrature_alg1,bp_alg1,bp_naive_alg1,blp_alg1,blp_naive_alg1]
+    - +scenario=yang2013 zero_sigma=discard
+      methods=[pl_scaled_uboot,laplace_uboot,quadrature_uboot,bp_uboot,bp_naive_uboot,blp_uboot,blp_naive_uboot]
+    - +scenario=yang2013 m=10 n=5 zero_sigma=[keep,discard] methods=[bp_uboot]
+where: {target: w, zero_sigma: [null, keep]}
 anchors:
+  - &discard {zero_sigma: discard, published: again}
   - &negbin
     κ: {kappa: [1, 2, 5]}
     β₀: {beta: [1, 2]}
@@ -37,35 +68,57 @@ anchors:
   - &bp_coverage
     Prediction interval:
       "(3.14)": {method: bp}
-      "(3.14) w/BS": {method: bp_boot}
+      "(3.14) if σ̂ > 0": {<<: *discard, method: bp}
+      "(3.14) w/BS": {method: bp_alg1}
+      "(3.14) w/BS if σ̂ > 0": {<<: *discard, method: bp_uboot}
       "(3.15)": {method: bp_naive}
-      "(3.15) w/BS": {method: bp_naive_boot}
-      SAS/PL: {method: pl}
-      SAS/PL w/BS: {method: pl_boot}
+      "(3.15) if σ̂ > 0": {<<: *discard, method: bp_naive}
+      "(3.15) w/BS": {method: bp_naive_alg1}
+      "(3.15) w/BS if σ̂ > 0": {<<: *discard, method: bp_naive_uboot}
+      SAS/PL: {method: pl_scaled}
+      "SAS/PL if σ̂ > 0": {<<: *discard, method: pl_scaled}
+      SAS/PL w/BS: {method: pl_scaled_alg1}
+      "SAS/PL w/BS if σ̂ > 0": {<<: *discard, method: pl_scaled_uboot}
       SAS/L: {method: laplace}
-      SAS/L w/BS: {method: laplace_boot}
+      "SAS/L if σ̂ > 0": {<<: *discard, method: laplace}
+      SAS/L w/BS: {method: laplace_alg1}
+      "SAS/L w/BS if σ̂ > 0": {<<: *discard, method: laplace_uboot}
       SAS/Q: {method: quadrature}
-      SAS/Q w/BS: {method: quadrature_boot}
+      "SAS/Q if σ̂ > 0": {<<: *discard, method: quadrature}
+      SAS/Q w/BS: {method: quadrature_alg1}
+      "SAS/Q w/BS if σ̂ > 0": {<<: *discard, method: quadrature_uboot}
   - &blp_columns
     Correlation of two terms in (3.2): {method: blp, measure: error_correlation}
+    "Correlation of two terms in (3.2) if σ̂ > 0": {<<: *discard, method: blp, measure: error_correlation}
     "(3.8)": {method: blp}
-    "(3.8) w/BS": {method: blp_boot}
+    "(3.8) if σ̂ > 0": {<<: *discard, method: blp}
+    "(3.8) w/BS": {method: blp_alg1}
+    "(3.8) w/BS if σ̂ > 0": {<<: *discard, method: blp_uboot}
     "(3.9)": {method: blp_naive}
-    "(3.9) w/BS": {method: blp_naive_boot}
+    "(3.9) if σ̂ > 0": {<<: *discard, method: blp_naive}
+    "(3.9) w/BS": {method: blp_naive_alg1}
+    "(3.9) w/BS if σ̂ > 0": {<<: *discard, method: blp_naive_uboot}
   - &blp_coverage
     Prediction interval:
       <<: *blp_columns
       "(3.14) w/2tr(AB)": {method: bp_2tr}
+      "(3.14) w/2tr(AB) if σ̂ > 0": {<<: *discard, method: bp_2tr}
   - &blp_coverage_and_hpd
     Prediction interval:
       <<: *blp_columns
       HPD: {<<: *hpd, target: mu}
+      "HPD if σ̂ > 0": {<<: [*hpd, *discard], target: mu}
       "(3.14) w/2tr(AB)": {method: bp_2tr}
+      "(3.14) w/2tr(AB) if σ̂ > 0": {<<: *discard, method: bp_2tr}
   - &bootstrap_columns
-    "(3.14) w/BS": {method: bp_boot}
-    "(3.15) w/BS": {method: bp_naive_boot}
-    "(3.8) w/BS": {method: blp_boot}
-    "(3.9) w/BS": {method: blp_naive_boot}
+    "(3.14) w/BS": {method: bp_alg1}
+    "(3.14) w/BS if σ̂ > 0": {<<: *discard, method: bp_uboot}
+    "(3.15) w/BS": {method: bp_naive_alg1}
+    "(3.15) w/BS if σ̂ > 0": {<<: *discard, method: bp_naive_uboot}
+    "(3.8) w/BS": {method: blp_alg1}
+    "(3.8) w/BS if σ̂ > 0": {<<: *discard, method: blp_uboot}
+    "(3.9) w/BS": {method: blp_naive_alg1}
+    "(3.9) w/BS if σ̂ > 0": {<<: *discard, method: blp_naive_uboot}
   - &widths
     n: {n: [5, 10]}
     Interval:
@@ -76,6 +129,7 @@ anchors:
     Interval:
       <<: *bootstrap_columns
       HPD: *hpd
+      "HPD if σ̂ > 0": {<<: [*hpd, *discard]}
       Oracle: {method: oracle, published: false}
   - &recommended
     Measure:
@@ -84,8 +138,9 @@ anchors:
     m: {m: [10, 20]}
     n: {n: [5, 10]}
   - &bp_note >-
-    The dissertation does not mention data sets with an estimated σ of 0. They are common here,
-    and are scored. Algorithm 1 holds the shrunken effects fixed, which lowers coverage.
+    The dissertation does not mention data sets with an estimated σ of 0. They are common here.
+    A column "if σ̂ > 0" leaves them out, and such bootstrap draws too, and redraws the effects;
+    the share left out is counted among the failed replicates. The other columns are as written.
   - &blp_note >-
     M₁ and A(θ) are the expectations that section 3.1 defines, not the closed forms of section 4.
     The HPD interval's prior is not stated; ours is inverse gamma(0.01, 0.01).
@@ -628,8 +683,9 @@ tables:
         Boundary fits: {method: quadrature, measure: boundary_rate}
         Failed fits: {method: quadrature, measure: failure_rate}
         "(3.14) covers": {method: bp}
-        With Algorithm 1: {method: bp_boot}
+        With Algorithm 1: {method: bp_alg1}
         With effects redrawn: {method: bp_uboot}
+        The same if σ̂ > 0: {method: bp_uboot, zero_sigma: discard}
   - name: H
     caption: Not in the dissertation. The HPD interval under six inverse-gamma priors, (m, n) = (10, 5)
     where: {method: hpd, m: 10, n: 5}

@@ -76,6 +76,17 @@ def test_any_way_of_saving_gives_the_table_back(read, table, title, line_end, en
     assert_frame_equal(read(text.encode(encoding)), table, check_exact=True)
 
 
+@pytest.mark.parametrize("title", ["", "Trial results\n", "Trial, day 3; draft\n\n"])
+@pytest.mark.parametrize("last", ["x;z", "w"])
+def test_a_mark_that_is_only_in_labels_is_not_the_separator(read, title, last):
+    table = read(title + "y,n,arm\n" + "0.5,3,x;z\n" * 5 + f"1.5,4,{last}\n")
+    assert table.to_dict("list") == {
+        "y": [0.5] * 5 + [1.5],
+        "n": [3] * 5 + [4],
+        "arm": ["x;z"] * 5 + [last],
+    }
+
+
 @settings(max_examples=150)
 @given(
     start=st.sampled_from([b"", b"a,b\n", b"PK\x03\x04", b"PAR1\0", b"RDX3\nX\n", b"<stata_dta>"]),

@@ -99,7 +99,9 @@ def regenerate(table: Table, evidence: Evidence) -> Regenerated:
         values = Values(pd.DataFrame() if computed is None else computed)
     overridden = {key for line in (*table.rows, *table.columns) for key in line.selector}
     values = values.within({k: v for k, v in table.where.items() if k not in overridden})
-    tests = sum(printed is not None for printed in table.published.values())
+    tests = sum(
+        x is not None and not table.columns[j].repeats for (_, j), x in table.published.items()
+    )
     entries: list[list[Entry]] = [[] for _ in table.rows]
     for (i, row), (j, column) in itertools.product(enumerate(table.rows), enumerate(table.columns)):
         selector = {**table.where, **row.selector, **column.selector}

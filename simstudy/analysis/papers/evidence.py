@@ -23,7 +23,8 @@ _VALUES = ("estimate", "mcse", "n_replicates", "n_failed", "tolerance")
 class Values:
     """A long table of estimates, to be searched by selector.
 
-    A row matches an option that it does not have, since its method does not depend on it.
+    A row matches an option that it does not have, since its method does not depend on it. An
+    option that the method has, but that was not set, is empty text.
     """
 
     def __init__(self, rows: pd.DataFrame, options: Sequence[str] = ()) -> None:
@@ -61,7 +62,7 @@ class Values:
 
     def _matches(self, key: str, wanted: Any) -> np.ndarray:
         if key not in self.rows:
-            return np.full(len(self.rows), wanted is None)
+            return matches(pd.Series([None]), wanted).repeat(len(self.rows))
         return matches(self.rows[key], wanted) | (self.rows[key].isna() & (key in self.options))
 
 
@@ -78,18 +79,25 @@ class Evidence:
     def stored(self) -> Values:
         """All summaries, with a column for each option."""
         summaries = []
-        names: dict[str, None] = {}
+        askers: dict[str, set[str]] = {}
         for result in self.results:
             summary = result.summary()
-            options = pd.DataFrame.from_dict(result.provenance()["options"], orient="index")
-            names |= dict.fromkeys(options.columns.drop("level", errors="ignore"))
+            by_method = result.provenance()["options"]
+            for method, asked in by_method.items():
+                for name in (name for name in asked if name != "level"):
+                    askers.setdefault(name, set()).add(method)
+            options = pd.DataFrame.from_dict(by_method, orient="index")
             fixed = options.drop(columns=summary.columns, errors="ignore")
             summary = summary.join(fixed, on="method")
             if "level" not in summary:
                 summary["level"] = next(iter(result.levels), np.nan)
             summaries.append(summary[summary["level"] == self._level])
         filled = [summary for summary in summaries if len(summary)]
-        return Values(pd.concat(filled, ignore_index=True) if filled else pd.DataFrame(), [*names])
+        rows = pd.concat(filled, ignore_index=True) if filled else pd.DataFrame()
+        for name in askers.keys() & set(rows):
+            unset = rows[name].isna() & rows["method"].isin(askers[name])
+            rows[name] = rows[name].astype(object).mask(unset, "")
+        return Values(rows, [*askers])
 
     @cached_property
     def keys(self) -> list[str]:

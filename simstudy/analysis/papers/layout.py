@@ -47,7 +47,12 @@ class Line(NamedTuple):
 
     @property
     def is_published(self) -> bool:
-        return self.selector.get("published", True)
+        return self.selector.get("published", True) and not self.repeats
+
+    @property
+    def repeats(self) -> bool:
+        """Whether this column is compared with the published values of the one before it."""
+        return self.selector.get("published") == "again"
 
 
 @dataclass(frozen=True)
@@ -176,6 +181,9 @@ def _table(spec: dict[str, Any]) -> Table:
             f"table {spec['name']} has {len(places)} places but {len(words)} published values."
         )
     published = dict(zip(places, map(_printed, words), strict=False))
+    for i, j in itertools.product(range(len(rows)), range(len(columns))):
+        if columns[j].repeats and (i, j - 1) in published:
+            published[i, j] = published[i, j - 1]
     return Table(**spec, headings=headings, rows=rows, columns=columns, published=published)
 
 

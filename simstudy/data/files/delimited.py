@@ -62,7 +62,7 @@ def read_delimited(content: bytes, options: Options) -> RawTable:
 
 def _separator(lines: list[str]) -> str:
     """The first candidate that splits a row of names and nearly all other rows alike."""
-    scores, splits_all = {}, False
+    scores, headers = {}, []
     for separator in SEPARATORS:
         try:
             rows = [next(_reader([line.strip(" ")], separator)) for line in lines]
@@ -74,13 +74,15 @@ def _separator(lines: list[str]) -> str:
             max(width - 1, 2) <= len(row) and not is_number(clean(row[0]) or clean(row[1]))
             for row in rows
         )
-        splits_all |= separator != " " and width > 1 and len(set(map(len, rows))) == 1
         if width > 1:
+            widths = [*map(len, rows)]
+            if separator != " " and set(widths[widths.index(width) :]) == {width}:
+                headers.append(widths.index(width))
             scores[separator] = count / len(rows[len(rows) // 3 :]) + named
     if not scores:
         return ","
-    if splits_all:  # then the first line is the header, and a mark that it lacks is part of a label
-        scores = {x: score for x, score in scores.items() if x in lines[0]}
+    if headers:  # every line from here on splits alike, so a mark that this one lacks is in labels
+        scores = {x: score for x, score in scores.items() if x in lines[min(headers)]}
     return next(x for x, score in scores.items() if score >= max(scores.values()) - 0.35)
 
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from simstudy.intervals.normal import two_sided_z
 from simstudy.methods.glmm.answers import Answers, answers
 from simstudy.methods.glmm.data import Data, step, true_theta
+from simstudy.methods.glmm.zero_sigma import discarding
 from simstudy.methods.quantity import TARGETS
 from simstudy.methods.registry import InCheck, Method
 from simstudy.models.glmm.random_intercept import hpd
@@ -25,9 +26,9 @@ OPTIONS = {
 }
 
 
-def _recommended(data: Data, level: float) -> Answers:
+def _recommended(data: Data, level: float, zero_sigma: str | None = None) -> Answers:
     found = data.design.recommended(data.counts, data.targets, level)
-    return answers(
+    given = answers(
         data,
         found.estimate,
         found.lower,
@@ -38,10 +39,17 @@ def _recommended(data: Data, level: float) -> Answers:
         status=np.where(found.converged, Status.OK, Status.NOT_CONVERGED),
         reasons={NOT_CONVERGED: ~found.converged},
     )
+    return discarding(given, zero_sigma, data)
 
 
 def _hpd(
-    data: Data, key: NDArray, level: float, hpd_draws: int, hpd_shape: float, hpd_scale: float
+    data: Data,
+    key: NDArray,
+    level: float,
+    hpd_draws: int,
+    hpd_shape: float,
+    hpd_scale: float,
+    zero_sigma: str | None = None,
 ) -> Answers:
     found = data.design.hpd(key, data.counts, data.targets, level, hpd_draws, hpd_shape, hpd_scale)
     diagnostics = ("acceptance", "effective_size", "rhat")
@@ -60,12 +68,15 @@ def _hpd(
         for limits in (found.for_link, found.for_mean)
     )
     quantities = data.layout.quantities
-    return {
+    given = {
         name: (on_mean if quantities[name].scale == "mean" else on_link)[name] for name in on_link
     }
+    return discarding(given, zero_sigma, data)
 
 
-def _oracle(data: Data, truth: Mapping[str, Any], level: float) -> Answers:
+def _oracle(
+    data: Data, truth: Mapping[str, Any], level: float, zero_sigma: str | None = None
+) -> Answers:
     theta, z = true_theta(data, truth), two_sided_z(level)
     summary = data.design.posterior_at(data.counts, theta, level)
     prior = np.array([0, -z, z, 1])[:, None] * truth["sigma"][:, None, None]
@@ -74,9 +85,10 @@ def _oracle(data: Data, truth: Mapping[str, Any], level: float) -> Answers:
     effects = np.concatenate([summary, prior], axis=-1)[..., :answered]
     fixed = data.targets.value(theta.beta, 0 * summary[:, 0])[:, :answered]
     estimate, lower, upper = (fixed + effects[:, k] for k in range(3))
-    return answers(
+    given = answers(
         data, estimate, lower, upper, level=level, se=effects[:, 3], dispersion=theta.dispersion
     )
+    return discarding(given, zero_sigma, data)
 
 
 RECOMMENDED = Method(

@@ -10,18 +10,22 @@ from numpy.typing import NDArray
 from simstudy.intervals.bootstrap import TOO_FEW_PIVOTS, draw_tallies, pivots, studentized_limits
 from simstudy.methods.glmm.answers import Answers, answers
 from simstudy.methods.glmm.data import Data, step
-from simstudy.methods.glmm.wald import WALD, Wald, chain
-from simstudy.methods.quantity import TARGETS
+from simstudy.methods.glmm.wald import SCALED, WALD, Wald, chain
+from simstudy.methods.glmm.zero_sigma import DISCARD, discarding
 from simstudy.methods.registry import InCheck, Method
 from simstudy.models.glmm.random_intercept.fit import Estimates
-from simstudy.models.glmm.random_intercept.model import Prediction
+from simstudy.models.glmm.random_intercept.model import Prediction, Targets
 from simstudy.models.glmm.random_intercept.programs import Draws
 from simstudy.numerics import threefry
 from simstudy.study import Batched, Parameter, Status
 
-OPTIONS = {"bootstrap": Parameter(1000, "B, the draws of a _boot or _uboot method", at_least=19)}
-REDRAWS_EFFECTS = {"_boot": False, "_uboot": True}
-"""By the suffix of the methods' names."""
+OPTIONS = {"bootstrap": Parameter(1000, "B, the draws of a bootstrap method", at_least=19)}
+REDRAWN, AS_WRITTEN = "_uboot", "_alg1"
+SUFFIXES = {
+    "_boot": "effects held at their best predictors",
+    REDRAWN: "effects redrawn",
+    AS_WRITTEN: "Algorithm 1 as written",
+}
 
 
 class Pivots(NamedTuple):
@@ -34,24 +38,64 @@ class Pivots(NamedTuple):
 
 
 def _draw(
-    data: Data, key: NDArray, quadrature_fit: Estimates, bootstrap: int, *, redraw: bool
+    data: Data,
+    key: NDArray,
+    quadrature_fit: Estimates,
+    bootstrap: int,
+    *,
+    suffix: str,
+    singly: bool = False,
 ) -> Draws:
-    theta = quadrature_fit.theta
-    effects = None if redraw else data.design.best_effects(data.counts, theta)
+    """As written, `w` holds only a new cluster's effect, and each method adds its own estimate."""
+    design, theta, targets, effects = data.design, quadrature_fit.theta, data.targets, None
+    if suffix == AS_WRITTEN:
+        for_rule, key = threefry.split(key, 2)
+        effects = design.best_linear_effects(
+            for_rule, data.counts, theta, quadrature_fit.covariance
+        )
+        targets = Targets(*(0 * part for part in targets))._replace(fresh=targets.fresh)
+    elif suffix != REDRAWN:
+        effects = design.best_effects(data.counts, theta)
     theta, effects = jax.tree.map(lambda array: array.repeat(bootstrap, axis=0), (theta, effects))
     keys = threefry.split(key, bootstrap).swapaxes(0, 1).reshape(-1, 2)
-    draws = data.design.resample(keys, theta, effects, data.targets)
+    draws = design.resample(keys, theta, effects, targets, singly)
     return jax.tree.map(lambda array: array.reshape(-1, bootstrap, *array.shape[1:]), draws)
 
 
+def _draw_singly(
+    data: Data,
+    key: NDArray,
+    quadrature_fit: Estimates,
+    bootstrap: int,
+    shared: Draws,
+    *,
+    suffix: str,
+) -> Draws:
+    """For a method that needs every observation, where the shared draws have only totals."""
+    if shared.counts.y is not None:
+        return shared
+    return _draw(data, key, quadrature_fit, bootstrap, suffix=suffix, singly=True)
+
+
 def _pivots(
-    data: Data, draws: Draws, refitted: Estimates, repredicted: Prediction, *, name: str
+    data: Data,
+    draws: Draws,
+    refitted: Estimates,
+    repredicted: Prediction,
+    *,
+    name: str,
+    centre: Prediction | None = None,
+    zero_sigma: str | None = None,
 ) -> Pivots:
     mse, succeeded = WALD[name].mse(repredicted), np.asarray(refitted.succeeded)
-    return Pivots(
-        pivots(np.asarray(repredicted.estimate) - draws.w, mse, succeeded),
-        draw_tallies(mse, succeeded, np.asarray(refitted.theta.variance)),
+    variance, error = (
+        np.asarray(refitted.theta.variance),
+        np.asarray(repredicted.estimate) - draws.w,
     )
+    if centre is not None:
+        error -= np.asarray(centre.estimate)[:, None]
+    kept = succeeded & (variance > 0) if zero_sigma == DISCARD else succeeded
+    return Pivots(pivots(error, mse, kept), draw_tallies(mse, succeeded, variance))
 
 
 def _interval(
@@ -63,13 +107,14 @@ def _interval(
     level: float,
     *,
     name: str,
+    zero_sigma: str | None = None,
 ) -> Answers:
     estimate, mse = np.asarray(prediction.estimate), WALD[name].mse(prediction)
     lower, upper, too_few = studentized_limits(estimate, mse, drawn.values, level)
     no_source = fitted.succeeded & ~quadrature_fit.succeeded
     too_few &= fitted.succeeded[:, None]
     reasons: dict[str, Any] = {"the quadrature fit that the draws come from failed": no_source}
-    return answers(
+    found = answers(
         data,
         estimate,
         lower,
@@ -81,17 +126,22 @@ def _interval(
         reasons=reasons | {TOO_FEW_PIVOTS: too_few} | fitted.reasons,
         diagnostics=drawn.tallies,
     )
+    return discarding(found, zero_sigma, data, fitted)
 
 
 def _shared(suffix: str) -> dict[str, Batched]:
-    steps = chain(suffix) | {f"draws{suffix}": step(partial(_draw, redraw=REDRAWS_EFFECTS[suffix]))}
+    steps, shared, single = chain(suffix), f"draws{suffix}", f"single_draws{suffix}"
+    steps[shared] = step(partial(_draw, suffix=suffix))
+    steps[single] = step(partial(_draw_singly, suffix=suffix), shared=shared)
     for name, wald in WALD.items():
-        steps[f"{name}_pivots{suffix}"] = step(
-            partial(_pivots, name=name),
-            draws=f"draws{suffix}",
-            refitted=f"{wald.fitter}_fit{suffix}",
-            repredicted=f"{wald.predictor}_prediction{suffix}",
-        )
+        needs: dict[str, Any] = {
+            "draws": single if name == SCALED else shared,
+            "refitted": f"{wald.fitter}_fit{suffix}",
+            "repredicted": f"{wald.predictor}_prediction{suffix}",
+        }
+        if suffix == AS_WRITTEN:
+            needs["centre"] = f"{wald.predictor}_prediction"
+        steps[f"{name}_pivots{suffix}"] = step(partial(_pivots, name=name), **needs)
     return steps
 
 
@@ -102,15 +152,14 @@ def _method(name: str, wald: Wald, suffix: str) -> Method:
         prediction=f"{wald.predictor}_prediction",
         drawn=f"{name}_pivots{suffix}",
     )
-    how = "effects redrawn" if REDRAWS_EFFECTS[suffix] else "Algorithm 1"
     return Method(
         name + suffix,
         interval,
-        f"`{name}` with bootstrap percentiles ({how})",
-        targets=TARGETS,
+        f"`{name}` with bootstrap percentiles ({SUFFIXES[suffix]})",
+        targets=() if suffix == AS_WRITTEN else wald.targets,
         in_check=InCheck.IF_SLOW_ONES_ARE_WANTED if name == "quadrature" else InCheck.IF_NAMED,
     )
 
 
-SHARED = {name: each for suffix in REDRAWS_EFFECTS for name, each in _shared(suffix).items()}
-METHODS = [_method(name, wald, suffix) for suffix in REDRAWS_EFFECTS for name, wald in WALD.items()]
+SHARED = {name: each for suffix in SUFFIXES for name, each in _shared(suffix).items()}
+METHODS = [_method(name, wald, suffix) for suffix in SUFFIXES for name, wald in WALD.items()]

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from simstudy.intervals.normal import two_sided_z
 from simstudy.methods.glmm.answers import Answers, answers, parameter_answers
 from simstudy.methods.glmm.data import Data, step, true_theta
+from simstudy.methods.glmm.zero_sigma import discarding
 from simstudy.methods.quantity import TARGETS
 from simstudy.methods.registry import InCheck, Method
 from simstudy.models.glmm.random_intercept.expected import DEFAULT_DRAWS, Expected, has_exact_sums
@@ -35,6 +36,7 @@ OPTIONS = {
     ),
 }
 _ALWAYS, _SLOW = InCheck.ALWAYS, InCheck.IF_SLOW_ONES_ARE_WANTED
+SCALED = "pl_scaled"
 
 
 class Wald(NamedTuple):
@@ -47,7 +49,11 @@ class Wald(NamedTuple):
 
     @property
     def fitter(self) -> str:
-        return self.predictor if self.predictor in FITTERS else "quadrature"
+        return self.predictor if self.predictor in (*FITTERS, SCALED) else "quadrature"
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return () if self.predictor == SCALED else TARGETS
 
     def mse(self, prediction: Prediction) -> Any:
         return prediction.m1 + self.m2_times * prediction.m2
@@ -68,6 +74,7 @@ WALD = {
     "bp_2tr": Wald("bp", 2, "Best predictor, with the correction 2 tr(AB)", _SLOW),
     "blp": Wald("blp", 1, "Best linear predictor, with the Kackar-Harville MSE (3.8)", _SLOW),
     "blp_naive": Wald("blp", 0, "Best linear predictor, as if the parameters were known (3.9)"),
+    SCALED: Wald(SCALED, 1, "Pseudo-likelihood with a scale profiled out, as (2.2) is printed"),
 }
 
 
@@ -86,6 +93,12 @@ def _keys(key: NDArray, draws: Draws | None) -> NDArray:
 
 def _fit(data: Data, draws: Draws | None = None, *, fitter: str) -> Estimates:
     return _over_sets(partial(data.design.fit, method=fitter), data, draws)
+
+
+def _scaled_fit(data: Data, draws: Draws | None = None) -> Estimates:
+    if draws is None:
+        return data.design.fit_with_scale(data.counts._replace(y=data.y))
+    return _over_sets(data.design.fit_with_scale, data, draws)
 
 
 def _expected(
@@ -145,6 +158,11 @@ def chain(suffix: str = "") -> dict[str, Batched]:
         steps[fitted] = step(partial(_fit, fitter=fitter), **source)
         mode = partial(_conditional_mode, fitter=fitter)
         steps[f"{fitter}_prediction{suffix}"] = step(mode, fitted=fitted, **source)
+    singly: dict[str, Any] = {"draws": f"single_draws{suffix}"} if suffix else {}
+    steps[f"{SCALED}_fit{suffix}"] = step(_scaled_fit, **singly)
+    steps[f"{SCALED}_prediction{suffix}"] = step(
+        partial(_conditional_mode, fitter="pl"), fitted=f"{SCALED}_fit{suffix}", **singly
+    )
     source["fitted"] = f"quadrature_fit{suffix}"
     steps[f"expected{suffix}"] = step(_expected, **source)
     source["expectation"] = f"expected{suffix}"
@@ -161,6 +179,7 @@ def _interval(
     *,
     name: str,
     ideal: Any = None,
+    zero_sigma: str | None = None,
 ) -> Answers:
     z, se = two_sided_z(level), np.sqrt(WALD[name].mse(prediction))
     found = answers(
@@ -175,15 +194,16 @@ def _interval(
         reasons=fitted.reasons,
         ideal=ideal,
     )
-    with_parameters = name in FITTERS and data.layout.scores_parameters
-    return found | parameter_answers(data, fitted, z) if with_parameters else found
+    if name in FITTERS and data.layout.scores_parameters:
+        found |= parameter_answers(data, fitted, z)
+    return discarding(found, zero_sigma, data, fitted)
 
 
 def _method(name: str, wald: Wald) -> Method:
     needs: dict[str, Any] = {"ideal": "ideal_blp"} if name == "blp" else {}
     needs |= {"fitted": f"{wald.fitter}_fit", "prediction": f"{wald.predictor}_prediction"}
     interval = step(partial(_interval, name=name), **needs)
-    return Method(name, interval, wald.description, targets=TARGETS, in_check=wald.in_check)
+    return Method(name, interval, wald.description, targets=wald.targets, in_check=wald.in_check)
 
 
 SHARED = chain() | {"ideal_blp": step(_ideal_blp)}

@@ -25,6 +25,7 @@ from simstudy.models.glmm.random_intercept.modes import (
     empirical_link,
     x_transposed_times,
 )
+from simstudy.models.glmm.random_intercept.pseudo_likelihood import Spread
 from simstudy.numerics.lanes import (
     cross_product,
     from_lanes,
@@ -111,6 +112,7 @@ class _Problem(NamedTuple):
     tally: Tally | None
     noise: Array
     hopeless: Array  # the outcome, where the data alone show that no estimate exists
+    spread: Spread | None = None
 
 
 class _Search(NamedTuple):
@@ -125,9 +127,12 @@ class _Search(NamedTuple):
     outcome: Array
 
 
-def fit(model: Model, counts: Counts, count: Array | int, method: str) -> Estimates:
-    """Only the first `count` data sets are fitted."""
+def fit(
+    model: Model, counts: Counts, count: Array | int, method: str, spread: Spread | None = None
+) -> Estimates:
+    """Only the first `count` data sets are fitted. With `spread`, `pl` profiles out a scale."""
     problem, start = from_lanes(_prepare(model, to_lanes(counts)))
+    problem = problem._replace(spread=spread)
     real = jnp.arange(len(start)) < count
 
     def climb(search: _Search, wanted: Array) -> _Search:
@@ -244,7 +249,7 @@ def _is_scale(model: Model) -> Array:
 def _evaluate(model: Model, method: str, problem: _Problem, vector: Array) -> Objective:
     total = problem.total
     if method == "pl":
-        return pseudo_likelihood.equations(model, total, problem.scatter, vector)
+        return pseudo_likelihood.equations(model, total, problem.scatter, problem.spread, vector)
     approximation = laplace.objective if method == "laplace" else quadrature.objective
     return with_count_terms(approximation(model, total, vector), problem.tally, vector[-1])
 

@@ -29,7 +29,14 @@ from simstudy.models.glmm.random_intercept import (
 from simstudy.models.glmm.random_intercept.best_predictor import best_effects, best_predictor
 from simstudy.models.glmm.random_intercept.expected import DEFAULT_DRAWS, Expected
 from simstudy.models.glmm.random_intercept.fit import Estimates, fit
-from simstudy.models.glmm.random_intercept.model import Counts, Model, Prediction, Targets, Theta
+from simstudy.models.glmm.random_intercept.model import (
+    Counts,
+    Model,
+    Prediction,
+    Targets,
+    Theta,
+    row_targets,
+)
 from simstudy.models.glmm.random_intercept.padding import Padded, pad, pad_targets, unpadded
 from simstudy.numerics import threefry
 from simstudy.numerics.compile.kernel import compiled
@@ -104,19 +111,25 @@ class RandomIntercept:
         return draw_responses(self.family, keys, eta, self.trials, theta.dispersion)
 
     def resample(
-        self, keys: NDArray, theta: Theta, effects: NDArray | None, targets: Targets
+        self,
+        keys: NDArray,
+        theta: Theta,
+        effects: NDArray | None,
+        targets: Targets,
+        singly: bool = False,
     ) -> Draws:
         """Steps 2 and 4 of Algorithm 1, at the given effects; without them, they are redrawn.
 
         A new cluster's effect has no estimate to be held at, so it is always drawn.
+        singly: draw and keep every observation, even where the totals are sufficient.
         """
         model, (for_effects, for_counts) = self.model, threefry.split(keys, 2)
         drawn = self.draw_effects(for_effects, theta, 1 + model.m * (effects is None))
         held: Any = drawn[:, 1:] if effects is None else effects
         w: Any = targets.value(theta.beta, held) + targets.fresh * drawn[:, :1]
-        if self.family.dispersed:
+        if singly or self.family.dispersed:
             y: Any = self.simulate(for_counts, theta, held)
-            return Draws(model.pool(y), w)
+            return Draws(model.pool(y)._replace(y=y), w)
         # A row's total costs one draw, however many observations it pools.
         eta = self._eta(theta, held)
         total: Any = draw_responses(self.family, for_counts, eta, model.size, theta.dispersion)
@@ -130,6 +143,24 @@ class RandomIntercept:
         numbers = max(len(model.size), len(model.row) // 8)
         return self._counted(lambda *some: _fit(model, *some, method), numbers, counts)
 
+    def fit_with_scale(self, counts: Counts) -> Estimates:
+        """Pseudo-likelihood by (2.2) as printed. `counts` must have the single observations.
+
+        A negative binomial keeps phi = 1: at sigma = 0, (2.2) cannot tell phi from kappa.
+        """
+        if self.family.dispersed:
+            return self.fit(counts, "pl")
+        design, y = self._padded, np.asarray(counts.y)
+        scatter = self.model.pool(y**2 / self.trials).total - counts.total**2 / self.model.size
+
+        def call(total: Any, scatter: Any, real: NDArray) -> Estimates:
+            arrays: list = [design.totals(scatter), np.full(len(real), 1.0 * y.shape[1])]
+            count, spread = int(real[-1] - real[0]) + 1, pseudo_likelihood.Spread(*arrays)
+            return _fit(design.model, design.counts(Counts(total)), count, "pl", spread)
+
+        size = _sets_a_call(len(design.model.size))
+        return in_batches(call, size, counts.total, scatter, np.arange(len(y)))
+
     def conditional_mode(
         self, counts: Counts, fitted: Estimates, targets: Targets, method: str
     ) -> Prediction:
@@ -140,6 +171,13 @@ class RandomIntercept:
 
     def best_effects(self, counts: Counts, theta: Theta) -> Any:
         return self._on_totals(_best_effects, counts, theta)[:, : self.model.m]
+
+    def best_linear_effects(
+        self, keys: NDArray, counts: Counts, theta: Theta, covariance: Any
+    ) -> Any:
+        """Step 1 of Algorithm 1: the eBLP of each effect, with lambda = 0."""
+        effects = row_targets(np.zeros((self.model.m, self.model.p)), np.arange(self.model.m))
+        return self.best_linear_predictor(keys, counts, theta, covariance, effects).estimate
 
     def best_predictor(
         self, counts: Counts, theta: Theta, means: Expected, targets: Targets

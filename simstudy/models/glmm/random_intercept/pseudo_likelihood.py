@@ -5,7 +5,12 @@ linear mixed model v ~ N(X beta, V), V = W^-1 + sigma^2 Z Z', by maximum likelih
 scale parameter. W^-1 = g'(mu)^2 Var(y | s), so it holds 1 / kappa as an additive term. Where the
 alternation comes to rest, the effects are the conditional modes and the linear model's scores
 vanish. Those equations are solved here directly, by Newton's method.
+
+Yang's (2.2) as printed is the profile likelihood of Var(v) = phi V, with phi = r' V^-1 r / N. It
+changes only the score of sigma^2.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,17 +27,33 @@ from simstudy.models.glmm.random_intercept.modes import (
 from simstudy.numerics.lanes import cross_product, guarded_inverse
 
 
-def equations(model: Model, total: Rows, scatter: Rows | None, vector: Array) -> Objective:
-    """The scores, with a value of zero. `scatter` is the sum of squares of y within each row."""
+class Spread(NamedTuple):
+    """What phi needs beyond the totals. `scatter` is Σ y² / trials - total² / size in each row."""
+
+    scatter: Array
+    observations: Array
+
+
+def equations(
+    model: Model, total: Rows, scatter: Rows | None, spread: Spread | None, vector: Array
+) -> Objective:
+    """The scores, with a value of zero. `scatter` is the sum of squares of y within each row.
+
+    With `spread`, phi is profiled out. That is for families with no dispersion of their own.
+    """
     family, size = model.family, model.sizes
 
     def scores(theta: Theta, mode: AtMode) -> Array:
         weight = family.weight(mode.eta, theta.dispersion)
         information = model.by_cluster(size * weight)
         shrinkage = 1 / (1 + theta.variance * information)
+        phi: Array | float = 1.0
+        if spread is not None:
+            pearson = (spread.scatter + mode.rows.first**2 / jnp.maximum(size, 1)) / weight
+            phi = (pearson.sum(0) + (mode.score * mode.effect).sum(0)) / spread.observations
         parts = [
             x_transposed_times(model, mode.rows.first),
-            (mode.score**2 - information * shrinkage).sum(0, keepdims=True) / 2,
+            (mode.score**2 / phi - information * shrinkage).sum(0, keepdims=True) / 2,
         ]
         if scatter is not None:
             rest = family.shares(mode.eta, theta.dispersion)[2]

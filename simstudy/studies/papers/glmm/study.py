@@ -7,7 +7,7 @@ from typing import Any
 
 import psutil
 
-from simstudy.methods.glmm import METHODS
+from simstudy.methods.glmm import METHODS, zero_sigma
 from simstudy.methods.glmm.bayes import MOST_KEPT_NUMBERS
 from simstudy.methods.glmm.data import step
 from simstudy.studies.papers.glmm import design
@@ -57,7 +57,7 @@ def glmm_study(
         _sized(step(simulate), shape, drawn=False),
         sized(METHODS.steps),
         parameters=parameters,
-        options=METHODS.options,
+        options={**METHODS.options, **zero_sigma.OPTIONS},
         shared=sized(METHODS.shared),
         name=name,
         check=partial(_check, shape, problems),
@@ -98,7 +98,9 @@ def _check(
             f"hpd keeps hpd_draws={draws} draws of each of m={m} effects, which is too much "
             f"memory: keep their product under {MOST_KEPT_NUMBERS:,.0f}, or use recommended."
         )
-    if any(name.endswith("boot") for name in settings["methods"]):
+    if any(
+        "bootstrap" in METHODS.options_of(x) for x in METHODS.steps.keys() & settings["methods"]
+    ):
         # The draws keep their data and results, but not a fit's working arrays.
         each = _memory(shape, settings) / 5
         most = int(psutil.virtual_memory().total / 2 / each)

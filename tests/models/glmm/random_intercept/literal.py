@@ -107,8 +107,11 @@ def maximum_likelihood(sample, start, method="quadrature"):
     return _minimise(lambda theta: -loglik(sample, theta, method), start, sample.x.shape[1])
 
 
-def pseudo_likelihood(sample, start):
-    """Section 2.1: theta, the effects and the inverse of H1, or None if it does not settle."""
+def pseudo_likelihood(sample, start, scaled=False):
+    """Section 2.1: theta, the effects and the inverse of H1, or None if it does not settle.
+
+    scaled: maximise (2.2) as printed, and not the likelihood of (2.1).
+    """
     x, z, p = sample.x, sample.z, sample.x.shape[1]
     both, theta = np.hstack([x, z]), np.array(start, float)
     s = modes(sample, theta)[0]
@@ -124,7 +127,9 @@ def pseudo_likelihood(sample, start):
             inverse = np.linalg.inv(covariance)
             beta = np.linalg.solve(x.T @ inverse @ x, x.T @ inverse @ v)
             weighted = inverse @ (v - x @ beta)
-            deviance = np.linalg.slogdet(covariance)[1] + (v - x @ beta) @ weighted
+            squares = (v - x @ beta) @ weighted
+            misfit = len(v) * np.log(squares) if scaled else squares
+            deviance = np.linalg.slogdet(covariance)[1] + misfit
             return deviance, beta, scales[0] * z.T @ weighted, noise
 
         scales = _minimise(lambda scales, solve=solve: solve(scales)[0], theta[p:], 0)
@@ -221,6 +226,20 @@ def best_linear_predictor(sample, theta, largest=1):
     m2 = np.trace(np.linalg.solve(m * score.T * probability @ score, d.T * probability @ d))
     estimate = link(blp(inside, sample.y.reshape(m, -1)))
     return estimate, np.full(m, m1 * (theta[1] > 0)), np.full(m, m2)
+
+
+def linear_effects(sample, theta):
+    """Step 1 of Algorithm 1: the link of the BLP (3.1) of each g^-1(s_i)."""
+    fixed, variance, a = sample.split(theta)
+    s, bounded = np.linspace(-7, 7, 57) * variance**0.5, sample.family == "binomial"
+    prior, found = special.softmax(-(s**2) / (2 * variance)), []
+    for own in sample.z.T.astype(bool):
+        h, mu = sample.mean(s), sample.mean(fixed[own] + s[:, None])
+        between = np.cov(np.c_[h, mu].T, aweights=prior, bias=True)
+        within = np.diag(prior @ (mu * (1 - mu) if bounded else mu + a * mu**2))
+        slopes = np.linalg.solve(between[1:, 1:] + within, between[0, 1:])
+        found.append(prior @ h + (sample.y[own] - prior @ mu) @ slopes)
+    return (special.logit if bounded else np.log)(found)
 
 
 def algorithm_1(estimate, mse, errors, drawn_mses, level):

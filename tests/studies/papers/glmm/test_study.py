@@ -27,7 +27,7 @@ def run(tmp_path):
 
 def sample_of(family, data, y=None):
     arrays = (data.y if y is None else y), data.x, data.cluster, data.offset, data.trials
-    return literal.Sample(FAMILIES[family], *map(np.asarray, arrays))
+    return literal.Sample(FAMILIES.get(family, family), *map(np.asarray, arrays))
 
 
 @pytest.mark.parametrize("family", FAMILIES)
