@@ -8,14 +8,14 @@ runs:
     - "+scenario=emdadi2018_virkler data={data} methods=[wmst,mstconf] replicates=2"
   full:
     - "+scenario=emdadi2018"
-    - "+scenario=emdadi2018 methods=[wmst_prior,mstconf_prior,wmst_prior_far] replicates=20"
+    - "+scenario=emdadi2018 methods=[wmst_prior,mstconf_prior,mstconf_alpha_prior,wmst_prior_far] replicates=20"
     - "+scenario=emdadi2018_virkler data={data}"
     - "+scenario=emdadi2018_virkler data={data} methods=[wmst,mstconf] replicates=10"
 outcomes:
   variant: ' \([^)]*\)'
   reading: 'α alone'
   # The thesis's own samplers are the ones that count as written. Table 8 has only the adaptive fit.
-  ignore: '^[2-6];.*\b(WmSt|mStConf|PBSt)(;|$)'
+  ignore: '^[2-6];.*\b(WmSt|m?StConf|PBSt)(;|$)'
   impossible:
     below the error with every specimen's parameters known: '^[23]; MSE, PBLiski; Σ'
     at odds with the two means printed beside it: '^5; far, Truth less prediction; PBLiski'
@@ -172,10 +172,13 @@ tables:
         WmSt (prior draws): {method: wmst_prior}
         mStConf: {method: mstconf}
         mStConf (prior draws): {method: mstconf_prior}
+        mStConf (α alone): {method: mstconf_alpha, published: again}
+        mStConf (α alone, prior draws): {method: mstconf_alpha_prior, published: again}
         PBSt: {method: pbst}
         PBSt (random walk): {method: pbst_chain}
         PBSt with the error: {method: pbst_error, published: false}
         StConf: {method: stconf}
+        StConf (random walk): {method: stconf_chain, published: again}
         LR: {method: lr}
     published: |
       10.3  10.3  19.2  19.2  0.4  0.4  0.7 1.1

@@ -10,6 +10,7 @@ runs:
     - +scenario=lmm_crossed case=[1,2,3,4] level=0.9 replicates=2000
       methods=[ols,eblue,lr,normal,convolution,convolution_scaled]
     - +scenario=lmm_slope case=[1,2,3,4] n=[6,24] level=0.9 replicates=1000
+outcomes: {}
 anchors:
   - &cases {I: {case: 1}, II: {case: 2}, III: {case: 3}, IV: {case: 4}}
   - &nested {m: 100, n_small: 2, n_large: 6, target: y_new}

@@ -52,6 +52,10 @@ runs:
       methods=[pl_scaled_uboot,laplace_uboot,quadrature_uboot,bp_uboot,bp_naive_uboot,blp_uboot,blp_naive_uboot]
     - +scenario=yang2013 m=10 n=5 zero_sigma=[keep,discard] methods=[bp_uboot]
 where: {target: w, zero_sigma: [null, keep]}
+outcomes:
+  variant: '-link| if σ̂ > 0'
+  reading: 'if σ̂ > 0'
+  floor: {column: Oracle, share: 0.7}
 anchors:
   - &discard {zero_sigma: discard, published: again}
   - &negbin

@@ -30,7 +30,7 @@ def main(arguments: list[str]) -> int:
     # A coefficient's name, such as (Intercept), is not in Hydra's grammar.
     rest = [argument for argument in arguments if not argument.startswith("target=")]
     scenario, values, hydra = parse_overrides(["-m", *rest])
-    values.update(x.split("=", 1) for x in arguments if x not in rest)
+    values.update(x.partition("=")[::2] for x in arguments if x not in rest)
     raise_problems(
         [
             *(f"A plan needs {x}=; see --help." for x in ("vary", "values") if x not in values),

@@ -129,6 +129,15 @@ def test_the_folder_is_bounded_and_keeps_what_was_used_last(folder, monkeypatch)
     assert [path.stem for path in entries(folder)] == ["a", "c", "d"]
 
 
+def test_programs_that_differ_only_in_a_closed_over_array_are_stored_apart(folder):
+    def plus(table):
+        return compiled(lambda x: x + table)(np.ones(1000))
+
+    for start in 0.0, 1.0, 0.0:
+        assert (plus(start + np.arange(1000)) == start + 1 + np.arange(1000)).all()
+    assert len(entries(folder)) == 2
+
+
 def test_a_program_that_calls_python_is_not_stored(folder, work):
     def through_python(x):
         return jax.pure_callback(np.sqrt, x, x.astype(jnp.float32))

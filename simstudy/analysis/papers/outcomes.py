@@ -8,6 +8,9 @@ searched for in each comparison's label, "table; row; column".
     reading      comparisons that follow a stated reading, and not the paper as written
     ignore       comparisons that do neither
     impossible   {reason: expression}: published values that no correct computation can give
+
+One entry is no expression. With `floor: {column: C, share: S}`, a published value is impossible if
+in every variant it is under S times ours in column C, on its row and under its outer headings.
 """
 
 import re
@@ -34,18 +37,31 @@ def count_outcomes(comparison: pd.DataFrame, rules: Mapping[str, Any]) -> list[i
     written, on_reading, impossible, unexplained = range(len(OUTCOMES))
     outcomes: dict[str, int] = defaultdict(lambda: unexplained)
     published = comparison.dropna(subset="published").fillna("")
-    for *parts, verdict in published[["table", "row", "column", "verdict"]].to_numpy():
-        label = "; ".join(map(str, parts))
+    labels = published[["table", "row", "column"]].astype(str).agg("; ".join, axis=1)
+    values = labels.str.replace(re.compile(rules.get("variant", "")), "", regex=True)
+    too_low = _under_floor(comparison, rules.get("floor")).loc[published.index]
+    too_low = too_low.groupby(values).transform("all")
+    for label, value, low, verdict in zip(
+        labels, values, too_low, published["verdict"], strict=True
+    ):
         if verdict == AGREE and not found(rules.get("ignore"), label):
             outcome = on_reading if found(rules.get("reading"), label) else written
-        elif any(found(each, label) for each in rules.get("impossible", {}).values()):
+        elif low or any(found(each, label) for each in rules.get("impossible", {}).values()):
             outcome = impossible
         else:
             outcome = unexplained
-        value = re.sub(rules.get("variant", ""), "", label)
         outcomes[value] = min(outcomes[value], outcome)
     counts = Counter(outcomes.values())
     return [counts[outcome] for outcome in range(len(OUTCOMES))]
+
+
+def _under_floor(comparison: pd.DataFrame, floor: Mapping[str, Any] | None) -> pd.Series:
+    if floor is None:
+        return pd.Series(False, comparison.index)
+    outer, _, inner = (part for _, part in comparison["column"].str.rpartition(", ").items())
+    bounds = comparison["ours"].astype(float).where(inner == floor["column"])
+    bounds = bounds.groupby([comparison["table"], comparison["row"], outer]).transform("max")
+    return comparison["published"].astype(float) < floor["share"] * bounds
 
 
 def outcome_table() -> str:

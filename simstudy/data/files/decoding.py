@@ -26,7 +26,7 @@ _EAST_ASIAN = {
     "cp932": rb"[\x81-\x83\x88-\x98][\x40-\xfc]",
 }
 _FOREIGN_WORD = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]{0,40}")
-_NOT_LATIN = re.compile(rb"(?<![a-z\x80-\xff])[\x80-\xff]{3}")
+_NOT_LATIN = re.compile(rb"^[^a-z]*[\x80-\xff]{3}|^[\x80-\xff].*[\x80-\xff]{3}")
 _SIGN_IN_WORD = re.compile(
     r"[A-Za-z][\xa1-\xb3\xb6\xb8-\xbf\u201a\u201e\u2020\u2021\u2030][A-Za-z]|[a-z]{2}[\xb9\xbf]"
     r"|[a-z][\u0160\u0178\u017d\u0152]"

@@ -17,6 +17,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental import serialize_executable
 
 from simstudy.numerics.compile import cache, identity
@@ -66,7 +67,7 @@ class Program:
                 return self._run(leaves)
         # With unused arguments dropped, the text would not say which one is which.
         lowered = jax.jit(self._on_leaves, keep_unused=True).lower(*leaves)
-        code_key = self._code_key(lowered)
+        code_key = self._code_key(lowered, leaves)
         if code_key and call_key:
             with suppress(identity.ForeignValue):
                 identity.describe(self._returned)
@@ -100,15 +101,35 @@ class Program:
         shapes = [repr(jax.typeof(leaf)) for leaf in leaves]
         return identity.digest(identity.machine(), identity.own_code(), settings, call, shapes)
 
-    def _code_key(self, lowered: jax.stages.Lowered) -> str | None:
+    def _code_key(self, lowered: jax.stages.Lowered, leaves: Sequence[Any]) -> str | None:
         if cache.folder() is None:
             return None
         text = lowered.as_text()
         if "callback" in text:  # it calls a Python object of this process
             return None
+        if (constants := _hoisted_constants(lowered, len(leaves))) is None:
+            return None
         # The text does not tell a random key from its two words.
-        types = [repr(each) for each in jax.tree.leaves((lowered.in_avals, lowered.out_info))]
-        return identity.digest(identity.machine(), self._options, text, types)
+        types = [repr(each) for each in (*map(jax.typeof, leaves), *lowered.out_info)]
+        return identity.digest(identity.machine(), self._options, text, types, constants)
+
+
+def _hoisted_constants(lowered: Any, arguments: int) -> list[Any] | None:
+    """From JAX 0.12, a closure's arrays are stored with the executable, but are not in its text.
+
+    They are private to JAX. Where they cannot be read, the result is None and nothing is stored.
+    """
+    with suppress(Exception):
+        main = next(op for op in lowered.compiler_ir().body if op.name.value == "main")
+        constants = getattr(getattr(lowered, "_lowering", None), "const_args", [])
+        if len(main.arguments) == arguments + len(constants):
+            return [(str(each.dtype), identity.describe(_plain(each))) for each in constants]
+    return None
+
+
+def _plain(array: Any) -> np.ndarray:
+    is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(array) if is_key else array)
 
 
 def _store(key: str, executable: jax.stages.Compiled, calls_lapack: bool) -> None:

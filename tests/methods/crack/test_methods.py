@@ -57,6 +57,8 @@ def compiled(name, **changes):
     """A step as a function of one replicate, and the shared fits that it asks for."""
     step = {**growth.shared, **growth.methods}[name]
     arguments = list(inspect.signature(step.function).parameters)[1:]
+    # At one point of the confidence set, the thesis's chain needs this many steps to mix.
+    changes = {"draws": 100_000} | changes if name == "stconf_chain" else changes
     settings = {n: v for n, v in (OPTIONS | changes).items() if n in arguments}
 
     def call(data, inputs, key, level):
@@ -67,7 +69,7 @@ def compiled(name, **changes):
 
     asked = {argument: step.needs.get(argument, argument) for argument in arguments}
     shared = {argument: name for argument, name in asked.items() if name in growth.shared}
-    return jax.jit(call, compiler_options=UNOPTIMISED), shared
+    return jax.jit(call, compiler_options=None if name == "stconf_chain" else UNOPTIMISED), shared
 
 
 def evaluate(name, data, inputs=None, **changes):

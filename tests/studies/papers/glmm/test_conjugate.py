@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from scipy import stats
 
 import simstudy
@@ -65,3 +66,58 @@ def test_all_zero_counts_are_a_boundary_for_bp_and_no_trouble_for_recommended(re
     records = result.records(target="w", replicates=1, beta=12).groupby("method", observed=True)
     assert set(records.get_group("bp").status) == {"boundary"}
     assert set(records.get_group("recommended").status) == {"ok"}
+
+
+X = np.c_[np.ones(M), np.linspace(-1, 1, M), np.arange(M) % 2]
+
+
+@pytest.fixture(scope="module")
+def with_covariates(tmp_path_factory):
+    settings = {"beta": [BETA, 2.5], "slope": 0.6, "treatment": -0.5, "replicates": 512}
+    methods, out = ["bp", "oracle", "recommended"], tmp_path_factory.mktemp("x")
+    return simstudy.run("glmm_conjugate", methods=methods, out=out, workers=1, **settings)
+
+
+def test_with_covariates_bp_rests_on_a_geometric_regression(with_covariates):
+    totals, found = first_replicate(with_covariates, "bp")
+    geometric = sm.families.NegativeBinomial(alpha=1)
+    peer = sm.GLM(totals, -X, geometric, offset=np.full(M, np.log(N))).fit(tol=1e-12)
+    records = with_covariates.records(method="bp", replicates=1, beta=BETA).query("target != 'w'")
+    np.testing.assert_allclose(records.estimate, peer.params, atol=1e-5)
+    np.testing.assert_allclose(records.se, peer.bse, rtol=1e-5)
+
+    rate, t = np.exp(X @ peer.params), np.arange(3000)[:, None]
+    probability = stats.nbinom.pmf(t, 1, rate / (N + rate))
+    m1 = (probability * (t + 1)).sum(0) / (N + rate) ** 2
+    a = (probability * ((t + 1) * rate / (N + rate) ** 2) ** 2).sum(0)
+    np.testing.assert_allclose(found.estimate, (totals + 1) / (N + rate), rtol=1e-5)
+    np.testing.assert_allclose(found.se**2, m1 + a * (X @ peer.cov_params() * X).sum(1), rtol=1e-4)
+    coverage = measure(with_covariates, "oracle", "coverage")
+    assert coverage.estimate == pytest.approx(0.95, abs=4 * coverage.mcse)
+
+
+def test_with_covariates_recommended_is_the_posterior_by_importance_sampling(with_covariates):
+    totals, found = first_replicate(with_covariates, "recommended")
+    proposal = stats.multivariate_t([BETA, 0.6, -0.5], np.eye(3), df=8, seed=1)
+    draws = proposal.rvs(50_000)
+    rate = np.exp(draws @ X.T)
+    prior = np.linalg.det(np.einsum("mi,mj,km->kij", X, X, N / (N + rate))).clip(0) ** 0.5
+    weight = stats.nbinom.pmf(totals, 1, rate / (N + rate)).prod(1) * prior / proposal.pdf(draws)
+    for limit, probability in (found.lower, 0.025), (found.upper, 0.975):
+        below = stats.gamma.cdf(limit.to_numpy() * (N + rate), totals + 1)
+        np.testing.assert_allclose(weight @ below / weight.sum(), probability, atol=0.005)
+
+
+def test_an_arm_without_counts_is_a_boundary_with_that_cause(with_covariates):
+    for replicate in range(12):
+        totals = np.asarray(with_covariates.replay(replicate, beta=2.5)[0])
+        records = with_covariates.records(method="bp", beta=2.5, replicates=12)
+        own = records[records.replicate == replicate].groupby("target").first()
+        if totals.any() and not totals[1::2].any():
+            assert own.status.w == "boundary"
+            assert own.status.treatment == "not_converged"
+            assert "picks out" in own.message.w
+            break
+    else:
+        pytest.fail("no replicate has such an arm")
+    assert "error" not in set(with_covariates.records(beta=2.5).status)
