@@ -55,7 +55,7 @@ where: {target: w, zero_sigma: [null, keep]}
 outcomes:
   variant: '-link| if σ̂ > 0'
   reading: 'if σ̂ > 0'
-  floor: {column: Oracle, share: 0.7}
+  floor: {column: Oracle, share: 0.75}
 anchors:
   - &discard {zero_sigma: discard, published: again}
   - &negbin

@@ -1,6 +1,6 @@
 # @package _global_
 study: simstudy.studies.papers.glmm.study:any_family
-description: The 112 GLMM cells of Yang (2013), with every published column
+description: The 112 GLMM cells of Yang (2013), with a method for each published column
 methods: [pl, laplace, quadrature, bp, bp_naive, bp_2tr, blp, blp_naive, hpd,
           pl_boot, laplace_boot, quadrature_boot, bp_boot, bp_naive_boot, blp_boot, blp_naive_boot,
           recommended, oracle]
