@@ -25,6 +25,7 @@ class Binomial(PooledFamily):
     title = "binomial"
     links = PROBABILITY_LINKS
     support = Support.SUCCESSES
+    additive = True
     names_elsewhere = ("bernoulli", "logistic")
 
     def variance(self, mu: Any, dispersion: Any, trials: Any = 1.0) -> Any:

@@ -71,6 +71,7 @@ class Family(ABC):
     links: ClassVar[tuple[Link, ...]]  # the default first
     support: ClassVar[Support]
     dispersion: ClassVar[Dispersion | None] = None
+    additive: ClassVar[bool] = False  # whether `log_likelihood` is linear in y and trials
     names_elsewhere: ClassVar[tuple[str, ...]] = ()  # for the message when one is typed
 
     @property

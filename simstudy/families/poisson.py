@@ -23,6 +23,7 @@ class Poisson(PooledFamily):
     title = "Poisson"
     links = (Log(),)
     support = Support.COUNT
+    additive = True
     multiplicative = True
 
     def variance(self, mu: Any, dispersion: Any, trials: Any = 1.0) -> Any:

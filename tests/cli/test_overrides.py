@@ -99,7 +99,7 @@ def test_lists_sweeps_and_ranges_give_the_cells_that_they_say(arguments, expecte
 
 
 def test_glob_chooses_methods():
-    (goal,) = cells("methods=glob(laplace*,exclude=*uboot)")
+    (goal,) = cells("methods=glob(laplace*,exclude=[*uboot,*alg1])")
     assert {series.method for series in goal.series} == {"laplace", "laplace_boot"}
 
 

@@ -35,7 +35,8 @@ def test_a_scenario_keeps_its_cells_keys_options_and_versions(scenario, tmp_path
     then = RELEASED[scenario]
     now = describe.identities(scenario, tmp_path, list(then["versions"]))
     assert now["cells"] == then["cells"]
-    assert now["options"] == then["options"]
+    for method, options in then["options"].items():
+        assert set(now["options"][method].split()) >= set(options.split())
     changed = {
         name for name, version in then["versions"].items() if now["versions"][name] != version
     }

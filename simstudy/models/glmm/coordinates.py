@@ -57,6 +57,7 @@ class Prepared(NamedTuple):
     start: NDArray
     constant: NDArray  # of the log-likelihood
     determined: NDArray  # whether the rows that are kept determine the coefficients
+    mean_row: NDArray  # of the whitened X, over those rows
 
 
 def prepare(model: Model, layout: Layout, y: NDArray) -> Prepared:
@@ -73,13 +74,16 @@ def prepare(model: Model, layout: Layout, y: NDArray) -> Prepared:
             for each, blank in ((offset, 0.0), (trials, 1.0))
         )
         trials = np.where(trials > 0, trials, 1.0)
+    constant, alike = (weights * family.log_constant(y, trials)).sum(1), layout.alike
+    counts = alike.totals(1.0 * kept)
+    offset, (weights, y, trials) = alike.shared(offset), alike.pooled(weights, y, trials)
 
     def whitened(matrix: Any) -> tuple[NDArray, NDArray]:
         white, used = (
             whiteners(matrix, kept)[0],
             kept if matrix.ndim > 2 else np.asarray(kept.any(0)),
         )
-        columns = np.where(used[..., None], matrix, 0.0) @ white
+        columns = alike.shared(np.where(used[..., None], matrix, 0.0).mT).mT @ white
         return np.broadcast_to(white, (sets, *white.shape[1:])), columns
 
     def tiled(*matrices: NDArray) -> NDArray:
@@ -87,10 +91,13 @@ def prepare(model: Model, layout: Layout, y: NDArray) -> Prepared:
         joined = np.concatenate([np.broadcast_to(m, (n, *m.shape[1:])) for m in matrices], axis=2)
         return layout.tiled(joined.swapaxes(1, 2))
 
+    def mean_row(matrix: NDArray) -> NDArray:
+        return (counts[:, None] @ matrix)[:, 0] / np.maximum(counts.sum(1), 1)[:, None]
+
     (white_x, x), terms = whitened(model.x), [whitened(term.z) for term in model.terms]
     white_zero, zero_x = (None, None) if model.zero_x is None else whitened(model.zero_x)
     origin, unit, dispersion = _without_effects(family, x, y, offset, trials, weights)
-    nothing = [np.zeros((1, model.n_rows, 1))]
+    nothing = [np.zeros((1, y.shape[1], 1))]
     data = Data(
         layout.tiled(y, _HARMLESS_RESPONSE),
         tiled(x),
@@ -108,17 +115,17 @@ def prepare(model: Model, layout: Layout, y: NDArray) -> Prepared:
         root = np.sqrt(dispersion)[:, None]
         start.append(np.arcsinh(root) if family.dispersion.may_vanish else np.log(root))
     if zero_x is not None:  # log odds of -1, as nearly as the columns allow
-        mean = (zero_x * kept[..., None]).sum(1) / np.maximum(kept.sum(1), 1)[:, None]
-        start.append(np.zeros((sets, 1)) - mean)
-    gram = (x * kept[..., None]).swapaxes(1, 2) @ x / model.n_rows
+        start.append(np.zeros((sets, 1)) - mean_row(zero_x))
+    gram = (x * counts[..., None]).swapaxes(1, 2) @ x / model.n_rows
     gram[:, :1, :1] += model.held
     determined = np.linalg.eigvalsh(np.nan_to_num(gram)).min(1, initial=1) > 1e-10
     return Prepared(
         data,
         Coordinates(white_x, tuple(white for white, _ in terms), white_zero, origin, unit),
         np.concatenate(start, axis=1),
-        (weights * family.log_constant(y, trials)).sum(1),
+        constant,
         np.broadcast_to(determined, sets),
+        mean_row(x),
     )
 
 

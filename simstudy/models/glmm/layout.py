@@ -18,6 +18,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from simstudy.errors import SimstudyError
+from simstudy.models.glmm.alike_rows import AlikeRows
 from simstudy.models.glmm.model import Model
 from simstudy.models.structure import MOST_CROSSINGS, Term, order_terms, parent_codes
 from simstudy.numerics.compile.sizes import bucket, padded
@@ -90,12 +91,13 @@ class Layout:
             for members, n in zip(self.members, levels, strict=True)
         ]
         self.shape = Shape(tuple(factors[: len(chain)]), tuple(factors[len(chain) :]))
-        self.source, tiles = _tiles(np.asarray(chain[0].codes), levels[0])
+        self.n_rows, self.alike = model.n_rows, AlikeRows(model)
+        self.source, tiles = _tiles(self.alike.shared(np.asarray(chain[0].codes)), levels[0])
         parents = [
             padded(parent_codes(inner, outer), n, value=0).astype(np.int32)
             for inner, outer, n in zip(chain, chain[1:], levels, strict=False)
         ]
-        across = [self.tiled(np.asarray(term.codes, np.int32)) for term in others]
+        across = [self.tiled(self.alike.shared(np.asarray(x.codes, np.int32))) for x in others]
         self.codes = Codes(tiles, tuple(parents), tuple(across))
 
     @property
@@ -109,7 +111,7 @@ class Layout:
         return [[place for members in self.members[:n] for place in members], *self.members[n:]]
 
     def tiled(self, rows: NDArray, padding: float = 0) -> NDArray:
-        """[..., rows] as [..., depth, tiles]."""
+        """[..., rows], with alike rows pooled, as [..., depth, tiles]."""
         tiles = np.take(rows, self.source, axis=-1)
         tiles[..., self.source < 0] = padding
         return tiles

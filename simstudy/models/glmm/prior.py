@@ -23,9 +23,7 @@ _ZERO_COEFFICIENT_SD = 1.5
 
 def of_coefficients(family: Family, prepared: Prepared) -> tuple[NDArray, float]:
     """The centre and the precision, in the search's coordinates."""
-    data = prepared.data
-    weights, origin = data.weights[0] > 0, data.origin[0]
-    constant = data.x[0][:, weights].mean(1)
+    constant, origin = prepared.mean_row[0], prepared.data.origin[0]
     return constant * (constant @ origin) - origin, family.discrete / _COEFFICIENT_SD**2
 
 

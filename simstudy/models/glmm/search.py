@@ -31,7 +31,8 @@ def _numbers(shape: Shape, rows: int) -> int:
 
 def batch_size(layout: Layout, sets: int) -> int:
     """A design has two programs: for one data set, and for any other number."""
-    fitting = max(_NUMBERS_A_BATCH // _numbers(layout.shape, layout.source.size), 1)
+    rows = max(layout.source.size, layout.n_rows)
+    fitting = max(_NUMBERS_A_BATCH // _numbers(layout.shape, rows), 1)
     return 1 if sets == 1 else min(1 << (fitting.bit_length() - 1), _LARGEST_BATCH)
 
 

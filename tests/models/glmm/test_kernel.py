@@ -8,6 +8,7 @@ import pytest
 from simstudy.errors import SimstudyError
 from simstudy.families import family_named
 from simstudy.models.glmm.fit import Cause, fit
+from simstudy.models.glmm.layout import Layout
 from simstudy.models.glmm.model import Model, Parameters, simulate
 from simstudy.models.glmm.prediction import predict
 from simstudy.models.structure import Term
@@ -54,9 +55,24 @@ def many_items():
     return model, Parameters(np.array([3.0]), (INTERCEPT, INTERCEPT), 0.2)
 
 
+def few_distinct_rows():
+    """Alike rows pool, though they differ in their trials and weights, and some are left out."""
+    rng = np.random.default_rng(0)
+    clinic, visit = rng.integers(0, 16, 400), rng.choice([-1.0, 0.0, 2.0], 400)
+    family, x = family_named("binomial", "probit"), term(clinic, visit).z
+    trials, weights = rng.integers(0, 4, 400), rng.choice([0, 1, 2.5], 400)
+    model = Model(family, x, (term(clinic),), -0.3 * (visit == 2), trials, weights)
+    assert Layout(model).source.size < 100
+    return model, Parameters(np.array([0.2, -0.4]), (INTERCEPT,))
+
+
 @pytest.mark.parametrize(
     "case",
-    [longitudinal, *(pytest.param(c, marks=pytest.mark.long) for c in (tangled, many_items))],
+    [
+        longitudinal,
+        few_distinct_rows,
+        *(pytest.param(c, marks=pytest.mark.long) for c in (tangled, many_items)),
+    ],
 )
 def test_the_fit_and_its_predictions_are_those_of_dense_matrices(case):
     model, truth = case()

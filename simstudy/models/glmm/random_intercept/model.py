@@ -8,7 +8,6 @@ The axis "sets" runs over data sets (replicates or bootstrap draws) of one desig
 """
 
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -20,9 +19,8 @@ from numpy.typing import NDArray
 
 from simstudy.families.pooled import PooledFamily
 from simstudy.numerics.arrays import namespace
+from simstudy.numerics.distinct import distinct_rows
 from simstudy.numerics.lanes import sum_runs
-
-_SORTED_AT_ONCE = 4096
 
 
 class Counts(NamedTuple):
@@ -153,7 +151,7 @@ def build_model(
 ) -> Model:
     """Pool observations, given in any order. `cluster` takes every value from 0 to m - 1."""
     offset = np.zeros(len(x)) if offset is None else offset
-    row, first = _distinct_rows(np.column_stack([cluster, offset, x]))
+    row, first = distinct_rows(np.column_stack([cluster, offset, x]))
     size = np.bincount(row, weights=trials).astype(float)
     m = int(cluster.max()) + 1
     x, offset = x[first].astype(float, copy=False), offset[first].astype(float, copy=False)
@@ -168,25 +166,6 @@ def build_model(
         alike=alike,
         rows_each=int(each[0]) if (each == each[0]).all() else 0,
     )
-
-
-def _distinct_rows(table: NDArray) -> tuple[NDArray, NDArray]:
-    """Each row's rank among the distinct ones, and where each of those first stands.
-
-    `np.unique` by axis is slower, and pandas would lengthen every worker's start. Sorting a few
-    values of the first column at a time stays in the cache, and takes linear time.
-    """
-    order = np.argsort(table[:, 0], kind="stable")
-    leading, new = table[order, 0], np.ones(len(table), bool)
-    edges = np.unique(np.searchsorted(leading, leading[::_SORTED_AT_ONCE]))
-    for start, stop in pairwise([*edges, len(table)]):
-        rows = table[order[start:stop]]
-        within = np.lexsort(rows.T[::-1])
-        order[start:stop], rows = order[start:stop][within], rows[within]
-        new[start + 1 : stop] = (rows[1:] != rows[:-1]).any(axis=1)
-    rank = np.empty_like(order)
-    rank[order] = new.cumsum() - 1
-    return rank, order[new]
 
 
 class Targets(NamedTuple):
