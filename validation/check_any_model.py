@@ -2,7 +2,8 @@
 
 With --tune it compares priors on the cells that are kept for that. Otherwise it judges the chosen
 prior on 72 other cells, and fails unless each target covers 0.93 in 95% of them and 0.90 in all,
-with a lower mean interval score than the plug-in interval. A failed replicate counts as a miss.
+with a lower interval score than the plug-in interval by both the arithmetic and the geometric mean.
+A failed replicate counts as a miss. `x` varies within clusters, and `arm` between them.
 """
 
 import sys
@@ -14,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 import simstudy
+from simstudy.families import family_named
 from simstudy.models.glmm import prior
 from validation.parallel import each
 
@@ -28,16 +30,16 @@ _FAMILIES: dict[str, dict[str, Any]] = {
     "beta": {"precision": 10},
 }
 _TERMS = {"slope": "(x|g)", "nested": "(1|h) + (1|g)", "crossed": "(1|g) + (1|h)"}
-_TARGETS = ["x", "w", "mu", "mu_new", "y"]
-_CANDIDATES = (-0.75, -0.5, -0.25, 0.0, 0.5, 1.0)
+_TARGETS = ["x", "arm", "w", "mu", "w_new", "mu_new", "y"]
+_SDS = {"identity": [0.0, 0.4, 3.0], "log": [0.0, 0.4, 1.2], "logit": [0.0, 0.7, 2.0]}
+_CANDIDATES = [(1, 2), (1, 0.5), (0.3, 0.5), (0.3, 0.25), (0.3, 0), (0.1, 0)]
 
 
 def _design(structure: str, m: int, n: int) -> pd.DataFrame:
     g, place = np.repeat(np.arange(m), n), np.tile(np.arange(n), m)
     x = np.random.default_rng(m).normal(size=m * n)
-    return pd.DataFrame(
-        {"g": g, "h": g % max(m // 3, 3) if structure == "nested" else place, "x": x, "n": 8}
-    )
+    h = g % max(m // 3, 3) if structure == "nested" else place
+    return pd.DataFrame({"g": g, "h": h, "x": x, "arm": 1 * (g >= m / 2), "n": 8})
 
 
 def _cells(
@@ -47,11 +49,11 @@ def _cells(
     response = "cbind(y, n - y)" if family == "betabinomial" else "y"
     plug_in = ["normal", "satterthwaite"] if family == "gaussian" else ["laplace", "wald"]
     study = simstudy.mixed_study(
-        f"{response} ~ x + {_TERMS[structure]}",
+        f"{response} ~ x + arm + {_TERMS[structure]}",
         family,
         method=None if family == "gaussian" else "laplace",
         design=_design(structure, m, n),
-        coef=[intercept, 0.4],
+        coef=[intercept, 0.4, -0.3],
         sd={"g": ["sd", "other"]} if structure == "slope" else {"g": "sd", "h": "other"},
         at=np.linspace(0, m * n - 1, 8).astype(int),
         parameters={"sd": 1.0, "other": 1.0},
@@ -74,6 +76,7 @@ def _table(rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     wide = rows.pivot_table("estimate", cell, ["measure", "method"])
     coverage, score = wide["coverage_failures_as_misses"], wide["interval_score"]
     own, ratio = coverage["recommended"], score["recommended"] / score["plug-in"]
+    means = score.groupby("target").mean()
     columns = {
         "at 0.93": (own >= 0.93).groupby("target").mean(),
         "at 0.94": (own >= 0.94).groupby("target").mean(),
@@ -81,7 +84,8 @@ def _table(rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         "mean": own.groupby("target").mean(),
         "plug-in at 0.93": (coverage["plug-in"] >= 0.93).groupby("target").mean(),
         "plug-in lowest": coverage["plug-in"].groupby("target").min(),
-        "score ratio": np.exp(np.log(ratio).groupby("target").mean()),
+        "ratio of mean scores": means["recommended"] / means["plug-in"],
+        "geometric ratio": np.exp(np.log(ratio).groupby("target").mean()),
         "median ratio": ratio.groupby("target").median(),
         "score lower in": (ratio < 1).groupby("target").mean(),
     }
@@ -90,29 +94,30 @@ def _table(rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 def _tuning(family: str, structure: str, m: int) -> pd.DataFrame:
     found = []
-    for prior.EXTRA_DF in _CANDIDATES:
-        rows = _cells(family, structure, m, 6, 0.2, [0.15, 0.9], 256)
-        found.append(rows.assign(extra=prior.EXTRA_DF))
+    for prior.NOISE_SHARE, prior.TAIL_DF in _CANDIDATES:
+        rows = _cells(family, structure, m, 6, 0.3, [0.1, 0.6, 1.5], 128)
+        found.append(rows.assign(prior=f"c = {prior.NOISE_SHARE}, delta = {prior.TAIL_DF}"))
     return pd.concat(found)
 
 
 def main() -> int:
     if "--tune" in sys.argv:
-        pairs = product(["gaussian", "poisson", "binomial"], _TERMS)
-        rows = pd.concat(each(_tuning, [(*x, (7, 15)[k % 2]) for k, x in enumerate(pairs)]))
-        for extra, own in rows.groupby("extra"):
-            print(f"EXTRA_DF = {extra}\n{_table(own)[0].round(3).to_string()}")
+        pairs = product(["gaussian", "poisson", "binomial", "gamma"], _TERMS)
+        rows = pd.concat(each(_tuning, [(*x, (6, 8, 12, 30)[k % 4]) for k, x in enumerate(pairs)]))
+        for candidate, own in rows.groupby("prior"):
+            print(candidate, _table(own)[0].round(3).to_string(), sep="\n")
         return 0
-    sizes = [(5, 10), (10, 5), (25, 8), (50, 4)]
+    sizes = [(5, 10), (9, 5), (20, 5), (50, 3)]
     jobs = [
-        (family, structure, *sizes[k % 4], 0.7, [0.0, 0.4, 1.2], 400)
+        (family, structure, *sizes[k % 4], 0.7, _SDS[family_named(family).link.name], 400)
         for k, (family, structure) in enumerate(product(_FAMILIES, _TERMS))
     ]
     table, cells = _table(pd.concat(each(_cells, jobs)))
     print(table.round(3).to_string(), "The lowest coverages:", sep="\n")
     print(cells.nsmallest(12, "recommended").round(3).to_string(), "The worst scores:", sep="\n")
     print(cells.nlargest(8, "ratio").round(3).to_string())
-    met = (table["at 0.93"] >= 0.95) & (table["lowest"] >= 0.9) & (table["score ratio"] < 1)
+    sharper = (table[["ratio of mean scores", "geometric ratio"]] < 1).all(axis=1)
+    met = (table["at 0.93"] >= 0.95) & (table["lowest"] >= 0.9) & sharper
     return int(not met.all())
 
 

@@ -1,4 +1,4 @@
-"""How narrow any interval can be in the cells of Yang (2013): `python -m validation.check_narrowest`.
+"""How narrow an interval can be in the cells of Yang (2013): `python -m validation.check_narrowest`
 
 With the parameters known, the least mean width at a given coverage comes from one threshold on the
 posterior density, the same for all data. This prints that width at 92%, which is under every

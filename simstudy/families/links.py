@@ -21,6 +21,7 @@ def capped_exp(eta: Any) -> Any:
 class Link(ABC):
     name: ClassVar[str]
     latent_variance: ClassVar[float | None] = None  # of the error whose sign gives a 0 or a 1
+    large_sd: ClassVar[float] = math.inf  # of random effects: a weak prior doubts larger ones
 
     @abstractmethod
     def __call__(self, mu: Any) -> Any: ...
@@ -36,6 +37,8 @@ class Link(ABC):
 @dataclass(frozen=True)
 class ProbabilityLink(Link):
     """A link for a mean between 0 and 1."""
+
+    large_sd = 6.0
 
     @abstractmethod
     def log_probabilities(self, eta: Any) -> tuple[Any, Any]:
@@ -59,6 +62,7 @@ class Identity(Link):
 @dataclass(frozen=True)
 class Log(Link):
     name = "log"
+    large_sd = 2.0
 
     def __call__(self, mu: Any) -> Any:
         return namespace(mu).log(mu)

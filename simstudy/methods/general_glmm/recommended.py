@@ -12,12 +12,11 @@ from simstudy.methods.quantity import TARGETS
 from simstudy.methods.registry import COEFFICIENT, InCheck, Method
 from simstudy.models.glmm.fit import CAUSES, Cause, GeneralFit
 from simstudy.models.glmm.model import Model
-from simstudy.models.glmm.posterior import Posterior, posterior
+from simstudy.models.glmm.posterior import FEWEST_DRAWS, Posterior, posterior
 from simstudy.numerics.arrays import special
 from simstudy.numerics.compile.data_sets import selected
 from simstudy.study import Interval, Status
 
-_FEWEST_DRAWS = 15  # effective ones
 _TOO_FEW = "The variance parameters are too many, or too poorly determined, to average over."
 
 
@@ -56,7 +55,7 @@ def _of_one(one: Data, fit: GeneralFit, level: float) -> Answers:
     found = posterior(one.model, one.y, fit, rows)
     weights, n = found.weights, one.rows.n_rows if one.rows else 0
     unfit = fit.cause >= Cause.ALIASED
-    too_few = np.array([not 0 < _FEWEST_DRAWS * (weights**2).sum() <= 1])
+    too_few = np.array([found.effective_size < FEWEST_DRAWS])
     outcome: dict[str, Any] = {
         "status": np.select([unfit, too_few], [Status.ERROR, Status.NOT_CONVERGED], Status.OK),
         "reasons": {CAUSES[Cause.ALIASED][1]: unfit, _TOO_FEW: too_few & ~unfit},

@@ -22,8 +22,9 @@ from simstudy.models.glmm.model import Model, linear_predictor, zero_predictor
 from simstudy.models.glmm.prediction import conditional_variance, require_nesting
 from simstudy.models.glmm.search import batch_size
 from simstudy.numerics import importance
+from simstudy.study import Status
 
-_ENOUGH_DRAWS = 80  # effective ones
+FEWEST_DRAWS, _ENOUGH_DRAWS = 15, 80  # effective ones
 _WIDEST_GUESS = 0.6  # of a coordinate's standard deviation
 
 
@@ -36,10 +37,21 @@ class Posterior(NamedTuple):
     dispersion: NDArray
     log_ordinary: NDArray  # see `families/zero_inflation.py`
 
+    @property
+    def effective_size(self) -> float:
+        return float(1 / (self.weights**2).sum()) if len(self.weights) else 0.0
+
 
 @np.errstate(all="ignore")
 def posterior(model: Model, y: NDArray, fit: GeneralFit, rows: Model) -> Posterior:
     """`y` and `fit` are blocks of one data set. The fit only says where to start."""
+    found = _from_start(model, y, fit, rows)
+    if found.effective_size < FEWEST_DRAWS and fit.scored[0]:  # a wild estimate is a poor start
+        return _from_start(model, y, fit._replace(status=np.full(1, Status.NOT_CONVERGED)), rows)
+    return found
+
+
+def _from_start(model: Model, y: NDArray, fit: GeneralFit, rows: Model) -> Posterior:
     layout, family, p = Layout(model), model.family, model.x.shape[-1]
     require_nesting(layout, rows)
     prepared = prepare(model, layout, y)

@@ -1,12 +1,14 @@
 """The weak prior of `recommended` for any random terms. X and each Z have orthonormal columns.
 
-    Sigma, of a term with q effects:  the matrix F, with density proportional to
-        |Sigma|^((nu - q - 1) / 2) |I + Sigma / s|^(-(nu + q + 1) / 2),
-        where s is the variance of one response on the link scale.
+    Sigma, of a term with q effects:  a density proportional to
+        |Sigma|^(-1/2) |I + Sigma / (c s)|^(-(2 q - 1 + delta) / 2) exp(-tr(Sigma) / (2 L^2)),
+        where s is the variance of one response on the link scale, and L the link's `large_sd`.
+        For one effect it is flat in sigma near 0, and then falls as sigma^-(1 + delta). With
+        delta = 0, a large variance gives Student's interval; a larger delta gives a shorter one.
     A dispersion a that may be zero:  a / (1 + a) is uniform. Any other is flat in its logarithm.
     Coefficients:  flat for a continuous response, and otherwise normal about the pooled rate.
 
-docs/inference.md says how nu was chosen.
+docs/inference.md says how the constants were chosen.
 """
 
 import numpy as np
@@ -16,7 +18,8 @@ from simstudy.families.family import Family
 from simstudy.models.glmm.coordinates import Prepared
 from simstudy.models.glmm.layout import Layout
 
-EXTRA_DF = 0.0  # nu - q
+NOISE_SHARE = 0.3  # c
+TAIL_DF = 0.25  # delta
 _COEFFICIENT_SD = 2.5
 _ZERO_COEFFICIENT_SD = 1.5
 
@@ -32,13 +35,13 @@ def log_density(family: Family, layout: Layout, prepared: Prepared, points: NDAr
     coordinates = prepared.coordinates
     _, theta, spread, zero = coordinates.parts(family, layout, points)
     dispersion = coordinates.parameters(family, layout, points).dispersion
-    scale = np.sqrt(family.link_noise(dispersion))[:, None, None]
+    scale = np.sqrt(NOISE_SHARE * family.link_noise(dispersion))[:, None, None]
     total = np.log(np.cosh(theta) / scale[:, 0]).sum(1)
     for root in coordinates.lambdas(family, layout, points):
+        total -= (root**2).sum((1, 2)) / (2 * family.link.large_sd**2)
         root, q = root / scale, root.shape[-1]
-        df, diagonal = q + EXTRA_DF, np.einsum("sii->si", root)
-        total += np.log(diagonal) @ (df - 1 - np.arange(q))
-        total -= (df + q + 1) / 2 * np.linalg.slogdet(np.eye(q) + root @ root.mT)[1]
+        total += np.log(np.einsum("sii->si", root)) @ (q - 1 - np.arange(q))
+        total -= (2 * q - 1 + TAIL_DF) / 2 * np.linalg.slogdet(np.eye(q) + root @ root.mT)[1]
     if family.dispersion is not None and family.dispersion.may_vanish:
         total += np.log(np.sinh(spread) / np.cosh(spread) ** 3)[:, 0]
     centre = coordinates.parts(family, layout, prepared.start)[3]
