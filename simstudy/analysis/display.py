@@ -50,9 +50,9 @@ def table_text(summary: pd.DataFrame, parameters: Sequence[str]) -> str:
     shown = with_tests(summary)
     shown = shown[shown["measure"].isin([*MAIN, *RATES])]
     shown = shown.assign(**{name: _told_apart(shown[name]) for name in parameters})
-    labels = shown[list(parameters)].drop_duplicates()
-    names = [_cell_name(cell) for cell in labels.to_dict("records")] or [""]
     shown = shown.assign(cell=cell_numbers(shown, parameters))
+    labels = shown.drop_duplicates("cell")[list(parameters)]
+    names = [_cell_name(cell) for cell in labels.to_dict("records")] or [""]
     if len(names) <= _MOST_CELLS_IN_FULL:
         blocks = [_cell_block(names[number], rows) for number, rows in shown.groupby("cell")]
         return "\n".join([*blocks, "Monte Carlo standard errors are in brackets."])
@@ -77,6 +77,7 @@ def leading_target(summary: pd.DataFrame) -> str:
     null, other = (summary.loc[measure == x, "target"].tolist() for x in ("type_i_error", "power"))
     if first != "(Intercept)":
         return first
+    null, other = ([x for x in each if x != first] for each in (null, other))
     return ([x for x in null if x in other] or other or null or [first])[-1]
 
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NoReturn
 
 import numpy as np
@@ -153,6 +154,11 @@ def parse(text: str) -> Node:
     """The tree of an expression or formula in R's syntax; `**` is taken for `^`."""
     if not isinstance(text, str):
         raise SimstudyError(f"A formula is a string such as 'y ~ x', not a {type(text).__name__}.")
+    return _parsed(text)
+
+
+@lru_cache(maxsize=64)  # a study asks for its formula in every block
+def _parsed(text: str) -> Node:
     parser = _Parser(text)
     node = parser.expression(0, 0)
     if parser.position < len(parser.tokens):

@@ -159,7 +159,8 @@ class _Runs:
         where = f"At {self._vary}={value:g}"
         if of_test and (null := self._null(value, replicates)):
             name, (rate, mcse) = null
-            text = f"{where} and {name}=0, the type I error is {rate:.1%} for {1 - nominal:.1%}"
+            where = f"At {name}=0" if name == self._vary else f"{where} and {name}=0"
+            text = f"{where}, the type I error is {rate:.1%} for {1 - nominal:.1%}"
         elif found := self.measures(value, replicates).get("coverage"):
             rate, mcse = 1 - found.value, found.mcse
             text = f"{where}, the interval covers {found.value:.1%} for {nominal:.1%}"

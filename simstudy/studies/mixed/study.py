@@ -130,7 +130,21 @@ def build(
     raise_problems(problems_of(simulator, analyses, values))
     if unused := [name for name in parameters if name not in values.used]:
         log.warning("The data do not depend on the parameters %s.", listing(unused))
-    return _study(simulator, analyses, parameters, values, given["name"])
+    study = _study(simulator, analyses, parameters, values, given["name"])
+    return replace(study, note=_on_other_scales(model, analyses))
+
+
+def _on_other_scales(truth: ModelSpec, analyses: Mapping[str, ModelSpec]) -> str:
+    names = [
+        prefix[:-1]
+        for prefix, model in analyses.items()
+        if (model.response, model.distribution.link) != (truth.response, truth.distribution.link)
+    ]
+    return (
+        f"The coefficients of {listing(names)} are on another scale than the true ones, since the "
+        "link or the response differs. Read their power and type I error, and not their coverage "
+        "or bias."
+    ) * bool(names)
 
 
 def _mapping(given: Mapping[str, Any], name: str) -> dict[str, Any]:

@@ -138,3 +138,18 @@ def test_conformal_holds_where_a_series_has_the_wrong_covariance(run):
     assert (limits["upper"] > limits["lower"]).tolist() == [False, False, False, True]
     with pytest.raises(simstudy.SimstudyError, match="needs 19 subjects"):
         simstudy.fit("y ~ t + cs(t|g)", data[:40]).predict(hidden, method="conformal")
+
+
+def test_a_study_with_no_parameters_prints_every_target_and_warns_of_another_scale(run):
+    study = simstudy.mixed_study(
+        "y ~ t",
+        "poisson",
+        design={"g": 4, "t": [0, 1, 2]},
+        coef=[1, 0.5],
+        analyses={"linear": {"family": "gaussian"}},
+    )
+    said = " ".join(str(run(study, replicates=8)).split())
+    assert said.startswith("8 replicates target method")
+    assert " (Intercept) linear.wald " in said
+    assert " t linear.wald " in said
+    assert "The coefficients of 'linear' are on another scale" in said
