@@ -20,7 +20,7 @@ from simstudy.families import FAMILIES
 from simstudy.fitting.base import Fit
 from simstudy.fitting.fit import chosen_method
 from simstudy.methods.registry import COEFFICIENT
-from simstudy.studies.mixed import designs, methods, pilot
+from simstudy.studies.mixed import designs, methods, pilot, words
 from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.replicates import Replicates
 from simstudy.studies.mixed.simulate import Simulator
@@ -130,21 +130,7 @@ def build(
     raise_problems(problems_of(simulator, analyses, values))
     if unused := [name for name in parameters if name not in values.used]:
         log.warning("The data do not depend on the parameters %s.", listing(unused))
-    study = _study(simulator, analyses, parameters, values, given["name"])
-    return replace(study, note=_on_other_scales(model, analyses))
-
-
-def _on_other_scales(truth: ModelSpec, analyses: Mapping[str, ModelSpec]) -> str:
-    names = [
-        prefix[:-1]
-        for prefix, model in analyses.items()
-        if (model.response, model.distribution.link) != (truth.response, truth.distribution.link)
-    ]
-    return (
-        f"The coefficients of {listing(names)} are on another scale than the true ones, since the "
-        "link or the response differs. Read their power and type I error, and not their coverage "
-        "or bias."
-    ) * bool(names)
+    return _study(simulator, analyses, parameters, values, given["name"])
 
 
 def _mapping(given: Mapping[str, Any], name: str) -> dict[str, Any]:
@@ -242,20 +228,11 @@ def _study(
         check=lambda settings: problems_of(simulator, analyses, of_cell(settings)),
         memory=memory,
         default_methods=defaults,
-        description=_description(simulator.model, analyses),
+        description=words.description(simulator, analyses),
+        note=words.on_other_scales(simulator.model, analyses),
         targets={name: f"the coefficient {name}" for name in truth.names}
         | {name: _PREDICTED[what] for name, what in simulator.targets(truth).items()},
     )
-
-
-def _description(truth: ModelSpec, analyses: Mapping[str, ModelSpec]) -> str:
-    def words(model: ModelSpec) -> str:
-        family = model.distribution
-        zeros = f", zero inflation {model.zero_inflation}" * bool(model.zero_inflation)
-        return f"{model.formula} ({family.name}, {family.link.name} link{zeros})"
-
-    fitted = [f"{prefix[:-1]} fits {words(x)}" for prefix, x in analyses.items() if prefix]
-    return f"Data come from {words(truth)}; {'; '.join(fitted) or 'the same model is fitted'}"
 
 
 def _usable(
