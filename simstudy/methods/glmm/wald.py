@@ -66,9 +66,9 @@ def _if_sums_are_exact(fit: Any) -> InCheck:
 WALD = {
     "pl": Wald("pl", 1, "Pseudo-likelihood, with the mixed model equations' MSE (2.4)", _ALWAYS),
     "laplace": Wald(
-        "laplace", 1, "Laplace fit, with the Booth-Hobert conditional MSE (2.9)", _ALWAYS
+        "laplace", 1, "Laplace fit, with the Booth-Hobert conditional MSE (2.8)", _ALWAYS
     ),
-    "quadrature": Wald("quadrature", 1, "Quadrature fit, with the Booth-Hobert MSE (2.9)", _ALWAYS),
+    "quadrature": Wald("quadrature", 1, "Quadrature fit, with the Booth-Hobert MSE (2.8)", _ALWAYS),
     "bp": Wald("bp", 1, "Best predictor, with the Kackar-Harville MSE (3.14)", _if_sums_are_exact),
     "bp_naive": Wald("bp", 0, "Best predictor, as if the parameters were known (3.15)"),
     "bp_2tr": Wald("bp", 2, "Best predictor, with the correction 2 tr(AB)", _SLOW),
