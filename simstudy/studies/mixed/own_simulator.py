@@ -1,7 +1,9 @@
 """`simstudy.mixed_methods`: the built-in fitters and methods, for a study's own simulator."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -133,6 +135,8 @@ def _blocks(
     tables = Tables.of(data)
     sample = tables.take(np.zeros(1, int))
     first = model.template(sample)
+    for remark in first.remarks:
+        _say_once(f"{model.formula}: {remark}")
     if _depends_on_numbers(first):
         return [
             (np.array([x]), _block(Tables.of([one]), None, model, truth))
@@ -144,6 +148,11 @@ def _blocks(
     except SimstudyError:
         complete = False
     return [(np.arange(len(data)), _block(tables, sample if complete else None, model, truth))]
+
+
+@cache
+def _say_once(remark: str) -> None:
+    logging.getLogger(__name__).warning(remark)
 
 
 def _depends_on_numbers(design: Design) -> bool:

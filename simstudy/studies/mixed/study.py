@@ -198,8 +198,9 @@ def _study(
     sample = simulator.sample(values)
     truth = simulator.model.template(sample, simulator.pilot)
     steps, options, defaults, per_row = dict[str, Batched](), dict[str, Parameter](), [], 0
+    templates = {prefix: x.template(sample, simulator.pilot) for prefix, x in analyses.items()}
     for prefix, model in analyses.items():
-        template = model.template(sample, simulator.pilot)
+        template = templates[prefix]
         known = methods.methods_for(template)
         options = {
             x: y for x, y in methods.options_of(known).items() if x not in parameters
@@ -229,7 +230,7 @@ def _study(
         memory=memory,
         default_methods=defaults,
         description=words.description(simulator, analyses),
-        note=words.on_other_scales(simulator.model, analyses),
+        note=words.note(simulator.model, analyses, [truth, *templates.values()]),
         targets={name: f"the coefficient {name}" for name in truth.names}
         | {name: _PREDICTED[what] for name, what in simulator.targets(truth).items()},
     )

@@ -56,7 +56,10 @@ def resolve(given: TrueValues, design: Design, values: Values) -> Truth:
         values.problems.append("effects is for random effects, and the formula has none.")
     if given.zero_coef is not None and not design.zero_names:
         values.problems.append("zero_coef needs zero_inflation, such as zero_inflation='~ 1'.")
+    before = len(values.problems)
     coef = _named(given.coef, design.names, "coef", "coefficient", values)
+    if len(values.problems) > before:  # a remark may say why the coefficients are other ones
+        values.problems += design.remarks
     zero_coef = None
     if design.zero_names:
         zero_coef = _named(given.zero_coef, design.zero_names, "zero_coef", "coefficient", values)

@@ -1,9 +1,10 @@
 """What a mixed study says about itself, in its summary and its report."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from simstudy.data.columns import listing
+from simstudy.data.design import Design
 from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.simulate import Simulator
 
@@ -20,7 +21,13 @@ def description(simulator: Simulator, analyses: Mapping[str, ModelSpec]) -> str:
     )
 
 
-def on_other_scales(truth: ModelSpec, analyses: Mapping[str, ModelSpec]) -> str:
+def note(truth: ModelSpec, analyses: Mapping[str, ModelSpec], designs: Iterable[Design]) -> str:
+    """What a reader could misread: the formulas' remarks, and coefficients on another scale."""
+    remarks = dict.fromkeys(remark for design in designs for remark in design.remarks)
+    return " ".join(filter(None, [*remarks, _on_other_scales(truth, analyses)]))
+
+
+def _on_other_scales(truth: ModelSpec, analyses: Mapping[str, ModelSpec]) -> str:
     names = [
         prefix[:-1]
         for prefix, model in analyses.items()

@@ -1,5 +1,7 @@
 """The data have the distribution that was asked for, and mistakes are reported together."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -153,3 +155,21 @@ def test_a_study_with_no_parameters_prints_every_target_and_warns_of_another_sca
     assert " (Intercept) linear.wald " in said
     assert " t linear.wald " in said
     assert "The coefficients of 'linear' are on another scale" in said
+
+
+def test_a_formula_s_remarks_come_with_the_results_and_with_a_mistake_in_coef(run):
+    model = {"design": {"g": 4, "t": [0, 1, 2]}, "residual_sd": 1}
+    remark = r"The aliased column 'I\(2 ?\* ?t\)' is dropped"
+    with pytest.raises(simstudy.SimstudyError, match=remark):
+        simstudy.mixed_study("y ~ t + I(2 * t)", coef=[1, 1, 1], **model)
+    study = simstudy.mixed_study("y ~ t", coef=[1, 1], analyses={"a": "y ~ t + I(2 * t)"}, **model)
+    assert re.search(remark, " ".join(str(run(study, replicates=8)).split()))
+
+
+def test_a_formula_s_remarks_are_said_once_for_an_own_simulator(caplog):
+    rng, t = np.random.default_rng(1), np.arange(6.0)
+    wald = simstudy.mixed_methods("y ~ t + twice")["wald"]
+    for _ in range(2):
+        block = [{"y": t + rng.normal(size=6), "t": t, "twice": 2 * t} for _ in range(4)]
+        wald(block, KEYS[:4], {"t": np.ones(4)}, 0.95)
+    assert caplog.text.count("The aliased column 'twice' is dropped") == 1
