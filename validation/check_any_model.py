@@ -31,7 +31,7 @@ _FAMILIES: dict[str, dict[str, Any]] = {
 }
 _TERMS = {"slope": "(x|g)", "nested": "(1|h) + (1|g)", "crossed": "(1|g) + (1|h)"}
 _TARGETS = ["x", "arm", "w", "mu", "w_new", "mu_new", "y"]
-_SDS = {"identity": [0.0, 0.4, 3.0], "log": [0.0, 0.4, 1.2], "logit": [0.0, 0.7, 2.0]}
+_SDS = {"identity": [0.0, 0.5, 4.0], "log": [0.0, 0.5, 1.2], "logit": [0.0, 0.8, 2.0]}
 _CANDIDATES = [(1, 2), (1, 0.5), (0.3, 0.5), (0.3, 0.25), (0.3, 0), (0.1, 0)]
 
 
@@ -45,7 +45,7 @@ def _design(structure: str, m: int, n: int) -> pd.DataFrame:
 def _cells(
     family: str, structure: str, m: int, n: int, intercept: float, sds: list[float], replicates: int
 ) -> pd.DataFrame:
-    """The second standard deviation is `other`."""
+    """The second standard deviation is `other`. Odd numbers of clusters have correlated slopes."""
     response = "cbind(y, n - y)" if family == "betabinomial" else "y"
     plug_in = ["normal", "satterthwaite"] if family == "gaussian" else ["laplace", "wald"]
     study = simstudy.mixed_study(
@@ -55,6 +55,7 @@ def _cells(
         design=_design(structure, m, n),
         coef=[intercept, 0.4, -0.3],
         sd={"g": ["sd", "other"]} if structure == "slope" else {"g": "sd", "h": "other"},
+        corr=0.5 * (m % 2) if structure == "slope" else None,
         at=np.linspace(0, m * n - 1, 8).astype(int),
         parameters={"sd": 1.0, "other": 1.0},
         **_FAMILIES[family],
@@ -107,14 +108,14 @@ def main() -> int:
         for candidate, own in rows.groupby("prior"):
             print(candidate, _table(own)[0].round(3).to_string(), sep="\n")
         return 0
-    sizes = [(5, 10), (9, 5), (20, 5), (50, 3)]
+    sizes = [(21, 4), (50, 3), (5, 12), (10, 7)]
     jobs = [
-        (family, structure, *sizes[k % 4], 0.7, _SDS[family_named(family).link.name], 400)
+        (family, structure, *sizes[k % 4], 0.5, _SDS[family_named(family).link.name], 256)
         for k, (family, structure) in enumerate(product(_FAMILIES, _TERMS))
     ]
     table, cells = _table(pd.concat(each(_cells, jobs)))
-    print(table.round(3).to_string(), "The lowest coverages:", sep="\n")
-    print(cells.nsmallest(12, "recommended").round(3).to_string(), "The worst scores:", sep="\n")
+    print(table.round(3).to_string(), "The cells under 0.93:", sep="\n")
+    print(cells[cells["recommended"] < 0.93].round(3).to_string(), "The worst scores:", sep="\n")
     print(cells.nlargest(8, "ratio").round(3).to_string())
     sharper = (table[["ratio of mean scores", "geometric ratio"]] < 1).all(axis=1)
     met = (table["at 0.93"] >= 0.95) & (table["lowest"] >= 0.9) & sharper

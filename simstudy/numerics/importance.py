@@ -14,7 +14,7 @@ from simstudy.numerics.arrays import special
 
 DRAWS_A_ROUND = 64
 _MOST_ROUNDS = 24
-_DF = 7  # of the proposal's independent t coordinates
+_DF = 4  # of the proposal's independent t coordinates; lighter tails miss the largest variances
 
 
 class Weighted(NamedTuple):

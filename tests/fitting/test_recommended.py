@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import simstudy
 from simstudy.models.glmm import prior
@@ -60,3 +60,34 @@ def test_pooling_alike_rows_changes_nothing():
         for each in (data, unlike)
     )
     pd.testing.assert_frame_equal(pooled, single, atol=1e-3)
+
+
+def test_with_a_slope_the_limits_are_those_of_a_uniform_correlation():
+    """In a balanced trial, each cluster's own intercept and slope say all about the variances."""
+    rng, x = np.random.default_rng(6), stats.zscore(np.arange(N))
+    y = rng.normal(0, 3, (M, 1)) + rng.normal(0, 2, (M, 1)) * x + rng.normal(size=(M, N))
+    arm, level, slope = np.arange(M) % 2, y.mean(1), y @ x / N
+    data = pd.DataFrame({"g": np.repeat(range(M), N), "x": np.tile(x, M), "y": y.ravel()})
+    fit = simstudy.fit("y ~ x + arm + (x|g)", data.assign(arm=data.g % 2))
+    ours = fit.confint("recommended").loc["arm"]
+
+    ratios, axis = np.geomspace(0.1, 100, 50), np.linspace(-0.99, 0.99, 100)
+    first, second, corr = (each.ravel() for each in np.meshgrid(ratios, ratios, axis))
+    of_slope = second**2 + 1 / N
+    regression = corr * first * second / of_slope
+    of_level = first**2 + 1 / N - regression**2 * of_slope
+    adjusted = level - regression[:, None] * slope
+    means = np.column_stack([adjusted[:, arm == each].mean(1) for each in (0, 1)])
+    squares = ((y - level[:, None] - slope[:, None] * x) ** 2).sum() + M * slope.var() / of_slope
+    squares += ((adjusted - means[:, arm]) ** 2).sum(1) / of_level
+    df, mass = M * N - 3, of_slope ** (-(M - 1) / 2) * of_level ** (-(M - 2) / 2)
+    mass *= (squares / squares.min()) ** (-df / 2)
+    for ratio in (first, second):
+        mass *= ratio * (1 + ratio**2 / prior.NOISE_SHARE) ** (-(1 + prior.TAIL_DF) / 2)
+    estimate, scale = means[:, 1] - means[:, 0], np.sqrt(squares / df * of_level * 4 / M)
+
+    def below(value, share):
+        return special.stdtr(df, (value - estimate) / scale) @ mass / mass.sum() - share
+
+    lower, upper = (optimize.brentq(below, -99, 99, (p,), xtol=1e-3) for p in (0.025, 0.975))
+    assert [ours.lower, ours.upper] == pytest.approx([lower, upper], abs=0.04 * (upper - lower))

@@ -1,10 +1,12 @@
 """The weak prior of `recommended` for any random terms. X and each Z have orthonormal columns.
 
-    Sigma, of a term with q effects:  a density proportional to
-        |Sigma|^(-1/2) |I + Sigma / (c s)|^(-(2 q - 1 + delta) / 2) exp(-tr(Sigma) / (2 L^2)),
+    An effect's standard deviation sigma:  a density proportional to
+        (1 + sigma^2 / (c s))^(-(1 + delta) / 2) exp(-sigma^2 / (2 L^2)),
         where s is the variance of one response on the link scale, and L the link's `large_sd`.
-        For one effect it is flat in sigma near 0, and then falls as sigma^-(1 + delta). With
-        delta = 0, a large variance gives Student's interval; a larger delta gives a shorter one.
+        It is flat near 0, and then falls as sigma^-(1 + delta). With delta = 0, a large variance
+        gives Student's interval; a larger delta gives a shorter one.
+    A term's correlation matrix:  uniform. A Wishart-like prior with that tail favours correlations
+        near 1, and then a slope seems to explain the intercepts' spread.
     A dispersion a that may be zero:  a / (1 + a) is uniform. Any other is flat in its logarithm.
     Coefficients:  flat for a continuous response, and otherwise normal about the pooled rate.
 
@@ -40,8 +42,11 @@ def log_density(family: Family, layout: Layout, prepared: Prepared, points: NDAr
     for root in coordinates.lambdas(family, layout, points):
         total -= (root**2).sum((1, 2)) / (2 * family.link.large_sd**2)
         root, q = root / scale, root.shape[-1]
-        total += np.log(np.einsum("sii->si", root)) @ (q - 1 - np.arange(q))
-        total -= (2 * q - 1 + TAIL_DF) / 2 * np.linalg.slogdet(np.eye(q) + root @ root.mT)[1]
+        variances = (root**2).sum(2)
+        total -= (1 + TAIL_DF) / 2 * np.log1p(variances).sum(1)
+        # The Jacobian from the standard deviations and correlations to Cholesky's factor.
+        total += np.log(np.einsum("sii->si", root)) @ (q - np.arange(q))
+        total -= q / 2 * np.log(variances).sum(1)
     if family.dispersion is not None and family.dispersion.may_vanish:
         total += np.log(np.sinh(spread) / np.cosh(spread) ** 3)[:, 0]
     centre = coordinates.parts(family, layout, prepared.start)[3]
