@@ -1,11 +1,11 @@
 import os
+import sys
 import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
-from hypothesis.internal.conjecture import providers
 from packaging.version import Version
 
 # Idle BLAS threads spin, which slows the other test processes.
@@ -23,6 +23,7 @@ KERNEL_FOLDERS = {"numerics", "models", "intervals", "methods"}
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
 # Hypothesis also draws the constants of whichever modules are imported, which would unseed it.
+providers = sys.modules.get("hypothesis.internal.conjecture.providers")  # not in older releases
 if hasattr(providers, "_local_constants"):
     providers._get_local_constants = lambda: providers._local_constants
 

@@ -85,6 +85,7 @@ def test_seeds_do_not_depend_on_the_workers_and_a_timeout_spoils_one_replicate(r
     assert result.records()["status"].eq("error").tolist() == (first > 1.5).tolist()
 
 
+@pytest.mark.long
 def test_an_edit_recomputes_what_it_reaches(run, tmp_path):
     def parts():
         run("student", "resampled", out="store")

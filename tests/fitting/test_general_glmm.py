@@ -93,6 +93,7 @@ def test_a_weight_of_two_is_the_row_twice():
 
 
 @pytest.mark.parametrize("formula", ["y ~ x + (1|s) + (1|i)", "y ~ x + (1|s)"])
+@pytest.mark.long
 def test_a_profile_limit_costs_the_chi_squared_quantile(formula):
     fit = simstudy.fit(formula, CROSSED, "poisson", "laplace")
     limit = fit.confint("profile").loc["x", "upper"]

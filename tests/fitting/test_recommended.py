@@ -51,6 +51,7 @@ def test_a_large_variance_gives_nearly_students_interval():
     assert 0.93 < 2 * stats.t.cdf(multiplier, M - 2) - 1 < 0.96
 
 
+@pytest.mark.long
 def test_pooling_alike_rows_changes_nothing():
     rng, g = np.random.default_rng(5), np.sort(np.arange(300) ** 2 % 23)
     data = pd.DataFrame({"g": g, "arm": 1.0 * (g > 5), "y": 1 * (rng.random(300) < 0.1 + g / 40)})

@@ -45,4 +45,5 @@ class AlikeRows:
         return [total, *(np.divide(x, total, np.ones_like(x), where=total > 0) for x in sums)]
 
     def _reduced(self, operation: np.ufunc, values: NDArray) -> NDArray:
+        assert self._order is not None
         return operation.reduceat(np.take(values, self._order, -1), self._starts, axis=-1)

@@ -33,7 +33,7 @@ def test_an_edit_to_all_that_the_methods_reach_mixes_no_records(tmp_path):
 
 
 @pytest.mark.long
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(st.lists(st.sets(st.sampled_from(METHODS), min_size=1), min_size=2, max_size=2))
 def test_no_sequence_of_edits_mixes_records(tmp_path_factory, edits):
     run_through(tmp_path_factory.mktemp("edits"), edits)

@@ -33,6 +33,7 @@ def predict(model, y, theta, draws):
         ("negbin", [2, 1, 2, 2], True, 70, 20_000, 0.06),
     ],
 )
+@pytest.mark.long
 def test_equation_3_13(family, sizes, within, largest, draws, tolerance):
     cluster = np.repeat(np.arange(4), sizes)
     ones = np.ones(len(cluster))

@@ -15,7 +15,7 @@ OBSERVATION = st.tuples(st.integers(0, 5), st.integers(0, 1), st.integers(-1, 1)
 def test_equal_observations_pool_however_many_are_sorted_at_once(observations, at_once):
     table = np.array(observations)
     table[:, 0] = np.unique(table[:, 0], return_inverse=True)[1]
-    with patch("simstudy.models.glmm.random_intercept.model._SORTED_AT_ONCE", at_once):
+    with patch("simstudy.numerics.distinct._SORTED_AT_ONCE", at_once):
         model = build_model(family_named("poisson"), table[:, 2:], table[:, 0], table[:, 1])
     rows, row, size = np.unique(table, axis=0, return_inverse=True, return_counts=True)
     assert_array_equal(np.column_stack([model.cluster, model.offset, model.x]), rows)

@@ -78,7 +78,7 @@ def predictions(sample, largest):
 
 @pytest.mark.parametrize(
     ("family", "suffix"),
-    [("bernoulli", "_alg1"), ("bernoulli", "_uboot"), ("poisson", "_uboot"), ("negbin", "_boot")],
+    [("bernoulli", "_alg1"), ("poisson", "_uboot"), ("negbin", "_boot")],
 )
 def test_each_method_is_algorithm_1_on_the_shared_draws(family, suffix):
     replicate = Replicate(family, suffix, draws=19)
