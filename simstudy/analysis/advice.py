@@ -66,6 +66,8 @@ def _advice(verdict: Verdict, descriptions: Mapping[str, str]) -> Iterator[str]:
     elif set(usable) & set(verdict.named(UNDECIDED)):
         yield "This run is too short to choose a method."
         return
+    elif (verdict.methods.set_index("method").loc[usable, "failure_rate"] == 1).all():
+        yield "No method gave an interval: see the failures."
     elif len(usable) == 1:
         how = "nearly holds" if best else "does not hold"
         yield f"Only {name(usable[0])} answers this target, and it {how} the {level} level."

@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterable
 
 _MOST_PLACES = 6
+_ROUNDING = 1e-8  # of an estimate: the root of a variance that is only rounding error
 
 
 def _places(estimate: float, mcse: float) -> int | None:
     """Those of the MCSE's first digit, or of its second if that is a 1."""
-    if not (math.isfinite(estimate) and math.isfinite(mcse) and mcse > 1e-12 * abs(estimate)):
+    if not (math.isfinite(estimate) and math.isfinite(mcse) and mcse > _ROUNDING * abs(estimate)):
         return None
     return max(-math.floor(math.log10(mcse / 2)), 0)
 

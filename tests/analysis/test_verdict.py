@@ -3,6 +3,7 @@ import pandas as pd
 
 import simstudy
 from simstudy.analysis import advice
+from simstudy.analysis.digits import with_error
 from simstudy.analysis.verdict import FAILS, HOLDS, NEARLY, UNDECIDED, judge
 from tests.analysis.summaries import summary_of
 
@@ -106,3 +107,14 @@ def test_two_swept_options_of_one_method():
     [verdict] = judge(pd.concat([plain, tuned]), level=0.95)
     assert verdict.methods["cells"].tolist() == [7, 6]
     assert verdict.cells["number"].nunique() == 7
+
+
+def test_no_method_comes_closest_when_none_gave_an_interval():
+    summary = summary_of({"a": (0.0, 1), "b": (0.0, 1)})
+    summary.loc[summary["measure"] == "failure_rate", "estimate"] = 1.0
+    [verdict] = judge(summary, level=0.95)
+    assert sentences(verdict)[0] == "No method gave an interval: see the failures."
+
+
+def test_an_mcse_that_is_rounding_error_is_not_shown():
+    assert (with_error(1.0, 7e-10), with_error(0.5, 0.004)) == ("1", "0.500 (.004)")

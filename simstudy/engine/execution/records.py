@@ -83,7 +83,10 @@ def _as_interval(answer: Any) -> Interval:
             )
         answer = Interval(*answer)
     if (answer.lower is None) != (answer.upper is None):
-        raise SimstudyError("Give both limits or neither; a one-sided interval ends at infinity.")
+        raise SimstudyError(
+            "Give both limits or neither, as in Interval(estimate, lower, upper); a one-sided "
+            "interval ends at infinity."
+        )
     if isinstance(answer.status, str):
         if answer.status not in STATUSES:
             raise SimstudyError(unknown("status", answer.status, STATUSES))
