@@ -71,7 +71,7 @@ def fit_step(method: str | None = None) -> Batched:
         fit = compiled(_fits)(model, data.series, start)
         return with_forecast(data, fit, conditional=model.method != "fo")
 
-    return step(fit_and_forecast, 2e-3)
+    return step(fit_and_forecast, 2e-3, revision=2)
 
 
 def with_forecast(data: Data, fit: MixedFit, *, conditional: bool) -> Fitted:

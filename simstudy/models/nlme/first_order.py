@@ -55,6 +55,7 @@ _EDGE, _LEAP, _SHORT = 1e-2, 0.5, 2.0
 _MOST_LEAPS = 3
 _VECTOR = 8  # doubles an instruction
 _PATIENCE = 60  # further evaluations for the modes
+_SECOND_START = 0.1  # of the first L
 
 
 class _State(NamedTuple):
@@ -153,6 +154,8 @@ def fit_first_order(
             lambda: updates.scoring(point, panel.random, count, radius / 2, diagonal),
             lambda: updates.newton(point, missing, basis, radius),
         )
+        # The first L is large, which can put a mode where the mean is too steep to linearise.
+        step = jax.tree.map(partial(jnp.where, jnp.isfinite(point.deviance)), step, second_start)
         noise = jnp.where(accept, tolerance * approximation.conditional, state.noise)
         noise = jnp.maximum(noise, 1e-11 * count)
         left = jnp.where(final_search, (state.searches_left - 1) * moved, state.searches_left)
@@ -167,7 +170,7 @@ def fit_first_order(
         return _State(point, noise, step, radius, missing, *progress)
 
     def unfinished(state: _State) -> Array:
-        started = (state.iterations == 0) | jnp.isfinite(state.point.deviance)
+        started = (state.iterations < 2) | jnp.isfinite(state.point.deviance)
         spent = (state.radius < _SMALLEST_RADIUS) | (state.iterations >= _MAX_ITERATIONS)
         return started & ~state.converged(approximation) & ~spent
 
@@ -178,6 +181,7 @@ def fit_first_order(
     )
     radius = jnp.sqrt(float(groups))
     stay = updates.Step(first.gradient, radius / 2, unknown, unknown)
+    second_start = stay._replace(change=(_SECOND_START - 1) * first.theta.at[:p].set(0))
     no = jnp.array(False)
     searches = zero + _SEARCHES * (approximation.conditional and not warm)
     state = _State(first, unknown, stay, radius, first.hessian, searches, no, no, zero, no, zero)
