@@ -77,6 +77,10 @@ def off_grid(out: str) -> bool:
 
 def on_grid(store: str) -> bool:
     summary = simstudy.load(store).summary().query("target == 'w'").fillna({"kappa": 0})
+    if "zero_sigma" in summary:
+        summary = summary[summary["zero_sigma"] != "discard"]
+    # `hpd` is not run for every family, and its table of priors repeats some cells.
+    summary = summary[summary["method"] != "hpd"]
     wide = summary.pivot_table("estimate", CELL, ["measure", "method"])
     coverage, score = wide[COVERAGE], wide["interval_score"]
     covers = coverage >= LEAST
