@@ -24,6 +24,7 @@ def names(labels: Iterable[object]) -> str:
 def explained(label: str, descriptions: Mapping[str, str]) -> str:
     text = descriptions.get(label, "").removesuffix(": use this one").rstrip(".")
     text = re.sub(r"^(The|An?) ", lambda article: article[0].lower(), text)
+    text = re.sub(r"`([^`]+)`", lambda quoted: name(quoted[1]), text)
     return name(label) + f" ({text})" * bool(text)
 
 

@@ -118,3 +118,8 @@ def test_no_method_comes_closest_when_none_gave_an_interval():
 
 def test_an_mcse_that_is_rounding_error_is_not_shown():
     assert (with_error(1.0, 7e-10), with_error(0.5, 0.004)) == ("1", "0.500 (.004)")
+
+
+def test_a_name_quoted_in_a_description_is_set_as_a_name():
+    text = advice.explained("bp_boot", {"bp_boot": "`bp` with percentiles."})
+    assert text == f"{advice.name('bp_boot')} ({advice.name('bp')} with percentiles)"
