@@ -34,7 +34,7 @@ runs:
       hpd_shape=[0.01,1] hpd_scale=[0.001,0.01,1] zero_sigma=[keep,discard]
     - +scenario=yang2013 replicates=256
       methods=[pl_scaled_alg1,laplace_alg1,quadrature_alg1,bp_alg1,bp_naive_alg1,blp_alg1,blp_naive_alg1]
-    - +scenario=yang2013 replicates=128 zero_sigma=discard
+    - +scenario=yang2013 replicates=256 zero_sigma=discard
       methods=[pl_scaled_uboot,laplace_uboot,quadrature_uboot,bp_uboot,bp_naive_uboot,blp_uboot,blp_naive_uboot]
     - +scenario=yang2013 replicates=128 m=10 n=5 zero_sigma=[keep,discard] methods=[bp_uboot]
   full:
