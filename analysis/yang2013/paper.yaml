@@ -36,7 +36,7 @@ runs:
       methods=[pl_scaled_alg1,laplace_alg1,quadrature_alg1,bp_alg1,bp_naive_alg1,blp_alg1,blp_naive_alg1]
     - +scenario=yang2013 replicates=256 zero_sigma=discard
       methods=[pl_scaled_uboot,laplace_uboot,quadrature_uboot,bp_uboot,bp_naive_uboot,blp_uboot,blp_naive_uboot]
-    - +scenario=yang2013 replicates=128 m=10 n=5 zero_sigma=[keep,discard] methods=[bp_uboot]
+    - +scenario=yang2013 replicates=256 m=10 n=5 zero_sigma=[keep,discard] methods=[bp_uboot]
   full:
     - +scenario=yang2013 zero_sigma=[keep,discard]
       methods=[pl,pl_scaled,laplace,quadrature,bp,bp_naive,bp_2tr,blp,blp_naive]
