@@ -136,6 +136,7 @@ class Walk:
             (name, member)
             for name, member in vars(kind).items()
             if not name.startswith("_") or isinstance(member, FunctionType)
+            if name != "__annotate_func__"  # Python 3.14's; it holds the class's line number
         ]
         return [kind.__bases__, members]
 

@@ -78,6 +78,29 @@ def test_the_command_line_says_which_file_was_edited(shared, tmp_path):
     assert [name for name in [*methods, "sub.py", "lazy.py"] if name not in said] == []
 
 
+ANNOTATED = """
+import dataclasses, typing, simstudy
+
+@dataclasses.dataclass
+class Rule:
+    half: float = 1.0
+
+class Pair(typing.NamedTuple):
+    centre: float = 0.0
+
+study = simstudy.Study(lambda rng: (0.0, 0.0), {"own": lambda y: (Pair().centre, -1, Rule().half)})
+"""
+
+
+def test_moving_an_annotated_class_is_no_edit(tmp_path):
+    def version(text):
+        (tmp_path / "study.py").write_text(text)
+        return build_request(tmp_path / "study.py", {}).goals[0].series[0].id
+
+    assert version(ANNOTATED) == version(f"# A comment\n{ANNOTATED}")
+    assert version(ANNOTATED) != version(ANNOTATED.replace("1.0", "2.0"))
+
+
 MODULE = """
 import simstudy
 
@@ -131,9 +154,10 @@ def test_steps_in_this_process_get_their_own_folders_helper_as_it_is_now(tmp_pat
 
 
 UNPICKLABLE = """
-import sqlite3, simstudy
+import atexit, sqlite3, simstudy
 
 TABLE = sqlite3.connect(":memory:")
+atexit.register(TABLE.close)
 
 def method(y):
     (half,) = TABLE.execute("select 1.5").fetchone()
@@ -143,7 +167,6 @@ study = simstudy.Study(lambda rng: (rng.normal(), 0.0), [method])
 """
 
 
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore:.*sqlite3")
 def test_a_study_file_may_hold_what_cannot_be_pickled(tmp_path):
     (tmp_path / "study.py").write_text(UNPICKLABLE)
     for replicates in (2, 4):
