@@ -18,6 +18,7 @@ from simstudy.checking.held_out import HeldOut, Trial, leave_groups_out, leave_r
 from simstudy.checking.model_tests import REJECTED_AT, model_tests
 from simstudy.checking.on_real_data import RealData
 from simstudy.checking.simulation import OwnDesign, in_rounds
+from simstudy.engine.execution.progress import long_work
 from simstudy.engine.results.result import Result
 from simstudy.engine.run import run
 from simstudy.engine.store.folder import Store
@@ -29,6 +30,7 @@ from simstudy.studies.mixed.pilot import require_fitted
 _ROBUST = "conformal"  # it is tried on the real data even where it is not simulated
 
 
+@long_work("the check")
 def check(
     model: Fit | str,
     data: Any = None,

@@ -44,6 +44,7 @@ def main(arguments: list[str] | None = None) -> int:
         arguments = sys.argv[1:]
         # The process is ours. With one XLA thread, as in a worker, no user's kernel can deadlock.
         os.environ.setdefault("PJRT_NPROC", "1")
+        os.environ.setdefault("JAX_PLATFORMS", "cpu")  # a short run must equal one in workers
         # Imports make many objects and little garbage. These two save a sixth of a short run.
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from simstudy.engine import changes
 from simstudy.engine.execution import plan
+from simstudy.engine.execution.progress import long_work
 from simstudy.engine.execution.rounds import compute_missing
 from simstudy.engine.execution.workers import Pool
 from simstudy.engine.request.build import Request
@@ -24,7 +25,7 @@ class Finished(NamedTuple):
 
 
 def run_request(request: Request) -> Finished:
-    with closing(Pool(request, tallying=True)) as pool:
+    with long_work(request.description["name"]), closing(Pool(request, tallying=True)) as pool:
         return _run(request, pool)
 
 

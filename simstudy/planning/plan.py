@@ -14,6 +14,7 @@ import pandas as pd
 from simstudy.analysis.findings_file import save_findings
 from simstudy.analysis.moments import Estimate
 from simstudy.data.columns import listing
+from simstudy.engine.execution.progress import long_work
 from simstudy.engine.local import run_request
 from simstudy.engine.request.build import Request, build_request
 from simstudy.engine.request.scenario import find_scenario
@@ -31,6 +32,7 @@ _NOTABLE_FAILURE_RATE = 0.05
 _CLEAR = 2.33  # standard errors: a test that holds its level is faulted once in 100
 
 
+@long_work("the plan")
 def plan(
     study: str | os.PathLike[str] | Study,
     /,

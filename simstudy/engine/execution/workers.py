@@ -48,6 +48,11 @@ Done = Callable[[Task, Any], None]
 _in_worker: dict[str, Any] = {}
 
 
+def jax_platforms() -> dict[str, str]:
+    """The CPU, unless the user chose: on a GPU, each process would claim most of its memory."""
+    return {"JAX_PLATFORMS": os.environ.get("JAX_PLATFORMS", "cpu")}
+
+
 def _start_worker(parent: int, heartbeat: Path) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends us, without a traceback
     # loky takes 300 MB of compiled kernels for a leak, and would replace the worker and them.
@@ -114,7 +119,7 @@ class _Worker:
                 1,
                 initializer=_start_worker,
                 initargs=(os.getpid(), self._file),
-                env=ONE_THREAD | _KEEP_FREED_MEMORY,
+                env=ONE_THREAD | _KEEP_FREED_MEMORY | jax_platforms(),
             )
         self._watched: tuple[Call, float] = (IDLE, 0.0)
         self.timed_out = False

@@ -125,15 +125,21 @@ def test_a_full_disk(arguments, tmp_path, undisturbed, needs):
     assert_undisturbed(tmp_path / "copy", undisturbed)
 
 
+def complaints(stderr):
+    """On a busy machine a run lasts long enough to report its progress."""
+    return [line for line in stderr.splitlines() if not line.startswith("Progress after")]
+
+
 def test_two_identical_runs_at_once(arguments, tmp_path, undisturbed):
     both = [start(*arguments, "workers=1", **with_environment(PAUSE="0.002")) for _ in range(2)]
-    assert [process.communicate()[1] for process in both] == ["", ""]
+    assert [complaints(process.communicate()[1]) for process in both] == [[], []]
     assert [process.returncode for process in both] == [0, 0]
     assert_undisturbed(tmp_path / "out", undisturbed)
 
 
 def test_a_worker_whose_memory_grows_carries_on(arguments, tmp_path, undisturbed):
-    assert finish(*arguments, "workers=1", **with_environment(FAULT="growth")).stderr == ""
+    said = finish(*arguments, "workers=1", **with_environment(FAULT="growth")).stderr
+    assert complaints(said) == []
     assert_undisturbed(tmp_path / "out", undisturbed)
 
 
@@ -157,3 +163,15 @@ def test_a_method_that_kills_its_process_or_hangs(
     simstudy.run(plain_file, replicates=200, workers=1, out=tmp_path)
     assert not any("retry" in path.name for path in part_files(tmp_path))
     assert_undisturbed(tmp_path, undisturbed)
+
+
+@pytest.mark.parametrize(("chosen", "expected"), [(None, "cpu"), ("cuda,cpu", "cuda,cpu")])
+def test_workers_use_the_cpu_unless_the_user_chose(run, monkeypatch, chosen, expected):
+    def probe(y):
+        return simstudy.Interval(y, reasons={os.environ["JAX_PLATFORMS"]: True})
+
+    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+    if chosen:
+        monkeypatch.setenv("JAX_PLATFORMS", chosen)
+    result = run(study=simstudy.Study(lambda rng: (0.0, 0.0), [probe]), replicates=1)
+    assert result.records()["message"].tolist() == [expected]
