@@ -25,7 +25,14 @@ _IRREGULAR_VARIABLES = {
 }
 # Filters on Slurm's commands, and what a job that we are inside would hand down to a new one.
 _UNWANTED_PREFIXES = ("SQUEUE_", "SCONTROL_", "SCANCEL_", "SRUN_", "SLURM_", "SUBMITIT_")
-_ALWAYS_WANTED = {"SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT", "SLURM_UMASK"}
+# A command needs these to find the controller and to authenticate, and a job for its files' mode.
+_ALWAYS_WANTED = {
+    "SLURM_CONF",
+    "SLURM_CONF_SERVER",
+    "SLURM_JWT",
+    "SLURM_SACK_SOCKET",
+    "SLURM_UMASK",
+}
 
 
 def option_of(variable: str) -> str | None:

@@ -61,7 +61,7 @@ def _rest(items: list) -> list[str]:
 def _array_option(tasks: int, throttle: int | None) -> str:
     if tasks == 1:
         return "a single job"
-    return f"--array=0-{tasks - 1}%{min(tasks, throttle or tasks)}"
+    return f"--array={script.array_range(tasks, throttle)}"
 
 
 def _duration(seconds: float) -> str:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from simstudy.engine.cluster.commands import on, slurm
 from simstudy.engine.execution.plan import Task
+from simstudy.engine.execution.progress import LINE_START
 from simstudy.engine.store import files
 from simstudy.engine.store.folder import Store
 from simstudy.engine.store.scores import Scorer
@@ -16,8 +17,9 @@ from simstudy.errors import SimstudyError
 _RUNNING = {"RUNNING", "COMPLETING", "CONFIGURING", "RESIZING", "SIGNALING", "STAGE_OUT"}
 _ENDED = {
     *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"),
-    *("OUT_OF_MEMORY", "PREEMPTED", "REVOKED", "TIMEOUT"),
+    *("OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT"),
 }
+_ON_A_SIBLING = "REVOKED"  # another cluster of the federation has started the job
 _LOG_TAIL_BYTES = 20_000
 _REASONS = {
     r"simstudy: (.+)": r"\1",
@@ -91,21 +93,22 @@ def places(sent: list[SentTask]) -> list[Place | None]:
     for cluster in {task.cluster for task in sent}:
         jobs = {task.job_id.partition("_")[0] for task in sent if task.cluster == cluster}
         for line in _listing(sorted(jobs), cluster).splitlines():
-            if len(fields := line.split("|", 3)) == 4 and fields[1] not in _ENDED:
+            if len(fields := line.split("|", 3)) == 4:
                 rows[cluster, fields[0]].append(fields[1:])
     found = []
     for task in sent:
         # Job ids are reused, and a store may come from another cluster. The folder's name is
         # in the script's path, and in the job's name unless the user chose one.
         own = [row for row in rows[task.cluster, task.job_id] if task.folder.name in row[2]]
-        found.append(_place(*own[0][:2]) if own else None)
+        found.append(_place(own))
     return found
 
 
 def _listing(jobs: list[str], cluster: str | None) -> str:
+    where = on(cluster) or ["--federation", "--sibling"]  # no effect outside a federation
     try:
         return slurm(
-            *("squeue", *on(cluster), "--all", "--noheader", "--array"),
+            *("squeue", *where, "--all", "--noheader", "--array"),
             f"--jobs={','.join(jobs)}",
             "--format=%i|%T|%r|%j %o",
         )
@@ -115,7 +118,15 @@ def _listing(jobs: list[str], cluster: str | None) -> str:
         raise
 
 
-def _place(state: str, reason: str) -> Place:
+def _place(rows: list[list[str]]) -> Place | None:
+    """From a task's rows: in a federation, one for each cluster that was offered it."""
+    holders = [row for row in rows if row[0] != _ON_A_SIBLING]
+    if rows and not holders:  # the cluster that runs it does not answer
+        return Place("running", "")
+    live = [row for row in holders if row[0] not in _ENDED]
+    if not live:
+        return None
+    state, reason, _ = live[0]
     if state in _RUNNING:
         return Place("running", "")
     if state == "PENDING":
@@ -144,5 +155,6 @@ def failure_reason(task: SentTask) -> str:
         if match := re.search(pattern, last_attempt):
             return match.expand(reason)
     lines = [line for line in last_attempt.splitlines() if line.strip()]
+    lines = [line for line in lines if not line.startswith(LINE_START)]
     own = [line for line in lines if not line.startswith(("srun:", "submitit ", "("))]
     return (own or lines or ["no output"])[-1][:200]

@@ -2,14 +2,13 @@
 
 import os
 import shlex
-import sys
 from pathlib import Path
 from typing import Any
 
 from simstudy.engine.cluster import queue
-from simstudy.engine.cluster.options import Options, as_arguments, in_effect
+from simstudy.engine.cluster.options import Options, in_effect
 from simstudy.engine.cluster.settings import ClusterSettings
-from simstudy.engine.execution.workers import ONE_THREAD
+from simstudy.engine.execution.workers import ONE_THREAD, jax_platforms
 from simstudy.numerics.compile import cache
 
 _MOST_RESTARTS = 100
@@ -67,30 +66,30 @@ def submitit_parameters(settings: ClusterSettings, wanted: Options) -> dict[str,
 
 
 def text(settings: ClusterSettings, folder: Path, tasks: int) -> str:
-    """The script of one array. submitit has no public way to show it."""
+    """What we put in the script of one array. submitit has no public way to show the whole."""
     wanted = options(settings, folder)
-    try:
-        from submitit.slurm.slurm import _make_sbatch_string
+    if tasks > 1:
+        wanted["array"] = array_range(tasks, settings.throttle)
+    return "\n".join(
+        [
+            *(_directive(name, value) for name, value in sorted(in_effect(wanted).items())),
+            *_shell_lines(settings),
+            "# submitit adds the paths of the logs, and the srun line that starts the task.",
+        ]
+    )
 
-        return _make_sbatch_string(
-            command=shlex.join([sys.executable, "-u", "-m", "submitit.core._submit", str(folder)]),
-            folder=folder,
-            map_count=tasks if tasks > 1 else None,
-            **submitit_parameters(settings, wanted),
-        )
-    except (ImportError, AttributeError, TypeError):
-        return "\n".join(
-            [
-                "# This version of submitit cannot show the whole script. It would hold:",
-                *(f"#SBATCH {argument}" for argument in as_arguments(wanted)),
-                *_shell_lines(settings),
-            ]
-        )
+
+def _directive(name: str, value: str | bool) -> str:
+    return f"#SBATCH --{name}" if value is True else f"#SBATCH --{name}={shlex.quote(str(value))}"
+
+
+def array_range(tasks: int, throttle: int | None) -> str:
+    return f"0-{tasks - 1}%{min(tasks, throttle or tasks)}"
 
 
 def task_variables() -> dict[str, str]:
     """What a task must share with this process, wherever it starts and whatever is exported."""
-    found = {cache.VARIABLE: str(cache.folder() or "off")}
+    found = {cache.VARIABLE: str(cache.folder() or "off"), **jax_platforms()}
     if flags := os.environ.get("XLA_FLAGS"):  # they are part of each cached program's key
         found["XLA_FLAGS"] = flags
     if entries := os.environ.get("PYTHONPATH"):

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import simstudy
+from simstudy.engine.cluster import queue, script
 from simstudy.engine.cluster.options import as_arguments, submitting
 from simstudy.engine.cluster.settings import minutes, read_settings
 
@@ -114,7 +115,7 @@ def test_a_bad_variable_is_named_unless_the_file_overrules_it(read):
 
 
 def test_sbatch_sees_only_the_variables_that_nothing_overrules(read):
-    kept = ["SBATCH_CONSTRAINT", "SLURM_CONF", "SLURM_HINT"]
+    kept = ["SBATCH_CONSTRAINT", "SLURM_CONF", "SLURM_HINT", "SLURM_SACK_SOCKET"]
     hidden = ["SBATCH_EXCLUSIVE", "SBATCH_ARRAY_INX", "SBATCH_OUTPUT", "SBATCH_MEM_PER_GPU"]
     hidden += ["SLURM_JOB_ID", "SLURM_CPU_BIND", "SRUN_CPUS_PER_TASK", "SQUEUE_STATES"]
     settings = read("{memory: 1G, sbatch: {exclusive: false}}", **dict.fromkeys(kept + hidden, "1"))
@@ -131,12 +132,38 @@ def test_tasks_are_told_the_folder_of_the_cache(run, tmp_path, capsys, monkeypat
         assert f" SIMSTUDY_CACHE={meant}" in capsys.readouterr().out
 
 
-def test_a_dry_run_survives_the_loss_of_a_private_name(run, capsys, monkeypatch):
-    monkeypatch.delattr("submitit.slurm.slurm._make_sbatch_string")
-    run(cluster="slurm", dry_run=True)
-    said = capsys.readouterr().out
-    assert "This version of submitit cannot show the whole script" in said
-    assert "#SBATCH --time=60\n" in said
+def test_tasks_use_the_cpu_unless_the_shell_says_otherwise(read, tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+    assert " JAX_PLATFORMS=cpu" in script.text(read("{}"), tmp_path, 1)
+    assert " JAX_PLATFORMS=cuda" in script.text(read("{}", JAX_PLATFORMS="cuda"), tmp_path, 1)
+
+
+@pytest.mark.parametrize(
+    ("states", "expected"),
+    [
+        (["REVOKED"], "running"),
+        (["REVOKED", "RUNNING"], "running"),
+        (["REVOKED", "COMPLETED"], None),
+        (["PENDING", "PENDING"], "queued"),
+        ([], None),
+    ],
+)
+def test_a_job_in_a_federation_stands_where_its_cluster_says(
+    tmp_path, monkeypatch, states, expected
+):
+    def squeue(*command):
+        shown = states if "--sibling" in command else states[:1]
+        return "".join(f"7|{state}|None|{queue.job_name(tmp_path)}\n" for state in shown)
+
+    monkeypatch.setattr(queue, "slurm", squeue)
+    (place,) = queue.places([queue.SentTask("7", tmp_path, [], [], None)])
+    assert (place and place.state) == expected
+
+
+def test_a_line_of_progress_is_not_why_a_task_failed(tmp_path):
+    task = queue.SentTask("7", tmp_path, [], [], None)
+    task.log.write_text("Bus error\nProgress after 0:00:10: mine is 5% done.\n")
+    assert queue.failure_reason(task) == "Bus error"
 
 
 def test_a_dry_run_shows_tasks_cost_and_script_and_writes_nothing(run, tmp_path, capsys):

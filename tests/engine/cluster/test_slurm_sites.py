@@ -271,9 +271,12 @@ def test_a_dry_run_prints_the_arrays_that_are_then_sent(submit, out):
     jobs = re.search(r"as job (.*)\.", submit(settings, "chunk=10"))[1].split(", ")
     assert [len(queue(f"--jobs={job}")) for job in jobs] == [3, 3, 1]
     assert described(jobs[2])["Dependency"].startswith(f"afterany:{jobs[1]}")
-    sent = slurm("scontrol", "write", "batch_script", jobs[0], "-").replace("#SBATCH --hold\n", "")
-    unnamed = [re.sub(r"\d{8}-\d{6}-\w{4}", "", text) for text in (sent, said)]
-    assert unnamed[0] in unnamed[1]
+    sent = slurm("scontrol", "write", "batch_script", jobs[0], "-")
+    shown = said[said.index("#SBATCH") : said.index("# submitit adds")]
+    sent, shown = (set(re.sub(r"\d{8}-\d{6}-\w{4}", "", x).splitlines()) for x in (sent, shown))
+    assert shown <= sent
+    added = {line[10:].partition("=")[0] for line in sent - shown if line.startswith("#SBATCH")}
+    assert added == {"hold", "open-mode", "output"}
 
 
 def test_submitting_from_inside_a_job(submit, shell, tmp_path, ends_undisturbed):
