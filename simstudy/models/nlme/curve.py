@@ -21,6 +21,7 @@ from simstudy.data.expression import (
     variables,
 )
 from simstudy.errors import SimstudyError, raise_problems
+from simstudy.models.nlme.users_function import UsersFunction
 
 # Stands for log 0, so that 0^c and its derivatives by c come out as 0.
 _LOG_OF_ZERO = -1e100
@@ -67,7 +68,8 @@ class Curve:
         covariates = _covariates(names, parameters, "the function's arguments")
         text = f"{response} ~ {getattr(function, '__name__', 'f')}({', '.join(names)})"
         terms = tuple(map(Name, covariates))
-        return cls(text, Name(response), tuple(parameters), covariates, function, terms)
+        body = UsersFunction.as_it_is_now(function, parameters, covariates)
+        return cls(text, Name(response), tuple(parameters), covariates, body, terms)
 
     def with_coefficients(self, linear: Mapping[str, tuple[str, ...]]) -> "Curve":
         parameters = (each for name in self.parameters for each in linear.get(name, (name,)))
