@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import Any
 
+from simstudy import installation  # noqa: F401 (it notes the time of this import)
+
 # Imported on first use, so that `import simstudy` and `--help` load neither JAX nor pandas.
 _HOMES = {
     "Interval": "simstudy.study",

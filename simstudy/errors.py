@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
 
+from simstudy.installation import is_users_file
+
 _LONGEST_LISTING = 30
 
 
@@ -44,9 +46,8 @@ def describe(error: BaseException) -> str:
 
 def locate(error: BaseException) -> str:
     """The deepest line of the user's own code that an exception passed through."""
-    ours = str(Path(__file__).parent)
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        if "site-packages" not in frame.filename and not frame.filename.startswith((ours, "<fr")):
+        if is_users_file(frame.filename) and not frame.filename.startswith("<frozen"):
             # Code that was sent to a worker has lost its file's name.
             place = frame.name if frame.filename.startswith("<") else Path(frame.filename).name
             return f" ({place}, line {frame.lineno})"

@@ -1,10 +1,12 @@
 """The cache is tried in fresh processes, since one process never compiles a program twice."""
 
 import os
+import shutil
 import stat
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import simstudy
 from simstudy.families import family_named
 from simstudy.numerics import special, threefry
 from simstudy.numerics.bulk_random import Places, as_keys, normal64, uniform64
@@ -87,6 +90,33 @@ def test_another_machine_compiles_and_other_source_traces(folder, work, monkeypa
     work(special.log, X)
     monkeypatch.setattr(identity, part, lambda: "another")
     assert work(special.log, X)[1] == ["traced", *again]
+
+
+PULLED = """
+import sys
+from pathlib import Path
+
+import simstudy.pulled
+
+for new in sys.argv[1:]:
+    Path(simstudy.pulled.__file__).write_text(new)
+from simstudy.numerics.compile.kernel import compiled
+
+print(compiled(simstudy.pulled.scaled)(1.0))
+"""
+
+
+@pytest.mark.long
+def test_code_edited_after_its_import_is_not_kept_under_the_new_codes_key(folder, tmp_path):
+    copy = shutil.copytree(Path(simstudy.__file__).parent, tmp_path / "simstudy")
+    old, new = (f"def scaled(x):\n    return {factor} * x\n" for factor in (2, 30))
+    (copy / "pulled.py").write_text(old)
+
+    def printed(*edit):
+        command = [sys.executable, "-c", PULLED, *edit]
+        return float(subprocess.check_output(command, cwd=tmp_path))
+
+    assert [printed(new), printed()] == [2, 30]
 
 
 @pytest.mark.parametrize("harm", ["truncated", "flipped", "swapped", "rejected"])

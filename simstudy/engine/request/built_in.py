@@ -1,8 +1,8 @@
 """The versions of the built-in scenarios' steps, which depend on names and not on code.
 
 Such a step counts by its study's name, its role, its own name and its revision. Its code may move
-or be rewritten, and the steps below it rearranged, and stores are still extended. The first release
-hashed the code's layout instead; `first_versions.json` holds what it got, for revision 1.
+or be rewritten, and the steps below it rearranged, and stores are still extended. At revision 1, a
+step that `first_versions.json` lists has the version given there, which stores hold.
 """
 
 import json

@@ -1,7 +1,7 @@
 """A digest of a value and of all that it refers to: helpers, constants, closures and defaults.
 
 A user's function counts by its bytecode, so comments and layout do not. Libraries count by name.
-`reach.py` adds what the first release's digest, which is this one, could not see.
+Stores hold these digests, so the pieces and their order are fixed. `reach.py` adds to them.
 """
 
 import hashlib
@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.engine.request.lookups import lookups
-from simstudy.engine.request.sources import LIBRARY_FOLDERS
+from simstudy.installation import is_users_file
 from simstudy.study import Batched
 
 ATOMS = (type(None), bool, int, float, complex, str, bytes, range, np.generic)
@@ -32,6 +32,10 @@ def fingerprint(value: Any) -> str:
 
 def package_of(module: Any) -> str:
     return module.partition(".")[0] if isinstance(module, str) else ""
+
+
+def _file_of(module: str) -> str | None:
+    return getattr(sys.modules.get(module), "__file__", None)
 
 
 def closure_of(function: FunctionType) -> list[Any]:
@@ -74,10 +78,11 @@ class Walk:
         package = package_of(module)
         if package == "simstudy":
             return False
-        file = getattr(sys.modules.get(package), "__file__", None) or ""
+        # A namespace package has no file, but its modules do.
+        file = _file_of(package) or _file_of(str(module))
         if package in sys.stdlib_module_names:  # unless a file of the user's has its name
-            return bool(file) and not file.startswith((*LIBRARY_FOLDERS, sys.base_prefix))
-        return package == self.home or not file.startswith(LIBRARY_FOLDERS)
+            return is_users_file(file)
+        return package == self.home or not file or is_users_file(file)
 
     def pieces(self, value: Any) -> list[Any]:
         if isinstance(value, list | tuple):

@@ -4,8 +4,7 @@ Where the code names what it uses, only that counts, and editing one method spar
 Where it looks names up as it runs, everything that it could find counts. A module that is imported
 inside a function counts whole. Files are noted as they are read: see `execution/reads.py`.
 
-Nothing is added to the digest of a step that has none of these, so stores of the first release,
-which took only `fingerprint.Walk`'s pieces, are still extended.
+A step that has none of these keeps `fingerprint.Walk`'s digest, which stores hold as its version.
 """
 
 import os

@@ -11,7 +11,7 @@ from simstudy.engine.request import sources
 from simstudy.errors import SimstudyError, describe, locate, unknown
 from simstudy.study import Study
 
-# Users' scenario files and layouts name the papers' studies where the first release had them.
+# A scenario file or a layout may name a paper's study without `papers.` in its module.
 _FIRST_HOME = re.compile(r"^(simstudy\.studies\.)(?=(crack|glmm|lmm|mmrm|nonlinear)\.)")
 
 _R_FILES = (".R", ".r")

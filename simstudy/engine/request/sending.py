@@ -18,7 +18,9 @@ import cloudpickle
 from simstudy.engine.request import sources
 from simstudy.engine.request.reach import Reach, reach_of
 from simstudy.engine.request.references import SOURCE, run_source
+from simstudy.engine.request.slow import explained_if_slow
 from simstudy.errors import SimstudyError
+from simstudy.installation import is_users_file
 
 _MADE_ANEW: dict[type, Callable[[], Any]] = {
     type(threading.Lock()): threading.Lock,
@@ -151,7 +153,8 @@ class ModuleState:
 
     def __reduce__(self) -> tuple[Any, ...]:
         names = sorted({name for reach in self._reaches for name in reach.attributes})
-        attributes = [found for name in names if (found := _attribute(*name))]
+        with explained_if_slow():
+            attributes = [found for name in names if (found := _attribute(*name))]
         later = {file: digest for r in self._reaches for _, file, digest in r.imported_later}
         unnamed = [
             (function, {n: v for n in wanted if _pickle(v := function.__globals__.get(n))})
@@ -176,7 +179,7 @@ def _attribute(module: str, dotted: str) -> _Attribute | None:
     # A library's object may be a handle, which a copy cannot replace.
     package = type(value).__module__.partition(".")[0]
     copyable = package in ("builtins", "functools", "types", "numpy", "pandas", "pathlib") or (
-        sources.is_users_file(getattr(sys.modules.get(package), "__file__", "unlisted"))
+        is_users_file(getattr(sys.modules.get(package), "__file__", "unlisted"))
         and package not in sys.builtin_module_names
     )
     home = getattr(value, "__module__", None) == module and callable(value)

@@ -3,9 +3,7 @@
 import ast
 import hashlib
 import os
-import site
 import sys
-import sysconfig
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache, lru_cache
@@ -15,20 +13,12 @@ from pathlib import Path
 
 import psutil
 
-LIBRARY_FOLDERS = (
-    sysconfig.get_path("stdlib"),
-    site.getusersitepackages(),
-    *site.getsitepackages(),
-)
-_NOT_THE_USERS = (*LIBRARY_FOLDERS, f"{Path(__file__).parents[2]}{os.sep}")
+from simstudy.installation import is_users_file
+
 _SETTERS = {"update", "setdefault", "seterr", "set_option", "putenv", "setcontext"}
 
 Stat = tuple[int, int]
 _seen: dict[str, Stat | None] = {}
-
-
-def is_users_file(path: str | None) -> bool:
-    return bool(path) and not str(path).startswith(_NOT_THE_USERS)
 
 
 def users_modules() -> dict[str, str]:

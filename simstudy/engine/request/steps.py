@@ -11,6 +11,7 @@ from simstudy.engine.request import jax_settings, sources
 from simstudy.engine.request.built_in import built_in_study, built_in_version, own_name
 from simstudy.engine.request.reach import Reach, reach_of
 from simstudy.engine.request.sending import ModuleState
+from simstudy.engine.request.slow import explained_if_slow
 from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.study import Batched, Settings, Study
 
@@ -165,7 +166,10 @@ class Pipeline:
             if hints and not step.hints:
                 raise SimstudyError(f"{label} is batched, so its {step} must be batched too.")
         version = self._built_in_version(role, name, given, inputs.values())
-        reach = Reach() if version else reach_of(given)
+        reach = Reach()
+        if not version:
+            with explained_if_slow():
+                reach = reach_of(given)
         sources.forget_if_edited({module: file for module, file, _ in reach.imported_later})
         code = reach.digest
         if self.float64 and not hints and reach.libraries & jax_settings.JAX_LIBRARIES:

@@ -59,7 +59,7 @@ def _rebuilt(
         )
     # Only what is replayed is looked up: a method that was given as a function is only a name.
     values = {name: value for name, value in stored["values"].items() if name != "methods"}
-    # The first release took a list of words for a sweep.
+    # A stored request may hold a list of words that stands for a sweep, so the cell's value counts.
     values |= {n: v for n, v in series.cell.parameters.items() if n in values and type(v) is tuple}
     if method is not None:
         values["methods"] = {method: _given_as(method, stored["values"].get("methods"))}

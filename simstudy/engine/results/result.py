@@ -222,7 +222,7 @@ class Result:
         }
 
     def _words(self) -> dict[str, Any]:
-        """Sentences on the study and its names. The first release stored none."""
+        """Sentences on the study and its names. A stored request may have none."""
         found: dict[str, Any] = {"study": [], "methods": {}, "parameters": {}, "targets": {}}
         for request in self._requests:
             for kind, words in request.content.get("words", {}).items():

@@ -23,7 +23,7 @@ class CellInputs:
         self.folder = store / "inputs" / cell
 
     def data(self) -> dict[str, Any] | None:
-        """The summary of the first data sets; None in a new cell or one of the first release."""
+        """The summary of the first data sets; None in a new cell, or one stored without it."""
         found = files.read_json(self.folder / "data.json")
         return found if found and {"replicates", "repeatable", "data"} <= found.keys() else None
 

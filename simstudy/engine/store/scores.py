@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import uuid
 from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
@@ -20,6 +21,7 @@ from simstudy.engine.store.folder import Store
 from simstudy.engine.store.parts import Piece, stamp
 from simstudy.engine.store.series import Goal, Series, Span
 from simstudy.engine.store.tallies import Messages, PartTally, Written, tally_part
+from simstudy.installation import edited_since_import
 
 MEASURE_COLUMNS = ["target", "measure", "estimate", "mcse", "n_replicates", "n_failed"]
 MESSAGE_COLUMNS = ["status", "message", "count", "replicate"]
@@ -39,7 +41,9 @@ class Scores(NamedTuple):
 def _analysis_version() -> str:
     analysis = sorted(Path(measures.__file__).parent.glob("*.py"))
     sources = [Path(__file__), Path(tallies.__file__), Path(missing_limits.__file__), *analysis]
-    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
+    digest = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
+    # Where the files do not say what this process runs, no other may take its scores.
+    return uuid.uuid4().hex if edited_since_import() else digest
 
 
 class Scorer:

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 
+from simstudy.installation import edited_since_import
 from simstudy.numerics.compile import cache, identity
 from simstudy.numerics.compile.options import accepted
 
@@ -68,7 +69,7 @@ class Program:
         # With unused arguments dropped, the text would not say which one is which.
         lowered = jax.jit(self._on_leaves, keep_unused=True).lower(*leaves)
         code_key = self._code_key(lowered, leaves)
-        if code_key and call_key:
+        if code_key and call_key and not edited_since_import():  # tracing may import more
             with suppress(identity.ForeignValue):
                 identity.describe(self._returned)
                 cache.write(call_key, pickle.dumps((code_key, self._returned)))
@@ -99,7 +100,10 @@ class Program:
             return None
         settings = sorted(item for item in jax.config.values.items() if "cache" not in item[0])
         shapes = [repr(jax.typeof(leaf)) for leaf in leaves]
-        return identity.digest(identity.machine(), identity.own_code(), settings, call, shapes)
+        own_code = identity.own_code()
+        if edited_since_import():  # the files do not say what this process runs
+            return None
+        return identity.digest(identity.machine(), own_code, settings, call, shapes)
 
     def _code_key(self, lowered: jax.stages.Lowered, leaves: Sequence[Any]) -> str | None:
         if cache.folder() is None:
