@@ -1,17 +1,18 @@
 """What a version of simstudy offers and how it names stored results, as plain data.
 
-The first release, commit 06634d7, wrote the JSON files beside this one, and the engine's
-`first_versions.json`. With that commit on PYTHONPATH: `python tests/release/describe.py`.
+Each folder beside this file holds what that release gave, and is never edited. 06634d7's also
+has `identities`. To add a release, run `python -m tests.release.record COMMIT` with it installed.
 """
 
 import contextlib
 import inspect
 import io
-import json
+import os
 import re
 import tempfile
-from importlib import import_module
+from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -19,19 +20,13 @@ import pandas as pd
 import simstudy
 import simstudy.plots
 from simstudy.cli.main import main
+from simstudy.engine.request.build import build_request
 
 HERE = Path(__file__).parent
-VERBS = ["list", "status", "report", "tables", "merge", "summarize", "fit", "predict", "check"]
+RELEASES = ["06634d7", "5459fe5"]
+VERBS = "list status report tables merge summarize fit predict check plan"
 NARROWED = {"yang2013": {"family": "poisson"}}  # to the cells that have every method
 OWN_METHOD = "def mine(data, quadrature_fit, level):\n    return {}\n"
-
-
-def engine(name):
-    """A function of the engine, wherever this version keeps it."""
-    for module in ("request", "scenario", "request.build", "request.scenario"):
-        with contextlib.suppress(ImportError, AttributeError):
-            return getattr(import_module(f"simstudy.engine.{module}"), name)
-    raise AttributeError(name)
 
 
 def needed(scenario, folder):
@@ -44,7 +39,7 @@ def needed(scenario, folder):
 
 
 def request(scenario, folder, **values):
-    return engine("build_request")(scenario, needed(scenario, folder) | values)
+    return build_request(scenario, needed(scenario, folder) | values)
 
 
 def identities(scenario, folder, methods):
@@ -89,12 +84,27 @@ def members(value, names=None):
     return found
 
 
+def printed(*command):
+    with (
+        mock.patch.dict(os.environ, COLUMNS="2000"),
+        contextlib.redirect_stdout(io.StringIO()) as shown,
+        contextlib.suppress(SystemExit),
+    ):
+        main(list(command))
+    return shown.getvalue()
+
+
 def flags(verb):
-    with contextlib.redirect_stdout(io.StringIO()) as shown, contextlib.suppress(SystemExit):
-        main([verb, "--help"])
-    return sorted(set(re.findall(r"(?<![\w-])--?[a-z][\w-]*", shown.getvalue())))
+    return sorted(set(re.findall(r"(?<![\w-])--?[a-z][\w-]*", printed(verb, "--help"))))
 
 
+def listed(heading, text):
+    """The first column of the table with this heading in what `simstudy list` prints."""
+    table = next(part for part in text.split("\n\n") if part.split()[:1] == [heading])
+    return dict.fromkeys(line.split()[0] for line in table.splitlines()[1:])
+
+
+@cache
 def interface():
     result = simstudy.load(HERE.parent / "engine" / "stores" / "format-1" / "store")
     return {
@@ -103,31 +113,66 @@ def interface():
         "Result": members(result),
         "Status": dict.fromkeys(f"{status.name}={status.value}" for status in simstudy.Status),
         "batched": {"hints": arguments(type(simstudy.batched(print)))},
-        **{f"simstudy {verb}": dict.fromkeys(flags(verb)) for verb in VERBS},
+        **{f"simstudy {verb}": dict.fromkeys(flags(verb)) for verb in VERBS.split()},
     }
 
 
+@cache
+def scenario_interface():
+    found = {}
+    for name in listed("Scenario", printed("list")):
+        text = printed("list", name)
+        found[f"keys of {name}"] = listed("Key", text)
+        found[f"methods of {name}"] = listed("Method", text)
+    return found
+
+
+def shifted_mean(rng, n):
+    return rng.normal(1, n**-0.5), {"mean": 1}
+
+
+def z_interval(data, n):
+    return {"mean": simstudy.Interval(data, data - 2 * n**-0.5, data + 2 * n**-0.5)}
+
+
+@cache
 def fitted_interface():
     rng = np.random.default_rng(1)
     data = pd.DataFrame({"g": np.repeat(np.arange(12), 4), "t": np.tile(np.arange(4), 12)})
     data["y"] = 5 + rng.normal(size=12)[data["g"]] + data["t"] + 0.3 * rng.normal(size=48)
     data["count"] = rng.poisson(data["y"])
-    linear = simstudy.fit("y ~ t + (1|g)", data)
-    line = simstudy.fit_nonlinear(
+    fits = {
+        "linear fit": simstudy.fit("y ~ t + (1|g)", data),
+        "generalised fit": simstudy.fit("count ~ t + (1|g)", data, family="poisson"),
+        "zero-inflated fit": simstudy.fit(
+            "count ~ t + (1|g)", data, family="poisson", zero_inflation="~ 1"
+        ),
+        "repeated measures fit": simstudy.fit("y ~ t + ar1(t|g)", data),
+        "linear fit with no random term": simstudy.fit("y ~ t", data),
+        "generalised fit with no random term": simstudy.fit("count ~ t", data, family="poisson"),
+    }
+    found = {}
+    for name, fit in fits.items():
+        study = simstudy.mixed_study(fit, design=data[["g", "t"]])
+        found[f"tests of a {name}"] = dict.fromkeys(fit.tests)
+        found[f"methods of a study of a {name}"] = dict.fromkeys(study.methods)
+        found[f"options of a study of a {name}"] = dict.fromkeys(study.options)
+    fits["nonlinear fit"] = simstudy.fit_nonlinear(
         "y ~ a + b * t", data, group="g", start={"a": 5, "b": 1}, random=["a"], method="fo"
     )
-    return {
-        "linear fit": members(linear),
-        "generalised fit": members(simstudy.fit("count ~ t + (1|g)", data, family="poisson")),
-        "repeated measures fit": members(simstudy.fit("y ~ t + ar1(t|g)", data)),
-        "nonlinear fit": members(line),
-        "nonlinear model": members(
-            simstudy.nonlinear_model(
-                "y ~ a * t", group="g", coef={"a": 1}, cov=[[1]], residual_variance=1, method="fo"
-            )
-        ),
-        "check": members(simstudy.check(linear, methods=["normal"], replicates=8, leave_out=0)),
-    }
+    fits["nonlinear model"] = simstudy.nonlinear_model(
+        "y ~ a * t", group="g", coef={"a": 1}, cov=[[1]], residual_variance=1, method="foce"
+    )
+    for name, fit in fits.items():
+        found[name] = members(fit)
+        found[f"intervals of a {name}"] = dict.fromkeys(
+            f"{target}: {method}" for target in fit.intervals for method in fit.intervals[target]
+        )
+    findings = simstudy.check(fits["linear fit"], methods=["normal"], replicates=8, leave_out=0)
+    study = simstudy.Study(shifted_mean, [z_interval], parameters={"n": 4})
+    with tempfile.TemporaryDirectory() as out:
+        plan = simstudy.plan(study, vary="n", values=[4, 64], width=1, replicates=16, out=out)
+    return found | {"check": members(findings), "plan": members(plan)}
 
 
 def own_method_version(folder):
@@ -135,32 +180,3 @@ def own_method_version(folder):
     (folder / "mine.py").write_text(OWN_METHOD)
     methods = {"mine": f"{folder / 'mine.py'}:mine", "renamed": "bp"}
     return [s.version for s in request("glmm_poisson", folder, methods=methods).goals[0].series]
-
-
-def _record(folder):
-    from simstudy.engine.steps import Pipeline
-
-    scenarios, versions = {}, {}
-    for name in engine("descriptions")():
-        study = engine("find_scenario")(name).study
-        methods = engine("study_methods")(study)
-        scenarios[name] = identities(name, folder, list(methods))
-        pipeline = Pipeline(study, methods)
-        versions[study.name] = {
-            "simulator": {"": pipeline.simulator.version},
-            "shared step": {step: pipeline._shared_step(step).version for step in study.shared},
-            "method": {method: step.version for method, step in pipeline.methods.items()},
-        }
-    files = {
-        HERE / "scenarios.json": scenarios,
-        HERE / "interface.json": {"quick": interface(), "fitted": fitted_interface()},
-        HERE.parents[1] / "simstudy" / "engine" / "request" / "first_versions.json": versions,
-    }
-    for path, content in files.items():
-        path.write_text(json.dumps(content, indent=1) + "\n")
-    print(own_method_version(folder))
-
-
-if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        _record(Path(scratch))

@@ -1,4 +1,4 @@
-"""Stores of the first release are extended, whatever has become of the built-in steps' code."""
+"""Released stores are extended, whatever has become of the built-in steps' code."""
 
 import json
 import shutil
@@ -15,7 +15,7 @@ from simstudy.engine.request.scenario import find_scenario
 from tests.engine import toys
 from tests.release import describe
 
-RELEASED = json.loads((describe.HERE / "scenarios.json").read_text())
+RELEASED = json.loads((describe.HERE / "06634d7" / "scenarios.json").read_text())
 STORES = describe.HERE.parent / "engine" / "stores"
 # Methods whose results were corrected since, so that a store must compute them again.
 REVISED = {
@@ -47,11 +47,19 @@ def test_a_scenario_keeps_its_cells_keys_options_and_versions(scenario, tmp_path
     ]
 
 
-def test_a_users_method_on_a_built_in_step_and_a_renamed_method_keep_their_versions(tmp_path):
-    mine, renamed = describe.own_method_version(tmp_path)
-    expected = ["8e79487fbe0bdc35", "70bdb8425e10f695"]
-    assert renamed == expected[1]
-    assert mine == expected[0] or sys.version_info[:2] != (3, 11)  # it covers the bytecode
+def test_a_renamed_method_keeps_its_version(tmp_path):
+    assert describe.own_method_version(tmp_path)[1] == "70bdb8425e10f695"
+
+
+def test_a_users_method_on_a_built_in_step_keeps_its_version(tmp_path):
+    """It covers the method's bytecode, so a new Python needs the value that a release gives there."""
+    released = {
+        (3, 11): "8e79487fbe0bdc35",
+        (3, 12): "8e79487fbe0bdc35",
+        (3, 13): "aa89c3efe1c56bd2",
+        (3, 14): "b88cc9a8c58acedc",
+    }
+    assert describe.own_method_version(tmp_path)[0] == released[sys.version_info[:2]]
 
 
 def test_more_replicates_extend_a_released_store(tmp_path):
@@ -68,6 +76,24 @@ def test_more_replicates_extend_a_released_store(tmp_path):
     numbers = ["truth", "estimate", "lower", "upper"]
     pd.testing.assert_frame_equal(
         finished.result.records()[numbers], fresh[numbers], rtol=1e-4, atol=1e-4
+    )
+
+
+def test_a_released_store_of_a_mixed_study_opens_whole_and_is_extended(tmp_path):
+    kept = shutil.copytree(STORES / "released-mixed", tmp_path / "kept")
+    out = kept / "store"
+    stored, files = simstudy.load(out), toys.part_files(out)
+    assert stored.complete
+    before = stored.records()
+    expected = pd.read_csv(kept / "records.csv")
+    pd.testing.assert_frame_equal(before[list(expected)], expected, check_dtype=False)
+    extended = simstudy.run(kept / "trial.yaml", replicates=10, out=out)
+    assert files.items() <= toys.part_files(out).items()
+    pd.testing.assert_frame_equal(extended.records(replicates=6), before)
+    fresh = simstudy.run(kept / "trial.yaml", replicates=10, out=tmp_path / "fresh")
+    same = list(expected)
+    pd.testing.assert_frame_equal(
+        extended.records()[same], fresh.records()[same], rtol=1e-4, atol=1e-4
     )
 
 

@@ -1,4 +1,4 @@
-"""A program written for the first release keeps working: its names, arguments and flags."""
+"""A program written for a release keeps working: its names, arguments and flags."""
 
 import json
 
@@ -6,8 +6,11 @@ import pytest
 
 from tests.release import describe
 
-RELEASED = json.loads((describe.HERE / "interface.json").read_text())
 BY_POSITION = ("POSITIONAL", "VAR_POSITIONAL")
+
+
+def released(release, part):
+    return json.loads((describe.HERE / release / "interface.json").read_text())[part]
 
 
 def broken_calls(then, now):
@@ -33,23 +36,29 @@ def broken_calls(then, now):
             yield f"{name} is new and required"
 
 
-def losses(released, present):
-    for owner, members in released.items():
+def losses(then, present):
+    for owner, members in then.items():
         for name, arguments in members.items():
-            if name not in present[owner]:
+            if name not in present.get(owner, {}):
                 yield f"{owner}: {name} is gone"
             elif arguments is not None:
                 for problem in broken_calls(arguments, present[owner][name] or []):
                     yield f"{owner}.{name}: {problem}"
 
 
-def test_released_names_arguments_and_flags_remain():
-    assert list(losses(RELEASED["quick"], describe.interface())) == []
+@pytest.mark.parametrize("release", describe.RELEASES)
+def test_released_names_arguments_and_flags_remain(release):
+    assert list(losses(released(release, "quick"), describe.interface())) == []
+
+
+def test_released_scenarios_keep_their_keys_and_methods():
+    assert list(losses(released("5459fe5", "scenarios"), describe.scenario_interface())) == []
 
 
 @pytest.mark.long
-def test_released_attributes_and_methods_of_fits_remain():
-    assert list(losses(RELEASED["fitted"], describe.fitted_interface())) == []
+@pytest.mark.parametrize("release", describe.RELEASES)
+def test_released_attributes_and_methods_of_fits_remain(release):
+    assert list(losses(released(release, "fitted"), describe.fitted_interface())) == []
 
 
 @pytest.mark.parametrize(
