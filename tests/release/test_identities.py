@@ -52,7 +52,7 @@ def test_a_renamed_method_keeps_its_version(tmp_path):
 
 
 def test_a_users_method_on_a_built_in_step_keeps_its_version(tmp_path):
-    """It covers the method's bytecode, so a new Python needs the value that a release gives there."""
+    """It covers the method's bytecode, so a new Python needs the value of a release there."""
     released = {
         (3, 11): "8e79487fbe0bdc35",
         (3, 12): "8e79487fbe0bdc35",
