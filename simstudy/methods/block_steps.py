@@ -87,6 +87,8 @@ def option_problems(methods: ModelMethods, given: Mapping[str, Any]) -> Iterator
             least = option.at_least or 0
             if not (isinstance(value, Integral) and int(value) >= least):
                 yield f"{name} must be a whole number of {least} or more, not {value!r}."
+            elif option.at_most is not None and int(value) > option.at_most:
+                yield f"{name} must be at most {option.at_most:,}, not {value:,}."
         elif option.above is not None and not (
             isinstance(value, Real) and option.above < float(value) < np.inf
         ):

@@ -25,7 +25,9 @@ from simstudy.study import Batched, Interval, Parameter, Status
 _NUMBERS_AT_ONCE = 2**20  # in the copies of data sets that are refitted together
 _NO_LIMITS = "The test has no limits: too few degrees of freedom, or its refits failed."
 
-BOOTSTRAP = Parameter(999, "data sets that parametric_bootstrap draws and refits", at_least=19)
+BOOTSTRAP = Parameter(
+    999, "data sets that parametric_bootstrap draws and refits", at_least=19, at_most=100_000
+)
 
 
 @jax.tree_util.register_dataclass

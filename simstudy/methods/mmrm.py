@@ -219,7 +219,9 @@ METHODS = ModelMethods(
             choices=tuple(STRUCTURES),
         ),
         "reml": Parameter(True, "REML, or else ML"),
-        "draws": Parameter(200, "draws of the covariance parameters, for sampling", at_least=2),
+        "draws": Parameter(
+            200, "draws of the covariance parameters, for sampling", at_least=2, at_most=100_000
+        ),
         "bootstrap": BOOTSTRAP,
     },
     defaults={"response": "sampling"},

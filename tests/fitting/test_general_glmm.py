@@ -116,7 +116,7 @@ def test_separation_is_a_status_with_its_cause():
     [
         (lambda fit: simstudy.fit(fit.formula, CROSSED, "poisson", "quadrature"), "Use laplace"),
         (lambda fit: fit.predict(NEW, method="bp"), "Choose from: recommended, laplace"),
-        (lambda fit: fit.predict(NEW, method="laplace_boot", bootstrap=10**9), "too much memory"),
+        (lambda fit: fit.predict(NEW, method="laplace_boot", bootstrap=10**9), "most 100,000"),
         (lambda _: simstudy.fit("I(y > 2) ~ (1|s) + (1|s:i)", CROSSED, "binomial"), "one 0/1"),
         (lambda _: simstudy.fit("I(y > 2) ~ (1|s)", CROSSED, "betabinomial"), "is the binomial"),
         (lambda _: simstudy.fit("y ~ (1|s)", CROSSED, zero_inflation="~ 1"), "is for counts"),

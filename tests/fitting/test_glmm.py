@@ -241,7 +241,7 @@ def test_a_model_that_cannot_be_fitted_is_refused(formula, message):
     [
         ({"method": "bp_bot"}, "Did you mean 'bp_boot'"),
         ({"method": "bp_boot", "bootstrap": 5}, "bootstrap must be a whole number of 19"),
-        ({"method": "pl_boot", "bootstrap": 10**9}, "too much memory"),
+        ({"method": "pl_boot", "bootstrap": 10**9}, "at most 100,000"),
         ({"method": "hpd", "hpd_scale": 0}, "hpd_scale must be a number above 0"),
         ({"method": "bp", "monte_carlo": 1.5}, "monte_carlo must be a whole number"),
     ],

@@ -109,7 +109,7 @@ def checked(name: str, parameter: Parameter, given: Any) -> Any:
     limits = {word: limit for word, limit in limits.items() if limit is not None}
     for item in value if isinstance(value, tuple) else [value]:
         if not all(_is_number(item) and _BOUNDS[word](item, at) for word, at in limits.items()):
-            wanted = " and ".join(f"{word.replace('_', ' ')} {at}" for word, at in limits.items())
+            wanted = " and ".join(f"{word.replace('_', ' ')} {at:,}" for word, at in limits.items())
             raise SimstudyError(f"{name} must be {wanted}, not {given}.")
     return value
 

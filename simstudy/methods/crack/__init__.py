@@ -79,14 +79,26 @@ _LINEAR = {
     "liski": (closed_form.liski, "Liski and Nummi's EM fit and best linear predictor"),
 }
 _OPTIONS = {
-    "draws": Parameter(5000, "M: simulated curves, and draws of the thesis's MCEM", at_least=100),
+    "draws": Parameter(
+        5000, "M: simulated curves, and draws of the thesis's MCEM", at_least=100, at_most=1_000_000
+    ),
     "candidates": Parameter(100, "L: candidates in each SIR step", at_least=1, at_most=100_000),
     "max_draws": Parameter(
-        None, "lets the thesis's MCEM raise M this far, by Booth and Hobert", kind=int, at_least=100
+        None,
+        "lets the thesis's MCEM raise M this far, by Booth and Hobert",
+        kind=int,
+        at_least=100,
+        at_most=1_000_000,
     ),
-    "adaptive_draws": Parameter(320, "the most draws a specimen in adaptive MCEM", at_least=100),
+    "adaptive_draws": Parameter(
+        320, "the most draws a specimen in adaptive MCEM", at_least=100, at_most=100_000
+    ),
     "set_points": Parameter(
-        None, "points of the confidence set: 35 in StConf, 50 in mStConf", kind=int, at_least=1
+        None,
+        "points of the confidence set: 35 in StConf, 50 in mStConf",
+        kind=int,
+        at_least=1,
+        at_most=10_000,
     ),
 }
 METHODS = ModelMethods(

@@ -20,7 +20,9 @@ MOST_KEPT_NUMBERS = 5e7
 """Of draws times clusters, or draws times targets."""
 
 OPTIONS = {
-    "hpd_draws": Parameter(hpd.DRAWS, "draws that hpd keeps, from four chains", at_least=400),
+    "hpd_draws": Parameter(
+        hpd.DRAWS, "draws that hpd keeps, from four chains", at_least=400, at_most=1_000_000
+    ),
     "hpd_shape": Parameter(hpd.SHAPE, "shape of hpd's inverse-gamma prior", above=0),
     "hpd_scale": Parameter(hpd.SCALE, "scale of hpd's inverse-gamma prior", above=0),
 }

@@ -19,7 +19,9 @@ from simstudy.models.glmm.random_intercept.programs import Draws
 from simstudy.numerics import threefry
 from simstudy.study import Batched, Parameter, Status
 
-OPTIONS = {"bootstrap": Parameter(1000, "B, the draws of a bootstrap method", at_least=19)}
+OPTIONS = {
+    "bootstrap": Parameter(1000, "B, the draws of a bootstrap method", at_least=19, at_most=100_000)
+}
 REDRAWN, AS_WRITTEN = "_uboot", "_alg1"
 SUFFIXES = {
     "_boot": "effects held at their best predictors",

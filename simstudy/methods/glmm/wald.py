@@ -33,6 +33,7 @@ OPTIONS = {
         "by default they are exact sums where the design allows",
         kind=int,
         at_least=50,
+        at_most=1_000_000,
     ),
 }
 _ALWAYS, _SLOW = InCheck.ALWAYS, InCheck.IF_SLOW_ONES_ARE_WANTED
