@@ -11,6 +11,7 @@ from importlib.util import source_from_cache
 from types import FrameType
 from typing import Any
 
+from simstudy.engine.r.function import RFunction
 from simstudy.engine.request import sources
 from simstudy.engine.request.lookups import FunctionKey, function_key
 from simstudy.engine.request.steps import Step
@@ -85,13 +86,17 @@ def _running(frame: FrameType | None) -> set[Mark]:
 
 def files_read(steps: Iterable[Step], settings: Settings, began: float) -> dict[str, str]:
     """The digest of each. A file that was written since the run `began` is an output."""
-    paths = {path for step in steps if step.reach.functions for path in _paths(step, settings)}
+    paths = {path for step in steps for path in _paths(step, settings)}
     inputs = [path for path in paths - _written if not sources.modified_since(path, began)]
     return {path: digest for path in inputs if (digest := sources.digest(path))}
 
 
 def _paths(step: Step, settings: Settings) -> Iterator[str]:
     """A file counts for every step with the function that read it, which may have cached it."""
+    if isinstance(step.function, RFunction):
+        yield from filter(os.path.isfile, filter(_may_be_input, step.function.paths_read()))
+    if not step.reach.functions:
+        return
     reach, marks = step.reach, _marks(step)
     yield from (path for path, by in [*_read.items()] if reach.imports_by_name or by & marks)
     if reach.imports_by_name:

@@ -1,12 +1,14 @@
 """One R process that stays, and answers a request at a time."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
 import tempfile
 import weakref
 from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
@@ -23,17 +25,26 @@ class RWarning(UserWarning):
     pass
 
 
+@dataclass
+class Files:
+    """The paths that R has used, apart from its own and its packages'."""
+
+    read: set[str] = field(default_factory=set)
+    written: set[str] = field(default_factory=set)
+
+
 class RProcess:
-    def __init__(self) -> None:
+    def __init__(self, files: Files | None = None) -> None:
+        self.files = files or Files()
         if not (program := shutil.which("Rscript")):
             raise SimstudyError(
                 "A method in R needs R, and Rscript is not on the PATH. Install R, or on a cluster "
                 "load its module."
             )
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115 (`close` closes it)
-        script = Path(__file__).with_name("server.R")
+        server, reads = (str(Path(__file__).with_name(x)) for x in ("server.R", "reads.R"))
         self._process = subprocess.Popen(
-            [program, str(script), _MARKER.decode()],
+            [program, server, _MARKER.decode(), reads],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._errors,
@@ -47,7 +58,7 @@ class RProcess:
     def evaluate(self, code: str) -> tuple[Any, list[str]]:
         """Its value and its warnings."""
         try:
-            reply = json.loads(self._exchange(code))
+            reply = self._exchange(code)
         except BaseException:  # after an interrupt, the next reply would be this request's
             self.close()
             raise
@@ -55,7 +66,7 @@ class RProcess:
             raise RError(" ".join(reply["error"].split()))
         return reply["value"], reply["warnings"]
 
-    def _exchange(self, code: str) -> bytes:
+    def _exchange(self, code: str) -> dict[str, Any]:
         requests, replies = self._process.stdin, self._process.stdout
         assert requests is not None
         with suppress(OSError):  # R has died, and its replies end at once
@@ -63,8 +74,13 @@ class RProcess:
             requests.flush()
         for line in replies or ():
             if line.startswith(_MARKER):
-                return line.removeprefix(_MARKER)
-            if line.strip():
+                message = json.loads(line.removeprefix(_MARKER))
+                if "files" not in message:
+                    return message
+                for use, folder, name in message["files"]:
+                    paths = self.files.read if use == "read" else self.files.written
+                    paths.add(os.path.abspath(os.path.join(folder, name)))
+            elif line.strip():
                 sys.stdout.write(line.decode(errors="replace"))
         self._errors.seek(max(self._errors.seek(0, 2) - 200, 0))
         last = " ".join(self._errors.read().decode(errors="replace").split())

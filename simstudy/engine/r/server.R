@@ -4,33 +4,48 @@ local(envir = new.env(parent = baseenv()), {
   marker <- commandArgs(trailingOnly = TRUE)[1]
   sourced <- character()
 
+  # Under LC_ALL=C, as in many batch jobs, a coefficient's name would lose its accents.
+  for (locale in c("C.UTF-8", "en_US.UTF-8")) {
+    if (!l10n_info()[["UTF-8"]]) suppressWarnings(Sys.setlocale("LC_CTYPE", locale))
+  }
+
+  send <- function(fields) {
+    cat("\n", marker, "{", fields, "}\n", sep = "")
+    flush(stdout())
+  }
+
+  # In ASCII. JSON writes a character above 65535, such as an emoji, as two halves.
   quoted <- function(text) {
-    codes <- utf8ToInt(iconv(enc2utf8(text), "UTF-8", "UTF-8", sub = "?"))
-    plain <- codes >= 32 & codes < 127 & !codes %in% c(34, 92)
-    parts <- ifelse(plain, intToUtf8(codes, TRUE), sprintf("\\u%04x", pmin(codes, 65533L)))
+    codes <- if (is.na(text)) integer() else utf8ToInt(iconv(enc2utf8(text), "UTF-8", "UTF-8", sub = "?"))
+    parts <- intToUtf8(codes, TRUE)
+    escaped <- codes < 32 | codes > 126 | codes == 34 | codes == 92
+    parts[escaped] <- sprintf("\\u%04x", codes[escaped])
+    above <- codes[codes > 65535] - 65536L
+    parts[codes > 65535] <- sprintf("\\u%04x\\u%04x", 0xD800L + above %/% 1024L, 0xDC00L + above %% 1024L)
     paste0('"', paste(parts, collapse = ""), '"')
   }
 
+  # A matrix or a data frame goes as the list of its columns, with the names of its rows.
   json <- function(x) {
     if (is.null(x)) return("null")
-    if (is.matrix(x)) x <- if (is.null(colnames(x))) c(t(x)) else as.data.frame(x)
-    if (is.data.frame(x) && is.character(attr(x, "row.names"))) {
-      x <- sapply(rownames(x), function(row) as.list(x[row, , drop = FALSE]), simplify = FALSE)
-    }
-    if (is.factor(x)) x <- as.character(x)
     if (!is.list(x) && !is.atomic(x)) stop("The answer holds a ", class(x)[1], ", not numbers.")
+    kind <- if (length(dim(x)) == 2) "table" else if (is.list(x)) "list" else "vector"
+    rows <- if (kind == "table") rownames(x)
+    if (is.matrix(x)) x <- `names<-`(lapply(seq_len(ncol(x)), function(j) unname(x[, j])), colnames(x))
     items <- if (is.list(x)) {
-      vapply(x, json, "")
-    } else if (is.character(x)) {
-      vapply(ifelse(is.na(x), "", x), quoted, "")
+      vapply(unclass(x), json, "")
+    } else if (is.character(x) || is.factor(x)) {
+      vapply(as.character(x), quoted, "")
     } else {
       ifelse(is.na(x), "NaN", sub("Inf", "Infinity", sprintf("%.17g", as.numeric(x))))
     }
-    labels <- json_list(vapply(as.character(names(x)), quoted, ""))
-    sprintf('{"names":%s,"items":%s}', labels, json_list(items))
+    template <- '{"kind":"%s","names":%s,"rows":%s,"items":%s}'
+    sprintf(template, kind, json_texts(names(x)), json_texts(rows), json_list(items))
   }
 
   json_list <- function(items) paste0("[", paste(items, collapse = ","), "]")
+
+  json_texts <- function(texts) json_list(vapply(as.character(texts), quoted, ""))
 
   words <- function(code) {
     if (is.character(code) || is.name(code)) return(as.character(code))
@@ -57,16 +72,27 @@ local(envir = new.env(parent = baseenv()), {
     list(code = paste(unlist(text), collapse = "\n"), words = unique(used))
   }
 
+  # It also looks beside the script. Attached, it outlasts the user's rm(list = ls()).
+  attach_source <- function(folder) {
+    source <- function(file, local = FALSE, ..., encoding = getOption("encoding")) {
+      found <- if (is.character(file)) Find(file.exists, c(file, file.path(folder, file)))
+      if (length(found)) {
+        file <- found
+        sourced <<- union(sourced, normalizePath(file))
+        is_utf8 <- all(validUTF8(readLines(file, warn = FALSE)))
+        if (missing(encoding)) encoding <- if (is_utf8) "UTF-8-BOM" else "CP1252"
+      }
+      base::source(file, if (isTRUE(local)) parent.frame() else local, ..., encoding = encoding)
+    }
+    attach(list(source = source), name = "simstudy", warn.conflicts = FALSE)
+  }
+
   load_file <- function(text, folder, name) {
     code <- as.list(parse(text = text, keep.source = FALSE, encoding = "UTF-8"))
-    assign("source", envir = globalenv(), function(file, ..., local = FALSE) {
-      if (is.character(file) && !file.exists(file)) file <- file.path(folder, file)
-      if (is.character(file)) sourced <<- c(sourced, normalizePath(file, mustWork = FALSE))
-      base::source(file, ..., local = if (isTRUE(local)) parent.frame() else local)
-    })
+    attach_source(folder)
     set.seed(1)
     for (statement in code) eval(statement, globalenv())
-    functions <- Filter(function(x) is.function(get(x, globalenv())), setdiff(ls(globalenv()), "source"))
+    functions <- Filter(function(x) is.function(get(x, globalenv())), ls(globalenv()))
     if (!name %in% functions) return(list(functions = functions))
     arguments <- formals(get(name, globalenv()))
     required <- vapply(arguments, identical, TRUE, quote(expr = ))
@@ -80,8 +106,16 @@ local(envir = new.env(parent = baseenv()), {
     eval(as.call(c(as.name(name), quote(data), arguments)), list(data = data), globalenv())
   }
 
-  input <- file("stdin", "r")
-  while (length(line <- readLines(input, 1))) {
+  # The connection is not kept, since the user's closeAllConnections() would close it.
+  next_request <- function() {
+    input <- file("stdin", "r")
+    on.exit(close(input))
+    readLines(input, 1)
+  }
+
+  sys.source(commandArgs(trailingOnly = TRUE)[2], environment())
+
+  while (length(line <- next_request())) {
     warned <- NULL
     reply <- tryCatch(
       withCallingHandlers(
@@ -95,7 +129,7 @@ local(envir = new.env(parent = baseenv()), {
       error = function(e) paste0('"error":', quoted(paste(conditionMessage(e), collapse = " ")))
     )
     while (sink.number()) sink()
-    cat("\n", marker, "{", reply, ',"warnings":', json_list(vapply(warned, quoted, "")), "}\n", sep = "")
-    flush(stdout())
+    send_notes()
+    send(paste0(reply, ',"warnings":', json_texts(warned)))
   }
 })

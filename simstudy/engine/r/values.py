@@ -1,14 +1,19 @@
-"""Python's values as R code, and R's answers as Intervals."""
+"""Python's values as R code."""
 
+import pickle
 from collections.abc import Mapping
-from typing import Any
+from contextlib import suppress
+from datetime import date, timedelta
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from simstudy.errors import SimstudyError
-from simstudy.study import Interval
 
-_FIELDS = ("estimate", "lower", "upper", "se", "status", "p_value")
+if TYPE_CHECKING:
+    import pandas as pd
+
 _SPECIAL = {"nan": "NA_real_", "inf": "Inf", "-inf": "-Inf"}
 
 
@@ -25,17 +30,18 @@ def code(value: Any) -> str:
     if value is None:
         return "NULL"
     if hasattr(value, "columns"):
-        columns = code({name: value[name] for name in value.columns})
-        return f"data.frame({columns},check.names=FALSE,stringsAsFactors=TRUE)"
+        columns = ",".join(_column(column) for _, column in value.items())
+        listed = f"`names<-`(list({columns}),{code([*map(str, value.columns)])})"
+        return f"data.frame({listed},check.names=FALSE)"
     if isinstance(value, Mapping) or hasattr(value, "_asdict"):
         named = value if isinstance(value, Mapping) else value._asdict()
         return f"`names<-`({code(tuple(named.values()))},{code([*map(str, named)])})"
+    if _holds_times(value):
+        return _times(value)
     if isinstance(value, tuple) or (isinstance(value, list) and not all(map(np.isscalar, value))):
         return f"list({','.join(map(code, value))})"
     if hasattr(value, "cat"):
-        levels, ordered = code([*map(str, value.cat.categories)]), code(value.cat.ordered)
-        places = code(value.cat.codes.to_numpy(int))
-        return f"factor({places},seq_along({levels})-1L,{levels},ordered={ordered})"
+        return _column(value)
     if hasattr(value, "isna") and not isinstance(value.dtype, np.dtype):  # pandas' own types
         value = value.astype(object).where(value.notna(), None)
     array = np.asarray(value)
@@ -43,6 +49,57 @@ def code(value: Any) -> str:
         f"c({','.join(map(_element, array.ravel('F').tolist()))})" if array.size else "double()"
     )
     return vector if array.ndim < 2 else f"array({vector},{code(list(array.shape))})"
+
+
+def _column(values: "pd.Series") -> str:
+    """As a formula reads it, so that a coefficient means in R what it means here."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+        return code(values.to_numpy())
+    return _other_column(pickle.dumps(values))
+
+
+@lru_cache(maxsize=16)
+def _other_column(pickled: bytes) -> str:
+    """Remembered, since most designs give every replicate the same labels."""
+    from simstudy.data import columns, table_columns
+
+    values = pickle.loads(pickled)
+    table = values.to_frame("x")
+    kind = table_columns.kind_of(table, "x")
+    if kind == "logical":
+        return f"as.logical({code(table_columns.truth_values(table, 'x'))})"
+    if kind == "number":
+        return code(values.infer_objects())
+    if kind == "date":
+        with suppress(SimstudyError):  # text that is not clearly dates stays labels
+            return _dates(columns.numbers(table, "x"))
+    labels = table_columns.labels(table, "x")
+    levels = code(list(labels.levels))
+    factor = f"factor({code(labels.codes)},seq_along({levels})-1L,{levels})"
+    if kind == "ordered":  # R would code it by polynomials, and a formula here does not
+        return f'`attr<-`(`class<-`({factor},c("ordered","factor")),"contrasts","contr.treatment")'
+    return factor
+
+
+def _holds_times(value: Any) -> bool:
+    first = value[0] if isinstance(value, list) and value else value
+    kind = getattr(getattr(value, "dtype", None), "kind", "")
+    return kind in ("M", "m") or isinstance(first, date | timedelta | np.datetime64)
+
+
+def _times(value: Any) -> str:
+    import pandas as pd
+
+    from simstudy.data import columns
+
+    values = pd.Series(value).infer_objects()
+    days = columns.numbers(values.to_frame("x"), "x")
+    return f'.difftime({code(days)},"days")' if values.dtype.kind == "m" else _dates(days)
+
+
+def _dates(days: np.ndarray) -> str:
+    """The time of day is a fraction, so that a slope is per day, as it is here."""
+    return f".Date({code(days)})"
 
 
 def _element(value: Any) -> str:
@@ -57,47 +114,3 @@ def _element(value: Any) -> str:
     if value is None:
         return "NA"
     raise SimstudyError(f"R cannot be given a {type(value).__name__}; give tables or arrays.")
-
-
-def named(value: Any) -> dict[str, Any]:
-    return dict(zip(value["names"], value["items"], strict=False))
-
-
-def answer(value: Any) -> Any:
-    """One interval, or a named list or the named rows of them."""
-    fields = named(value) if value else {}
-    nested = all(isinstance(item, dict) and len(item["items"]) > 1 for item in fields.values())
-    nested |= all(
-        isinstance(item, dict) and "estimate" in item["names"] for item in fields.values()
-    )
-    if fields and nested and "estimate" not in fields:
-        return {name: _interval(each) for name, each in fields.items()}
-    return _interval(value)
-
-
-def _field(name: str) -> str:
-    """c(estimate = coef(fit)["x"]) has the name estimate.x."""
-    stem = name.replace("p.value", "p_value").partition(".")[0]
-    return stem if stem in _FIELDS else name
-
-
-def _interval(value: Any) -> Interval:
-    value = value if isinstance(value, dict) else {"names": [], "items": []}
-    fields = {_field(name): item for name, item in named(value).items()}
-    if len(value["items"]) == 3 and not fields.keys() & _FIELDS:
-        fields = dict(zip(_FIELDS, value["items"], strict=False))
-    if "estimate" not in fields:
-        raise SimstudyError(
-            "An R method returns c(estimate, lower, upper), a list with those names, or for "
-            "several targets a named list of such."
-        )
-    plain = {name: _plain(item) for name, item in fields.items()}
-    noted = {name: item for name, item in plain.items() if name not in _FIELDS}
-    return Interval(**{x: plain[x] for x in _FIELDS if x in plain}, diagnostics=noted or None)
-
-
-def _plain(value: Any) -> Any:
-    if not isinstance(value, dict):
-        return value
-    items = list(map(_plain, value["items"]))
-    return items[0] if len(items) == 1 else items

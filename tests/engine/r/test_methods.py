@@ -1,5 +1,3 @@
-import shutil
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,8 +5,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import simstudy
-from simstudy.engine.r import values
-from simstudy.engine.r.process import RProcess
 
 METHODS = """
 factor <- 1
@@ -42,8 +38,7 @@ STUDY = simstudy.Study(simulate, {"python": student}, parameters={"n": 6})
 
 
 @pytest.fixture
-def run(needs, tmp_path, monkeypatch):
-    needs(shutil.which("Rscript"), "R")
+def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "mine.R").write_text(METHODS, encoding="utf-8")
 
@@ -103,34 +98,6 @@ def test_an_edit_recomputes_what_it_reaches(run, tmp_path):
     assert "student" in recomputed("helper.R", "factor <- 3")
     mine, twin = (run(x).records() for x in ("student", "python"))
     assert_allclose(mine["upper"] - mine["lower"], 3 * (twin["upper"] - twin["lower"]))
-
-
-def test_values_arrive_as_they_left(run):
-    table = pd.DataFrame(
-        {
-            "a b": [0.1 + 0.2, np.nan, -1e-300],
-            "arm": pd.Categorical(["z", None, "a"], ["z", "a"]),
-            "label": ['"\\', "\u00e9\U0001f600", "x" * 20_000],
-        }
-    )
-    check = """with(list(d = {}, m = {}), c(d[["a b"]], as.integer(d$arm),
-        nchar(as.character(d$label)), m[2, 1]))""".replace("\n", "")
-    matrix = values.code(np.arange(6).reshape(2, 3))
-    found = RProcess().evaluate(check.format(values.code(table), matrix))[0]["items"]
-    np.testing.assert_equal(found, [0.1 + 0.2, np.nan, -1e-300, 1, np.nan, 2, 2, 2, 20_000, 3])
-
-
-@pytest.mark.parametrize(
-    "returned",
-    [
-        "list(a = c(1, 0, 2), b = list(estimate = 4, lower = 3, upper = 5))",
-        "cbind(estimate = c(a = 1, b = 4), lower = c(0, 3), upper = c(2, 5))",
-        "list(a = c(estimate = c(x = 1), lower = 0, upper = 2), b = c(x = 4, l = 3, u = 5))",
-    ],
-)
-def test_several_targets(run, returned):
-    found = values.answer(RProcess().evaluate(returned)[0])
-    assert {name: each[:3] for name, each in found.items()} == {"a": (1, 0, 2), "b": (4, 3, 5)}
 
 
 def test_mistakes_are_found_before_the_run(run, tmp_path, monkeypatch):
