@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simstudy.data import columns
+from simstudy.data.expression import split_formula, variables
 from simstudy.studies.mixed.at import At
 from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.tables import Tables
@@ -47,11 +49,28 @@ class Replicates:
         sets = np.arange(len(self))[index]
         if np.ndim(sets):
             return self.take(sets)
-        frame = self.tables.one(int(sets))
+        frame = self._in_pilots_order(self.tables.one(int(sets)))
         y, trials, seen = (
             x[sets * (len(x) > 1), : len(frame)] for x in (self.y, self.trials, self.seen)
         )
         return self.model.with_response(frame, y, trials)[seen].reset_index(drop=True)
+
+    def _in_pilots_order(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A pilot fixes the reference levels, and a user's method must find the same ones."""
+        if self.pilot is None:
+            return frame
+        template = self.model.template(self.sample, self.pilot)
+        for name in variables(split_formula(self.model.formula)[1]):
+            known = template.coding.learnt.get(("levels", name, False))
+            if known is None or columns.holds_numbers(frame[columns.find_column(frame, name)]):
+                continue
+            own = columns.factor(frame, name)
+            used = set(own.levels)
+            levels = tuple(level for level in known if level in used)
+            if len(levels) == len(used) and levels != own.levels:
+                column = pd.Categorical.from_codes(own.aligned(levels).codes, levels)
+                frame[columns.find_column(frame, name)] = column
+        return frame
 
     def take(self, sets: np.ndarray) -> "Replicates":
         tables = self.tables.take(sets)

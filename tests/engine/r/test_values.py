@@ -75,13 +75,18 @@ def test_dates_outside_a_table_are_dates_too(evaluate, given):
 
 
 @pytest.mark.long
-def test_lm_gives_the_estimates_of_the_built_in_method(tmp_path, monkeypatch):
+@pytest.mark.parametrize("from_pilot", [False, True])
+def test_lm_gives_the_estimates_of_the_built_in_method(tmp_path, monkeypatch, from_pilot):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "m.R").write_text(
         "ols <- function(data) { f <- lm(y ~ arm, data); cbind(coef(f), confint(f)) }"
     )
     design = pd.DataFrame({"arm": ["5", "10", "20"] * 10})
     study = simstudy.mixed_study("y ~ arm", design=design, coef=[0, 1, 3], residual_sd=1)
+    if from_pilot:  # its levels hold, though the design lists them in another order
+        pilot = simstudy.fit("y ~ arm", design.assign(y=np.arange(30) % 7))
+        reordered = design.astype(pd.CategoricalDtype(["10", "5", "20"]))
+        study = simstudy.mixed_study(pilot, design=reordered)
     result = simstudy.run(study, methods=["satterthwaite", "m.R:ols"], replicates=4, workers=1)
     ours, theirs = (
         result.records(method=name, target="arm20")[["estimate", "lower", "upper"]]
