@@ -1,22 +1,24 @@
 """Before a store is extended: set aside the records whose inputs have changed, and say why.
 
-Edited code needs no such step, since it has another version. It is only explained here.
+Edited code needs no such step, since it has another version. See `edits.py`.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 from simstudy.engine.execution import reads
+from simstudy.engine.execution.blocks import Watch
 from simstudy.engine.execution.plan import Task
-from simstudy.engine.execution.task import check_data
+from simstudy.engine.execution.task import Order, check_data
 from simstudy.engine.execution.workers import Pool
-from simstudy.engine.keys import identity
 from simstudy.engine.request import sources
-from simstudy.engine.request.build import Request
+from simstudy.engine.request.build import Job, Request
+from simstudy.engine.request.steps import Pipeline
 from simstudy.engine.store.folder import Store, log
 from simstudy.engine.store.inputs import SIMULATOR, CellInputs
 from simstudy.engine.store.parts import DamagedPartError
 from simstudy.engine.store.scores import Scorer
-from simstudy.engine.store.series import Cell, Goal, label
+from simstudy.engine.store.series import Goal, label
 
 _UNREPEATABLE = (
     "The simulator gives other data each time for the same replicate, so the results cannot be "
@@ -28,21 +30,23 @@ def _inputs(store: Store, goal: Goal) -> CellInputs:
     return CellInputs(store.path, goal.cell.id)
 
 
-def supersede_changed(request: Request, scorer: Scorer, pool: Pool) -> bool:
-    """Returns whether any records were set aside."""
+def supersede_changed(request: Request, scorer: Scorer, pool: Pool, stored: list[Goal]) -> bool:
+    """In the request's cells and the study's other `stored` ones. Returns whether there are any."""
     store = scorer.store
     reads.forget_changed_files()
     reasons: dict[str, None] = {}
-    for goal, method, stem, path in _changed_files(request, store):
-        _inputs(store, goal).supersede(stem)
-        reader, what = (f"'{method}'", "it") if stem else ("the simulator", "its cells")
-        reasons[f"{path}, which {reader} reads, has changed; computing {what} again."] = None
+    for goals, again in [(request.goals, True), (stored, False)]:
+        for goal, method, stem, path in _changed_files(goals, store):
+            _inputs(store, goal).supersede(stem)
+            reader, what = (f"'{method}'", "it") if stem else ("the simulator", "its cells")
+            ending = f"; computing {what} again." if again else " since other cells were stored."
+            reasons[f"{path}, which {reader} reads, has changed{ending}"] = None
     store.refresh()
-    if changed := _changed_data(request, scorer, pool):
+    if changed := _changed_data(request, scorer, pool, stored):
         more = f" and {len(changed) - 1} more" if changed[1:] else ""
         reasons[
             f"The simulator no longer gives the data that were stored for "
-            f"{label(changed[0].cell.parameters)}{more}; computing all methods there again. "
+            f"{label(changed[0].cell.parameters)}{more}; no record there stays current. "
             "A library's version, a setting or a file may have changed."
         ] = None
     for goal in changed:
@@ -59,12 +63,12 @@ def supersede_changed(request: Request, scorer: Scorer, pool: Pool) -> bool:
     return bool(reasons)
 
 
-def _changed_files(request: Request, store: Store) -> Iterator[tuple[Goal, str, str | None, str]]:
+def _changed_files(goals: list[Goal], store: Store) -> Iterator[tuple[Goal, str, str | None, str]]:
     """The goal, the method and its stem (None for the simulator), and the file.
 
     A file that is gone tells nothing: the store may be on another machine.
     """
-    for goal in request.goals:
+    for goal in goals:
         methods = {series.stem: series.method for series in goal.series}
         for reader, path, digest in list(_inputs(store, goal).files_read()):
             asked = reader == SIMULATOR or reader in methods
@@ -72,8 +76,11 @@ def _changed_files(request: Request, store: Store) -> Iterator[tuple[Goal, str, 
                 yield goal, methods.get(reader, ""), reader if reader in methods else None, path
 
 
-def _changed_data(request: Request, scorer: Scorer, pool: Pool) -> list[Goal]:
-    """Tries each cell that is to be extended. Of a user's finished cells, three stand for all."""
+def _changed_data(request: Request, scorer: Scorer, pool: Pool, stored: list[Goal]) -> list[Goal]:
+    """Tries each cell that is to be extended. Of a user's finished cells, three stand for all.
+
+    Where the request has none, one of the other stored cells does.
+    """
     store, goals = scorer.store, request.goals
     begun = [
         index
@@ -98,7 +105,45 @@ def _changed_data(request: Request, scorer: Scorer, pool: Pool) -> list[Goal]:
     check(sorted(chosen))
     if changed:
         check(sorted(set(begun) - chosen))
+    if not changed and (begun or request.pipeline.simulator.built_in):
+        return []
+    for job in _other_jobs(request, store, stored):
+        if not _gives_stored_data(job, pool):
+            changed[job.goal.cell.id] = job.goal
+        if not changed:
+            break
     return list(changed.values())
+
+
+def _other_jobs(request: Request, store: Store, stored: list[Goal]) -> Iterator[Job]:
+    """For the stored cells that the request does not name, and whose data it can make again."""
+    example = request.jobs[0]
+    known = example.goal.cell.parameters
+    loaded = {name: known[name] for name in request.basis.loaded if name in known}
+    seen = {goal.cell.id for goal in request.goals}
+    for goal in stored:
+        cell = goal.cell
+        usable = (
+            cell.parameters.keys() == known.keys() and loaded.items() <= cell.parameters.items()
+        )
+        if usable and cell.id not in seen and _inputs(store, goal).data():
+            seen.add(cell.id)
+            own = {name: value for name, value in cell.parameters.items() if name not in loaded}
+            settings = {**example.settings, **own, "seed": cell.seed}
+            yield Job(goal, settings, request.pipeline.largest_batch(settings))
+
+
+def _gives_stored_data(job: Job, pool: Pool) -> bool:
+    answers: list[bool] = []
+    task = Task(0, (0, 1), ())
+    pool.run([task], 1, lambda _, same: answers.append(same), partial(_check_job, job))
+    return all(answers)
+
+
+def _check_job(
+    job: Job, pipeline: Pipeline, order: Order, watch: Watch | None = None, cores: int = 1
+) -> bool:
+    return check_data(pipeline, order._replace(job=job), watch, cores)
 
 
 def _is_finished(scorer: Scorer, goal: Goal) -> bool:
@@ -108,41 +153,11 @@ def _is_finished(scorer: Scorer, goal: Goal) -> bool:
         return False
 
 
-def explain_edits(request: Request, store: Store) -> None:
-    """Say which steps start anew for their code. Call it before the request is registered."""
-    new = [series for goal in request.goals for series in goal.series if not store.parts(series)]
-    wanted = {
-        (_design(series.cell), series.method, identity(series.options)): series for series in new
-    }
-    edited: dict[str, list[str]] = {}
-    for earlier in store.requests() if new else ():
-        for old in (series for goal in earlier.goals for series in goal.series):
-            series = wanted.get((_design(old.cell), old.method, identity(old.options)))
-            if series and series.id != old.id and store.parts(old):
-                name = series.method if old.cell.id == series.cell.id else ""
-                now = request.description["sources"].get(name, {})
-                then = earlier.content.get("sources", {}).get(name, now)
-                edited.setdefault(name, [file for file in now if now[file] != then.get(file)])
-    for name, files in ({"": edited[""]} if "" in edited else edited).items():
-        where = f" (in {', '.join(files)})" if files else ""
-        step, what = (f"'{name}'", "it") if name else ("the simulator", "its cells")
-        log.warning(
-            "The code that %s can reach is not what it was%s; computing %s again.",
-            step,
-            where,
-            what,
-        )
-
-
-def _design(cell: Cell) -> str:
-    return identity(cell.study, cell.parameters, cell.seed)
-
-
 def doubts(request: Request, store: Store) -> list[str]:
     """What the user must know about the inputs of a run that has ended."""
     found = [
         f"{path} changed during the run, so the results may mix its two states. Run again."
-        for *_, path in _changed_files(request, store)
+        for *_, path in _changed_files(request.goals, store)
     ]
     summaries = (_inputs(store, goal).data() for goal in request.goals)
     if any(summary and not summary["repeatable"] for summary in summaries):

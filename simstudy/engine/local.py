@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
 
-from simstudy.engine import changes
+from simstudy.engine import changes, edits
 from simstudy.engine.execution import plan
 from simstudy.engine.execution.progress import long_work
 from simstudy.engine.execution.rounds import compute_missing
@@ -15,6 +16,7 @@ from simstudy.engine.results.result import Result
 from simstudy.engine.results.summary_file import finish, summary_file
 from simstudy.engine.store import files
 from simstudy.engine.store.folder import Store, StoredRequest, log
+from simstudy.engine.store.inputs import set_aside
 from simstudy.engine.store.parts import DamagedPartError
 from simstudy.engine.store.scores import Scorer
 
@@ -56,9 +58,13 @@ def begin(request: Request, pool: Pool | None = None) -> tuple[Scorer, StoredReq
             return begin(request, own)
     store = Store.open(request.out, may_be_new=True)
     scorer = Scorer(store, request.workers)
-    superseded = changes.supersede_changed(request, scorer, pool)
-    changes.explain_edits(request, store)
-    stored = store.register(request.description, request.goals)
+    basis = edits.whole_basis(request, store)
+    earlier = list(edits.unedited_goals(basis, store))
+    superseded = changes.supersede_changed(request, scorer, pool, earlier)
+    edited = edits.explain_edits(request, basis, store)
+    if superseded or edited:
+        set_aside(store.path, "findings", store.path.glob("findings.*"))
+    stored = store.register(request.description | {"basis": asdict(basis)}, request.goals)
     missing = [
         goal for goal in request.goals if not scorer.is_stored(goal, scorer.next_size(goal, 0))
     ]
@@ -66,7 +72,7 @@ def begin(request: Request, pool: Pool | None = None) -> tuple[Scorer, StoredReq
         discard(store, store.damaged)
     elif missing and stored.content["finished"] and not superseded:
         log.warning("Parts were deleted from %s; computing them again.", store.path)
-    if missing:
+    if missing or superseded or edited:
         with files.explaining_write_errors(store.path):
             summary_file(store).unlink(missing_ok=True)  # it must not pass for this run's
     return scorer, stored

@@ -15,9 +15,9 @@ from typing import Any
 import psutil
 
 from simstudy.engine.keys import identity
-from simstudy.engine.request import grid, sources
+from simstudy.engine.request import grid, naming, sources
 from simstudy.engine.request.fingerprint import fingerprint
-from simstudy.engine.request.references import is_reference, resolve
+from simstudy.engine.request.references import is_reference, resolve, resolved
 from simstudy.engine.request.scenario import Scenario, find_scenario
 from simstudy.engine.request.steps import (
     Pipeline,
@@ -27,8 +27,10 @@ from simstudy.engine.request.steps import (
     study_methods,
 )
 from simstudy.engine.request.values import checked, declare, spelled_out
+from simstudy.engine.store.basis import Basis
 from simstudy.engine.store.columns import RESERVED_NAMES
-from simstudy.engine.store.series import Cell, Goal, Series, label
+from simstudy.engine.store.inputs import from_store
+from simstudy.engine.store.series import Cell, Goal, Series, label, series_version
 from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.study import Parameter, Settings, Study
 
@@ -69,6 +71,7 @@ class Request:
     pipeline: Pipeline
     jobs: list[Job]
     description: dict[str, Any]  # for the store: scenario, values, command, note
+    basis: Basis
     out: Path
     workers: int | None
     chunk: int | None
@@ -122,12 +125,25 @@ def build_request(source: str | os.PathLike[str] | Study, given: Mapping[str, An
     pipeline = Pipeline(study, chosen_methods)
     for point in points:
         point.update(size, methods=tuple(methods[id(point["methods"])]))
-    jobs = list(_jobs(scenario, declared, pipeline, points, problems))
-    raise_problems(problems[:10])
     how["out"] = Path(how["out"] or Path("runs", scenario.name)).expanduser()
+    basis = _basis(scenario, pipeline, how["out"])
+    jobs = list(_jobs(study, basis, how["out"], declared, pipeline, points, problems))
+    raise_problems(problems[:10])
     description = _description(scenario, declared, given) | {"sources": _sources(pipeline)}
     description["words"] = _words(scenario, declared, chosen_methods)
-    return Request(pipeline, jobs, description, **how)
+    return Request(pipeline, jobs, description, basis, **how)
+
+
+def _basis(scenario: Scenario, pipeline: Pipeline, out: Path) -> Basis:
+    """`_jobs` adds the files that it loads."""
+    return Basis(
+        study=naming.stored_name(scenario, pipeline, out),
+        simulator=pipeline.simulator.version,
+        methods={name: step.version for name, step in pipeline.methods.items()},
+        guests=pipeline.guests,
+        loaded={},
+        named_after=naming.named_after(scenario),
+    )
 
 
 def _words(
@@ -196,8 +212,7 @@ def _methods(study: Study, wanted: Any) -> dict[str, Callable[..., Any]]:
     methods, problems = [], []
     for name, item in named_methods(wanted):
         if isinstance(item, str) and item in own:
-            in_a_file = isinstance(own[item], str) and is_reference(str(own[item]))
-            methods.append((name or item, resolve(str(own[item])) if in_a_file else own[item]))
+            methods.append((name or item, resolved(own[item])))
         elif callable(item):
             methods.append((name or name_of(item), item))
         elif isinstance(item, str) and is_reference(item):
@@ -209,14 +224,14 @@ def _methods(study: Study, wanted: Any) -> dict[str, Callable[..., Any]]:
 
 
 def _jobs(
-    scenario: Scenario,
+    study: Study,
+    basis: Basis,
+    out: Path,
     declared: Mapping[str, Parameter],
     pipeline: Pipeline,
     points: list[grid.Point],
     problems: list[str],
 ) -> Iterator[Job]:
-    study, simulator = scenario.study, pipeline.simulator.version
-    study_name = study.name or scenario.name
     asked = {
         name: sorted(step.asks_for() & set(study.options) | {"level"})
         for name, step in pipeline.methods.items()
@@ -224,16 +239,21 @@ def _jobs(
     memory = psutil.virtual_memory().total / 2
 
     @cache
-    def loaded(load: Callable[[Any], Any], path: str | None) -> tuple[Any, str | None]:
+    def loaded(name: str, load: Callable[[Any], Any], path: str | None) -> tuple[Any, str | None]:
         content = load(path)
-        return content, None if content is None else f"#{fingerprint(content)[:12]}"
+        if content is None:
+            return None, None
+        digest = f"#{fingerprint(content)[:12]}"
+        if isinstance(path, str):
+            basis.loaded.setdefault(name, {})[from_store(os.path.expanduser(path), out)] = digest
+        return content, digest
 
     seen = set()
     for point in points:
         settings, stored = dict(point), dict(point)
         for name, parameter in declared.items():
             if parameter.load:
-                settings[name], stored[name] = loaded(parameter.load, point[name])
+                settings[name], stored[name] = loaded(name, parameter.load, point[name])
         parameters = {name: stored[name] for name in study.parameters}
         found = list(study.check(settings)) if study.check else []
         if not found and study.memory and study.memory(settings) > memory:
@@ -245,12 +265,12 @@ def _jobs(
         if found:
             problems.extend(problem for problem in found if problem not in problems[:10])
             continue
-        source = (study_name, parameters, point["seed"], simulator)
+        source = (basis.study, parameters, point["seed"], basis.simulator)
         cell = Cell(identity(*source), *source)
         series = []
         for method in point["methods"]:
             options = {name: stored[name] for name in asked[method]}
-            version = identity(method, pipeline.methods[method].version, options)
+            version = series_version(method, basis.methods[method], options)
             # A sweep over an option repeats the methods that do not ask for it.
             if (cell.id, version) not in seen:
                 seen.add((cell.id, version))

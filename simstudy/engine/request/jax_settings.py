@@ -22,6 +22,17 @@ _FORWARDED = (
 # With any other values, the same key gives other numbers.
 _GENERATOR = {"threefry_partitionable": True, "default_prng_impl": "threefry2x32"}
 
+_traced_steps: set[str] = set()  # the versions of the user's steps since JAX last forgot
+
+
+def forget_traces_of_other_code(versions: set[str]) -> None:
+    """JAX keeps the trace of a jitted helper or a loop's body, with the globals that it had."""
+    if not versions <= _traced_steps:
+        _traced_steps.clear()
+        _traced_steps.update(versions)
+        if jax := sys.modules.get("jax"):
+            jax.clear_caches()
+
 
 def uses_float64() -> bool:
     if jax := sys.modules.get("jax"):

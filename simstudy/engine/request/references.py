@@ -52,6 +52,11 @@ def resolve(reference: str) -> Any:
     return names[name]
 
 
+def resolved(method: Any) -> Any:
+    """One of a study's methods, which may be given as a reference."""
+    return resolve(method) if isinstance(method, str) and is_reference(method) else method
+
+
 def _import(module: str) -> ModuleType:
     try:
         return import_module(_FIRST_HOME.sub(r"\1papers.", module))

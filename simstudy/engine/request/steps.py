@@ -10,6 +10,7 @@ from simstudy.engine.keys import identity
 from simstudy.engine.request import jax_settings, sources
 from simstudy.engine.request.built_in import built_in_study, built_in_version, own_name
 from simstudy.engine.request.reach import Reach, reach_of
+from simstudy.engine.request.references import resolved
 from simstudy.engine.request.sending import ModuleState
 from simstudy.engine.request.slow import explained_if_slow
 from simstudy.errors import SimstudyError, raise_problems, unknown
@@ -113,6 +114,15 @@ class Pipeline:
             name: self._resolve("method", name, function, self._settings)
             for name, function in methods.items()
         }
+        own = study_methods(study)
+        # The study's own method in a file is another object each time that it is resolved.
+        self.guests = [
+            name
+            for name, function in methods.items()
+            if own.get(name) is not function and not isinstance(own.get(name), str)
+        ]
+        compiled = [x for x in self.steps(self.methods) if x.hints and x.reach.functions]
+        jax_settings.forget_traces_of_other_code({step.version for step in compiled})
 
     def __getstate__(self) -> tuple[Any, ...]:
         # Workers need only the chosen steps, and the rest of a study may not pickle.
@@ -127,6 +137,13 @@ class Pipeline:
     def steps(self, methods: Collection[str]) -> list[Step]:
         used = [step for name in methods for step in self.methods[name].with_inputs()]
         return [self.simulator, *dict.fromkeys(used)]
+
+    def version_of(self, name: str) -> str | None:
+        """Of one of the study's methods that was not chosen; None if it has no such method."""
+        method = study_methods(self._study).get(name)
+        if method is None:
+            return None
+        return self._resolve("method", name, resolved(method), self._settings).version
 
     @property
     def has_plain_steps(self) -> bool:

@@ -1,13 +1,14 @@
 """Join stores, such as those of shards that wrote into separate folders."""
 
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from simstudy.engine.execution.samples import Summary, same_data
 from simstudy.engine.results.result import Result
 from simstudy.engine.results.summary_file import finish
 from simstudy.engine.store import files, parts
+from simstudy.engine.store.basis import Basis, Edits
 from simstudy.engine.store.folder import Store, log
 from simstudy.engine.store.inputs import CellInputs
 from simstudy.engine.store.scores import Scorer
@@ -36,9 +37,24 @@ def merge(sources: Sequence[Path], destination: Path) -> Result:
                     _copy(part.path, copy.path)
     target.refresh()
     result = finish(Scorer(target))
-    for notice in target.notices():
+    for notice in [*target.notices(), *result._mixes, *_superseded(stores, target)]:
         log.warning(notice)
     return result
+
+
+def _superseded(stores: Sequence[Store], target: Store) -> Iterator[str]:
+    edits = Edits(*filter(None, (Basis.of(request.content) for request in target.requests())))
+    for store in stores:
+        if any(
+            edits.under(series, Basis.of(request.content))
+            for request in store.current()
+            for goal in request.goals
+            for series in goal.series
+        ):
+            yield (
+                f"{store.path} holds records from before an edit of the study. "
+                "They are copied, but are not current."
+            )
 
 
 def _require_same_inputs(stores: Sequence[Store]) -> None:
@@ -46,6 +62,8 @@ def _require_same_inputs(stores: Sequence[Store]) -> None:
     data: dict[str, tuple[Store, Summary]] = {}
     read: dict[tuple[str, ...], tuple[Store, str]] = {}
     for store in stores:
+        goals = [goal for request in store.current() for goal in request.goals]
+        simulators = {goal.cell.id: goal.cell.simulator for goal in goals}
         for cell in sorted(folder.name for folder in store.path.glob("inputs/*")):
             inputs = CellInputs(store.path, cell)
             if (summary := inputs.data()) and summary["repeatable"]:
@@ -53,7 +71,9 @@ def _require_same_inputs(stores: Sequence[Store]) -> None:
                 if theirs["replicates"] == summary["replicates"] and not same_data(theirs, summary):
                     raise _refusal(other, store, "different data for the same replicates")
             for reader, path, digest in inputs.files_read():
-                other, first = read.setdefault((cell, reader, path), (store, digest))
+                # The current cells of one simulator must agree with each other too.
+                scope = simulators.get(cell, cell)
+                other, first = read.setdefault((scope, reader, path), (store, digest))
                 if first != digest and other is not store:
                     raise _refusal(other, store, f"different contents of {path}")
 

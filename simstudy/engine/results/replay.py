@@ -1,6 +1,7 @@
 """Make one stored replicate again, in this process."""
 
 import operator
+from pathlib import Path
 from typing import Any
 
 from simstudy.engine.execution.blocks import BlockRunner
@@ -28,7 +29,10 @@ def replay(
     """`origin` is the request that was run, or its description in the store."""
     if not hasattr(replicate, "__index__") or (index := operator.index(replicate)) < 0:
         raise SimstudyError(f"A replicate is a whole number from 0, not {replicate!r}.")
-    request = origin if isinstance(origin, Request) else _rebuilt(origin, scenario, method, series)
+    if isinstance(origin, Request):
+        request = origin
+    else:
+        request = _rebuilt(origin, scenario, method, series, store.path)
     stored = CellInputs(store.path, series.cell.id).data()
     for job in request.jobs:
         options = [each.options for each in job.goal.series if each.method == method]
@@ -50,7 +54,11 @@ def replay(
 
 
 def _rebuilt(
-    stored: dict[str, Any], scenario: str | Study | None, method: str | None, series: Series
+    stored: dict[str, Any],
+    scenario: str | Study | None,
+    method: str | None,
+    series: Series,
+    out: Path,
 ) -> Request:
     source = scenario or stored["scenario"]
     if source is None:
@@ -69,7 +77,7 @@ def _rebuilt(
                 f"'{method}' was given as a function, which a store does not keep. Replay it from "
                 "the result of simstudy.run, which computes nothing if it is called again."
             )
-    return build_request(source, values)
+    return build_request(source, values | {"out": out})
 
 
 def _given_as(method: str, methods: Any) -> str:

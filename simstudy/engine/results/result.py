@@ -18,6 +18,7 @@ from simstudy.engine.results.replay import replay
 from simstudy.engine.store import parts
 from simstudy.engine.store.columns import COLUMNS
 from simstudy.engine.store.folder import EVERYTHING, Store, StoredRequest, log
+from simstudy.engine.store.mixes import mixes
 from simstudy.engine.store.scores import MEASURE_COLUMNS, MESSAGE_COLUMNS, Scorer
 from simstudy.engine.store.series import Series, Span, label
 from simstudy.errors import SimstudyError, unknown
@@ -37,7 +38,7 @@ def load(path: str | os.PathLike[str]) -> "Result":
     store = Store.open(path)
     result = Result(Scorer(store), store.current())
     complete = result.complete
-    for notice in store.notices():
+    for notice in [*store.notices(), *result._mixes]:
         log.warning(notice)
     if not complete:
         log.warning("%s is partial: `simstudy status` shows what is missing.", store.path)
@@ -218,8 +219,16 @@ class Result:
             "seeds": distinct(entry.series.cell.seed for entry in self._entries),
             "options": {entry.series.method: entry.series.options for entry in self._entries},
             "versions": {name: ", ".join(all_) for name, all_ in self._store.versions().items()},
-            "note": " ".join(distinct(content["note"] for content in contents)).strip(),
+            "note": " ".join([*self._mixes, *distinct(x["note"] for x in contents)]).strip(),
         }
+
+    @cached_property
+    def _mixes(self) -> list[str]:
+        """Only requests that were stored without a basis can leave old and new side by side."""
+        if self._live or all("basis" in request.content for request in self._requests):
+            return []
+        stored = [entry.series for entry in self._entries if self._store.parts(entry.series)]
+        return list(mixes(self._store.path, stored))
 
     def _words(self) -> dict[str, Any]:
         """Sentences on the study and its names. A stored request may have none."""

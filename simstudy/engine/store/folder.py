@@ -19,6 +19,7 @@ import pyarrow as pa
 
 from simstudy.engine.keys import identity
 from simstudy.engine.store import files, parts
+from simstudy.engine.store.basis import Basis, Edits
 from simstudy.engine.store.parts import Part
 from simstudy.engine.store.series import Cell, Goal, Series, Span
 from simstudy.errors import SimstudyError
@@ -41,6 +42,10 @@ class StoredRequest:
     file: Path
     content: dict[str, Any]
     goals: list[Goal]
+
+    @property
+    def study(self) -> str:
+        return self.goals[0].cell.study
 
 
 class Store:
@@ -116,25 +121,31 @@ class Store:
     def current(self) -> list[StoredRequest]:
         """Each request, oldest first, cut down to the series that no later one has replaced.
 
-        A later request replaces a method in a cell, and a changed simulator the whole cell.
+        A later request replaces a method in a cell, and a changed simulator the whole cell. By its
+        basis it also supersedes, in every cell, what rested on other code or data.
         """
         simulators: dict[str, str] = {}
         claimed: set[tuple[str, str]] = set()
+        edits = Edits()
         current = []
         for age, request in enumerate(self.requests()):
+            basis = Basis.of(request.content)
             goals, claims = [], set()
             for goal in request.goals:
                 cell = goal.cell
                 design = identity(cell.study, cell.parameters)
-                if simulators.setdefault(design, cell.simulator) != cell.simulator:
+                kept = [series for series in goal.series if not edits.under(series, basis)]
+                if not kept or simulators.setdefault(design, cell.simulator) != cell.simulator:
                     continue
-                kept = [series for series in goal.series if (design, series.method) not in claimed]
+                kept = [series for series in kept if (design, series.method) not in claimed]
                 # What an earlier request never began was abandoned, and replaces nothing.
                 kept = [series for series in kept if age == 0 or self.parts(series)]
                 claims |= {(design, series.method) for series in kept}
                 if kept:
                     goals.append(Goal(tuple(kept), goal.replicates, goal.target_mcse))
             claimed |= claims
+            if basis:
+                edits.add(basis)
             if goals:
                 current.append(StoredRequest(request.file, request.content, goals))
         return current[::-1]

@@ -6,8 +6,7 @@ They lie in `inputs/<cell>/`. Records whose inputs have changed move to `superse
 import os
 import time
 import uuid
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,14 @@ from simstudy.engine.keys import identity
 from simstudy.engine.store import files
 
 SIMULATOR = "simulator"  # the reader of a file is this, or the stem of a series
+
+
+def from_store(path: str, store: Path) -> str:
+    """The way to a file that stays the same when a project is moved or copied."""
+    try:
+        return os.path.relpath(path, store.resolve())
+    except ValueError:  # on another drive
+        return os.path.abspath(path)
 
 
 class CellInputs:
@@ -31,12 +38,10 @@ class CellInputs:
         files.write_json(self.folder / "data.json", summary)
 
     def write_files(self, reader: str, digests: Mapping[str, str]) -> None:
-        """Each path is kept from the store too, for a project that is moved or copied."""
-        found = []
-        for path in sorted(digests):
-            found.append({"path": path, "from_store": path, "digest": digests[path]})
-            with suppress(ValueError):  # on another drive
-                found[-1]["from_store"] = os.path.relpath(path, self._store.resolve())
+        found = [
+            {"path": path, "from_store": from_store(path, self._store), "digest": digests[path]}
+            for path in sorted(digests)
+        ]
         note = self.folder / f"files.{reader}.{identity(found)}.json"
         if found and not note.exists():
             files.write_json(note, {"reader": reader, "files": found})
@@ -55,12 +60,16 @@ class CellInputs:
 
         The notes go last, so that a kill leaves no records without them.
         """
-        stamp = f"{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{uuid.uuid4().hex[:4]}"
-        aside = self._store / "superseded" / self._cell / stamp
         parts = (self._store / "parts" / self._cell).glob(f"{stem}.*" if stem else "*.parquet")
         notes = self.folder.glob(f"files.{stem}.*.json" if stem else "*.json")
-        with files.explaining_write_errors(self._store):
-            for path in [*parts, *notes]:
-                aside.mkdir(parents=True, exist_ok=True)
-                with files.unless_gone():  # another run is doing the same
-                    path.rename(aside / path.name)
+        set_aside(self._store, self._cell, [*parts, *notes])
+
+
+def set_aside(store: Path, folder: str, paths: Iterable[Path]) -> None:
+    stamp = f"{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{uuid.uuid4().hex[:4]}"
+    aside = store / "superseded" / folder / stamp
+    with files.explaining_write_errors(store):
+        for path in paths:
+            aside.mkdir(parents=True, exist_ok=True)
+            with files.unless_gone():  # another run is doing the same
+                path.rename(aside / path.name)

@@ -4,6 +4,8 @@ import re
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from simstudy.engine.keys import identity
+
 Span = tuple[int, int]
 """Replicates from the first up to, but without, the second."""
 
@@ -70,6 +72,10 @@ class Goal:
             for item in stored["series"]
         )
         return cls(series, stored["replicates"], stored["target_mcse"])
+
+
+def series_version(method: str, code: str, options: dict[str, Any]) -> str:
+    return identity(method, code, options)
 
 
 def _with_tuples(value: Any) -> Any:
