@@ -2,17 +2,22 @@
 
 import json
 import os
+from dataclasses import replace
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import simstudy
 from simstudy.analysis.findings_file import read_findings
 from simstudy.engine.local import run_request
 from simstudy.engine.request.build import build_request
 from simstudy.engine.results.merge import merge
+from simstudy.models.nlme.curve import Curve
+from simstudy.numerics.compile.kernel import compiled
 from tests.engine.toys import part_files
 
 in_numpy = simstudy.batched(size=8, compiled=False)
@@ -61,6 +66,49 @@ def test_an_edited_method_is_superseded_whether_or_not_the_run_names_it(run, cap
     run(study=study_of(first=2.0), m=2, methods=named)
     assert current(folder) == {(1, "second"): (0, 1), (2, named): (0, 2 if named == "first" else 1)}
     assert "'first' can reach is not what it was" in caplog.text
+
+
+DOSE = {}
+
+
+def dosed(x, a):
+    return DOSE["now"] * a * x
+
+
+def at_one(curve, a):
+    return curve([a], [1.0])
+
+
+@in_numpy
+def by_curve(y):
+    half = compiled(at_one, "curve")(Curve.from_function(dosed, "y", ["a"]), 1.0)
+    return y, y - half, y + half
+
+
+RUNS = st.tuples(
+    st.fixed_dictionaries(dict.fromkeys(["shift", "first", "curve"], st.sampled_from([1.0, 2.0]))),
+    st.sets(st.integers(1, 3), min_size=1),
+    st.sets(st.sampled_from(["first", "curve"]), min_size=1),
+)
+
+
+@settings(max_examples=12)
+@given(st.lists(RUNS, min_size=2, max_size=4))
+def test_after_any_edits_and_grids_just_the_present_studys_records_are_current(
+    tmp_path_factory, runs
+):
+    folder, computed = tmp_path_factory.mktemp("out"), set()
+    for now, grid, named in runs:
+        DOSE["now"] = now["curve"]
+        methods = {"first": method_of(now["first"]), "curve": by_curve}
+        study = replace(study_of(now["shift"]), methods=methods)
+        simstudy.run(study, m=sorted(grid), methods=sorted(named), replicates=2, out=folder)
+        computed |= {(m, name, now["shift"], now[name]) for m in grid for name in named}
+        assert current(folder) == {
+            (m, name): (shift, half)
+            for m, name, shift, half in computed
+            if (shift, half) == (now["shift"], now[name])
+        }
 
 
 def test_other_cells_options_and_studies_supersede_nothing(run, caplog):

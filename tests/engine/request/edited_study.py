@@ -156,11 +156,12 @@ def method(half):
     return lambda y: (y.mean(), y.mean() - half(), y.mean() + half())
 
 
-def simulate(rng):
-    return rng.normal(size=3), 0.0
+def simulate(rng, n):
+    return rng.normal(size=n), 0.0
 
 
-study = simstudy.Study(simulate, {name: method(half) for name, half in HALVES.items()})
+methods = {name: method(half) for name, half in HALVES.items()}
+study = simstudy.Study(simulate, methods, parameters={"n": 3})
 """
 FILES = {
     "study.py": STUDY,

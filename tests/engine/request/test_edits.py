@@ -29,22 +29,26 @@ def widths(result):
 
 
 def test_an_edit_to_all_that_the_methods_reach_mixes_no_records(tmp_path):
-    run_through(tmp_path, [set(METHODS)])
+    run_through(tmp_path, [(set(METHODS), [4])])
+
+
+EDITS = st.sets(st.sampled_from(METHODS), min_size=1)
+GRIDS = st.lists(st.sampled_from([3, 4, 5]), min_size=1, max_size=2, unique=True)
 
 
 @pytest.mark.long
 @settings(max_examples=3)
-@given(st.lists(st.sets(st.sampled_from(METHODS), min_size=1), min_size=2, max_size=2))
-def test_no_sequence_of_edits_mixes_records(tmp_path_factory, edits):
+@given(st.lists(st.tuples(EDITS, GRIDS), min_size=2, max_size=2))
+def test_no_sequence_of_edits_and_grids_mixes_records(tmp_path_factory, edits):
     run_through(tmp_path_factory.mktemp("edits"), edits)
 
 
 def run_through(folder, edits):
     halves = dict.fromkeys(METHODS, 1.0)
-    for number, edited in enumerate([set(), *edits], 1):
+    for number, (edited, grid) in enumerate([(set(), [3, 4]), *edits], 1):
         halves |= {name: 3.0 - halves[name] for name in edited}  # a second edit undoes the first
         file = edited_study.write(folder, halves)
-        result = simstudy.run(file, replicates=2 * number, workers=1, out=folder / "out")
+        result = simstudy.run(file, n=grid, replicates=2 * number, workers=1, out=folder / "out")
         expected = {name: {2 * half} for name, half in halves.items()}
         assert result.messages().empty, result.messages().to_string()
         assert widths(result) == widths(simstudy.load(folder / "out")) == expected
