@@ -5,7 +5,15 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from simstudy.analysis.verdict import FAILS, HOLDS, NEARLY, UNDECIDED, YARDSTICK, Verdict
+from simstudy.analysis.verdict import (
+    FAILS,
+    HOLDS,
+    NEARLY,
+    UNDECIDED,
+    YARDSTICK,
+    Verdict,
+    is_yardstick,
+)
 from simstudy.analysis.words import listed, percent
 
 # A name stands between these, so that a page can set it apart. No label may hold them.
@@ -37,15 +45,15 @@ def sentences(verdict: Verdict, descriptions: Mapping[str, str] = {}) -> list[st
     found = [" ".join(_advice(verdict, descriptions)), *_on_others(verdict)]
     for kind in NEARLY, FAILS:
         found += _shortfalls(verdict, kind)
-    if undecided := [x for x in verdict.named(UNDECIDED) if x != YARDSTICK]:
+    if undecided := [x for x in verdict.named(UNDECIDED) if not is_yardstick(x)]:
         found.append(f"There are too few replicates to tell for {names(undecided)}: run more.")
-    if YARDSTICK in set(verdict.methods["method"]):
+    if any(map(is_yardstick, verdict.methods["method"])):
         found.append(f"{name(YARDSTICK)} knows the true parameters, so it cannot be used on data.")
     return found
 
 
 def _usable(verdict: Verdict) -> list[str]:
-    return [method for method in verdict.methods["method"] if method != YARDSTICK]
+    return [method for method in verdict.methods["method"] if not is_yardstick(method)]
 
 
 def _where(verdict: Verdict, method: str) -> str:
@@ -101,7 +109,7 @@ def _price(verdict: Verdict, best: str) -> Iterator[str]:
 
 
 def _on_others(verdict: Verdict) -> Iterator[str]:
-    others = [x for x in verdict.named(HOLDS) if x not in (verdict.sharpest, YARDSTICK)]
+    others = [x for x in verdict.named(HOLDS) if x != verdict.sharpest and not is_yardstick(x)]
     ties = [method for method in others if method in verdict.ties]
     for group, how in [
         (ties, "with a width that Monte Carlo error cannot tell from it"),

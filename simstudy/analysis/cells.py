@@ -72,10 +72,10 @@ def spread_options(rows: pd.DataFrame) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
-def count_cells(summary: pd.DataFrame) -> int:
-    """A method that lacks a swept option makes no cells of its own."""
-    rows = spread_options(summary[[*settings(summary), "method"]].drop_duplicates())
-    return len(set(cell_numbers(rows, settings(rows))))
+def count_cells(summary: pd.DataFrame, options: Sequence[str] = ()) -> int:
+    """The methods' `options` make no cells."""
+    names = [name for name in settings(summary) if name not in options]
+    return len(set(cell_numbers(summary, names)))
 
 
 def matches(column: pd.Series, wanted: Any) -> np.ndarray:
@@ -95,6 +95,14 @@ def value_text(value: Any) -> str:
     if isinstance(value, Real) and not isinstance(value, bool):
         return f"{value:.12g}"
     return str(value)
+
+
+def told_apart(column: pd.Series) -> pd.Series:
+    """Values such as 0.3 and 0.1 + 0.2 are two cells, so they need all their digits."""
+    values = column.dropna().unique().tolist()
+    if len(set(map(value_text, values))) == len(values):
+        return column
+    return column.map(repr, na_action="ignore")
 
 
 def cell_text(cell: Mapping[str, Any], names: Sequence[str]) -> str:

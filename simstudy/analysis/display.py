@@ -10,6 +10,7 @@ import pandas as pd
 from simstudy.analysis.cells import (
     cell_numbers,
     count_cells,
+    told_apart,
     value_text,
     varying,
     with_tests,
@@ -17,6 +18,7 @@ from simstudy.analysis.cells import (
 from simstudy.analysis.digits import with_error
 from simstudy.analysis.measures import HEADLINE
 from simstudy.analysis.messages import commonest
+from simstudy.analysis.variants import with_variants
 
 RATES = {"failure_rate": "failed", "boundary_rate": "boundary"}
 MAIN = ("type_i_error", "power", *HEADLINE)
@@ -29,7 +31,7 @@ _MOST_ROWS = 100
 def result_text(result: Any, handle: str) -> str:
     """The table and the commonest failures. `handle` is how the reader gets hold of the result."""
     summary = result.summary()
-    lines = [table_text(summary, result.parameters)]
+    lines = [table_text(summary, result.parameters, result._options)]
     if common := commonest(result.messages(), varying(summary))[:MESSAGES_SHOWN]:
         lines.append("Commonest failures and warnings:")
     for method, kind, count, message, replay in common:
@@ -43,13 +45,15 @@ def result_text(result: Any, handle: str) -> str:
     return "\n".join(lines)
 
 
-def table_text(summary: pd.DataFrame, parameters: Sequence[str]) -> str:
+def table_text(
+    summary: pd.DataFrame, parameters: Sequence[str], options: Sequence[str] = ()
+) -> str:
     """Every target of a few cells; else the first target, by cell or, if long, over all cells."""
     if summary.empty:
         return "No results yet."
     shown = with_tests(summary)
     shown = shown[shown["measure"].isin([*MAIN, *RATES])]
-    shown = shown.assign(**{name: _told_apart(shown[name]) for name in parameters})
+    shown = shown.assign(**{name: told_apart(shown[name]) for name in parameters})
     shown = shown.assign(cell=cell_numbers(shown, parameters))
     labels = shown.drop_duplicates("cell")[list(parameters)]
     names = [_cell_name(cell) for cell in labels.to_dict("records")] or [""]
@@ -59,9 +63,10 @@ def table_text(summary: pd.DataFrame, parameters: Sequence[str]) -> str:
     target = leading_target(shown)
     shown = shown[shown["target"] == target]
     if len(names) * shown["method"].nunique() > _MOST_ROWS:
-        cells = count_cells(summary)
-        heading = f"Target {target}, over {cells} cells; the summary has each cell and target."
-        return f"{heading}\n{_aligned(_over_cells(shown), labels=1)}"
+        cells = count_cells(summary, options)
+        over = f"over {cells} cell{'s' * (cells != 1)}"
+        heading = f"Target {target}, {over}; the summary has each cell and target."
+        return f"{heading}\n{_aligned(_over_cells(with_variants(shown, options)[0]), labels=1)}"
     swept = varying(labels)
     fixed = _cell_name(labels.drop(columns=swept).head(1).squeeze(axis=0).to_dict())
     return (
@@ -79,14 +84,6 @@ def leading_target(summary: pd.DataFrame) -> str:
         return first
     null, other = ([x for x in each if x != first] for each in (null, other))
     return ([x for x in null if x in other] or other or null or [first])[-1]
-
-
-def _told_apart(column: pd.Series) -> pd.Series:
-    """Values such as 0.3 and 0.1 + 0.2 are two cells, so they need all their digits."""
-    values = column.dropna().unique().tolist()
-    if len(set(map(value_text, values))) == len(values):
-        return column
-    return column.map(repr, na_action="ignore")
 
 
 def _cell_name(cell: dict[str, object]) -> str:

@@ -96,10 +96,15 @@ def _judge_target(target: str, level: float, rows: pd.DataFrame) -> Verdict:
     rank = methods["verdict"].map(_ORDER.index)
     methods = methods.iloc[np.lexsort((-methods["lowest"], rank))].reset_index(drop=True)
 
-    usable = methods[methods["method"] != YARDSTICK]
+    usable = methods[~methods["method"].map(is_yardstick)]
     classes = (usable.loc[usable["verdict"] == name, "method"].tolist() for name in (HOLDS, NEARLY))
     sharpest, ties = _sharpest(cells, next(filter(None, classes), []))
     return Verdict(target, level, methods, cells, sharpest, ties)
+
+
+def is_yardstick(method: str) -> bool:
+    """Under any options, which follow a variant's name in brackets."""
+    return method.partition(" (")[0] == YARDSTICK
 
 
 def _cells(rows: pd.DataFrame) -> pd.DataFrame:

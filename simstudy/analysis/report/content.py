@@ -11,6 +11,7 @@ from simstudy.analysis.findings_file import read_findings
 from simstudy.analysis.messages import commonest
 from simstudy.analysis.report import description, tables
 from simstudy.analysis.report.pictures import pictures
+from simstudy.analysis.variants import with_variants
 from simstudy.analysis.verdict import Verdict, judge
 from simstudy.errors import SimstudyError, unknown
 
@@ -21,6 +22,15 @@ def content(result: Any, leading: str | None) -> dict[str, Any]:
     page = {"provenance": provenance, "partial": not result.complete, "empty": whole.empty}
     if whole.empty:
         return page
+    by_option = with_tests(whole)
+    whole, variants = with_variants(whole, result._options)
+    method_words = {name: words["methods"].get(x.method, "") for name, x in variants.items()}
+    words = words | {"methods": words["methods"] | method_words}
+
+    def records(method: str, **selection: Any) -> pd.DataFrame:
+        variant = variants[method]
+        return result.records(method=variant.method, **variant.options, **selection)
+
     summary, present = with_tests(whole), whole["target"].unique().tolist()
     if leading not in (None, *present):
         raise SimstudyError(unknown("target", leading, present))
@@ -39,18 +49,18 @@ def content(result: Any, leading: str | None) -> dict[str, Any]:
         "simulated": description.what_was_simulated(summary, words),
         "findings": read_findings(result.path),
         "verdicts": [_verdict(x, by_target[x.target], words) for x in verdicts],
-        "ademp": description.ademp(summary, result, words, [x for x in MAIN if x in measures]),
-        "glossary": tables.glossary(summary, provenance["options"], words),
+        "ademp": description.ademp(by_option, result, words, [x for x in MAIN if x in measures]),
+        "glossary": tables.glossary(by_option, provenance["options"], words),
         "results": {
             target: (tables.results(rows, verdicts=verdicts), tables.other_measures(rows))
             for target, rows in by_target.items()
         },
         "plots": {
-            target: pictures(result, levelled, target, main.get(target), brief=index > 0)
+            target: pictures(records, levelled, target, main.get(target), brief=index > 0)
             for index, target in enumerate(targets)
         },
         "failures": tables.failures(summary),
-        "messages": tables.messages(commonest(result.messages(), varying(summary))),
+        "messages": tables.messages(commonest(result.messages(), varying(by_option))),
     }
 
 

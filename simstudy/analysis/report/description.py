@@ -1,6 +1,6 @@
 """The study in words: its tests, and the ADEMP form of Morris, White and Crowther (2019)."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -15,8 +15,8 @@ Words = Mapping[str, Any]
 _MOST_VALUES = 12
 
 
-def size(summary: pd.DataFrame) -> str:
-    cells = count_cells(summary)
+def size(summary: pd.DataFrame, options: Sequence[str] = ()) -> str:
+    cells = count_cells(summary, options)
     fewest, most = (int(count) for count in summary["n_replicates"].agg(["min", "max"]))
     counts = f"{fewest:,}{f' to {most:,}' * (most > fewest)} replicate{'s' * (most > 1)}"
     return counts + f" in each of {cells:,} cells" * (cells > 1)
@@ -66,7 +66,7 @@ def ademp(summary: pd.DataFrame, result: Any, words: Words, measures: list[str])
     settings = [
         f"{explained(x, words['parameters'])} = {_values(summary[x])}"
         for x in result.parameters
-        if x != "level" and summary[x].notna().any()
+        if x not in ("level", *result._options) and summary[x].notna().any()
     ]
     options = {
         f"{name(key)} = {value_text(value)}": None
@@ -74,8 +74,10 @@ def ademp(summary: pd.DataFrame, result: Any, words: Words, measures: list[str])
         for key, value in each.items()
         if key not in ("level", *result.parameters) and value is not None
     }
+    options |= {f"{name(key)} = {_values(summary[key])}": None for key in result._options}
     errors = summary.loc[summary["measure"] == "coverage", "mcse"].dropna()
     precision = f" That of a coverage is at most {errors.max():.2g}." if len(errors) else ""
+    seeds = listed(map(str, provenance["seeds"]))
     version = provenance["versions"].get("simstudy", "")
     return {
         "Aims": f"To evaluate {what} of {len(methods)} method{'s' * (len(methods) > 1)}.",
@@ -83,7 +85,7 @@ def ademp(summary: pd.DataFrame, result: Any, words: Words, measures: list[str])
             [
                 *_sentences(words["study"]),
                 *[f"The settings were {'; '.join(settings)}."] * bool(settings),
-                f"There were {size(summary)}, with seed {listed(map(str, provenance['seeds']))}.",
+                f"There were {size(summary, result._options)}, with seed {seeds}.",
             ]
         ),
         "Estimands": f"{listed(explained(x, words['targets']) for x in targets)}.",

@@ -14,12 +14,14 @@ from matplotlib.figure import Figure
 
 from simstudy.analysis.cells import cell_numbers, cell_text, settings, varying, with_tests
 from simstudy.analysis.plots import grids, intervals, performance
-from simstudy.analysis.verdict import YARDSTICK, Verdict
+from simstudy.analysis.verdict import YARDSTICK, Verdict, is_yardstick
 
 _SIZE = 5.4, 3.3  # inches; its text can still be read at a phone's width
 _MOST_LINES = 6
 _MOST_PARAMETERS = 6
 _MOST_MARKS = 20_000  # beyond it, an image of pixels is smaller than one of shapes
+
+Records = Callable[..., pd.DataFrame]  # as a result's `records`
 
 
 class Picture(NamedTuple):
@@ -36,7 +38,7 @@ class _Plan(NamedTuple):
 
 
 def pictures(
-    result: Any, summary: pd.DataFrame, target: str, verdict: Verdict | None, *, brief: bool
+    records: Records, summary: pd.DataFrame, target: str, verdict: Verdict | None, *, brief: bool
 ) -> list[Picture]:
     """With `brief`, only the main ones. A target with no verdict has no intervals."""
     rows = summary[summary["target"] == target]
@@ -52,7 +54,7 @@ def pictures(
         plans += _tests(summary, chosen)
         plans += _by_parameter(summary, rows, verdict, chosen)
     if verdict is not None and not brief:
-        plans += [*_grids(summary, rows, chosen), *_zips(result, rows, verdict)]
+        plans += [*_grids(summary, rows, chosen), *_zips(records, rows, verdict)]
     return [_picture(plan, vector=len(rows) <= _MOST_MARKS) for plan in plans]
 
 
@@ -69,9 +71,8 @@ def _overview(summary: pd.DataFrame, rows: pd.DataFrame, chosen: dict[str, Any])
     )
     yield _Plan(partial(performance.lollipop, summary, **chosen), size, caption)
     caption = "Further left is narrower; a method should reach the nominal line. "
-    caption += f"{YARDSTICK} knows the truth, and cannot be used. " * (
-        YARDSTICK in set(rows["method"])
-    )
+    if any(map(is_yardstick, rows["method"].unique())):
+        caption += f"{YARDSTICK} knows the truth, and cannot be used. "
     caption += marks + " medians." * bool(varying(rows))
     yield _Plan(partial(performance.coverage_width, summary, **chosen), size, caption)
 
@@ -113,18 +114,18 @@ def _by_parameter(
         yield _Plan(draw, _SIZE, f"{which}An exact method follows the dotted line.")
 
 
-def _zips(result: Any, rows: pd.DataFrame, verdict: Verdict) -> Iterator[_Plan]:
+def _zips(records_of: Records, rows: pd.DataFrame, verdict: Verdict) -> Iterator[_Plan]:
     """The chosen method and the worst one, each in its worst cell."""
     scored = rows.dropna(subset="estimate")
     ranked = [name for name in verdict.methods["method"] if name in set(scored["method"])]
     for method in dict.fromkeys([verdict.sharpest or ranked[0], ranked[-1]]):
         own = scored[scored["method"] == method]
         worst = own.loc[own["estimate"].idxmin()]
-        records = result.records(
+        records = records_of(
             method=method,
             target=verdict.target,
             replicates=intervals.MOST_INTERVALS,
-            **{name: worst[name] for name in result.parameters},
+            **{name: worst[name] for name in settings(rows)},
         )
         several = cell_numbers(own, settings(own)).any()
         where = f" in its worst cell, {cell_text(worst, varying(rows))}" * bool(several)

@@ -11,7 +11,7 @@ from simstudy.analysis.digits import common_places, in_column
 from simstudy.analysis.display import MAIN, RATES
 from simstudy.analysis.glossary import heading, meaning
 from simstudy.analysis.messages import CommonMessage
-from simstudy.analysis.verdict import FAILS, HOLDS, NEARLY, UNDECIDED, YARDSTICK, Verdict
+from simstudy.analysis.verdict import FAILS, HOLDS, NEARLY, UNDECIDED, Verdict, is_yardstick
 
 _MOST_ROWS = 3000
 _MOST_MESSAGES = 20
@@ -121,9 +121,9 @@ def methods(verdict: Verdict, rows: pd.DataFrame) -> Table:
 
 
 def _standing(row: Mapping[str, Any], verdict: Verdict) -> str:
-    rivals = set(verdict.named(row["verdict"])) - {YARDSTICK, row["method"]}
+    rivals = {x for x in verdict.named(row["verdict"]) if not is_yardstick(x)} - {row["method"]}
     remarks = {
-        "cannot be used": row["method"] == YARDSTICK,
+        "cannot be used": is_yardstick(row["method"]),
         "conservative": row["conservative"],
         "narrowest": row["method"] == verdict.sharpest and rivals,
     }

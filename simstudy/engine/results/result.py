@@ -84,6 +84,12 @@ class Result:
                 others.setdefault(name, set()).add(value)
         return [*fixed, *(name for name, seen in others.items() if len(seen) > 1)]
 
+    @cached_property
+    def _options(self) -> list[str]:
+        """Those of the `parameters` that are options of methods, apart from the level."""
+        options = {name for entry in self._entries for name in entry.series.options}
+        return [name for name in self.parameters if name in options and name != "level"]
+
     @property
     def levels(self) -> list[float]:
         return sorted({entry.series.options["level"] for entry in self._entries})
