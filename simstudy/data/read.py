@@ -73,7 +73,7 @@ def read_table(
 
     sheet: the sheet of a workbook, the table in an RData file, or the file in a zip archive.
     decimal: "." or ",", for numbers such as 1,234.
-    encoding: such as "cp1250", for text that is not Unicode.
+    encoding: such as "cp1250", for text that is neither Unicode nor Western European.
     dates: "dmy", "mdy" or "ymd", for dates such as 05/01/2024.
     """
     _require_options(path, decimal, encoding, dates)
@@ -97,6 +97,8 @@ def _failure(error: Exception) -> str:
     broken = EOFError | zlib.error | gzip.BadGzipFile | lzma.LZMAError | zipfile.BadZipFile
     if isinstance(error, broken):
         return f"the file is damaged or incomplete ({cause})."
+    if isinstance(error, UnicodeError) or "byte sequence" in cause:
+        return "its text is not in the encoding that was expected. Give the right encoding."
     return (
         f"it could not be read ({cause}). If the program that wrote it can open it, save the "
         "table from there as CSV."

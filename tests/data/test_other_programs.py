@@ -115,7 +115,11 @@ def test_text_in_another_encoding_than_the_file_declares(tmp_path):
         content = (tmp_path / "a").read_bytes().replace(b"Ko#ka", "Kočka".encode("cp1250"))
         (tmp_path / "a").write_bytes(content)
         assert read_table(tmp_path / "a", encoding="cp1250")["s"][0] == "Kočka"
-        assert read_table(tmp_path / "a")["s"][0] == "Koèka"
+        if write is pyreadstat.write_xport:  # which declares none
+            assert read_table(tmp_path / "a")["s"][0] == "Koèka"
+        else:
+            with pytest.raises(SimstudyError, match="Give the right encoding"):
+                read_table(tmp_path / "a")
 
 
 def test_one_of_several_sas_data_sets(tmp_path):
@@ -156,7 +160,7 @@ def test_formulas_without_a_result(tmp_path, caplog, cell, remark):
     assert bool(remark) == bool(caplog.text)
 
 
-def test_odd_contents_of_r_files(tmp_path, needs, caplog):
+def test_odd_contents_of_r_files(tmp_path, needs):
     needs(shutil.which("Rscript"), "R")
     script = """
     d <- data.frame(id = as.character(c(1L, NA, 3L)), y = c(0.5, 1, 2))
@@ -164,16 +168,18 @@ def test_odd_contents_of_r_files(tmp_path, needs, caplog):
     d$at <- as.POSIXct(format(d$day), tz = "Europe/Oslo"); d$lt <- as.POSIXlt(d$at)
     d$s <- structure(c("m", "x", "f"), na_values = "x")
     saveRDS(list(n = 3, table = d), "list")
-    d$raw <- as.raw(1:3)
-    code <- compiler::compile(call("identity", function(x, y = 2) x), env = .BaseNamespaceEnv)
-    save(code, d, .BaseNamespaceEnv, file = "workspace")
+    model <- lm(y ~ 1, d); helper <- compiler::cmpfun(function(x, y = 2) x)
+    save(model, helper, d, file = "workspace")
+    bytes <- as.raw(1:3)
+    save(bytes, d, file = "with bytes")
     """
     subprocess.run(["Rscript", "-"], input=script, text=True, cwd=tmp_path, check=True)
     days = [pd.Timestamp("2024-01-05"), None, pd.Timestamp("2024-01-06")]
     expected = {"id": ["1", None, "3"], "y": [0.5, 1, 2], "s": ["m", None, "f"]}
     for name in "list", "workspace":
         assert cells(read_table(tmp_path / name)) == expected | dict(day=days, at=days, lt=days)  # noqa: C408
-    assert "left out 'raw'" in caplog.text
+    with pytest.raises(SimstudyError, match="save the table alone with saveRDS"):
+        read_table(tmp_path / "with bytes")
 
 
 @pytest.mark.parametrize(

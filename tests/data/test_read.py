@@ -69,7 +69,7 @@ def tables(draw):
     pad=st.sampled_from(["", " "]),
     title=st.sampled_from(["", "Trial results\n", "Trial, day 3; draft\n\n", "# a\n# b\n"]),
     line_end=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
 )
 def test_any_way_of_saving_gives_the_table_back(read, table, title, line_end, encoding, **style):
     text = (title + delimited(table, **style)).replace("\n", line_end)
@@ -258,15 +258,60 @@ def test_options_settle_what_the_file_leaves_open(read, caplog):
     assert "read as cp1252, which gives 'Koèka'" in caplog.text
 
 
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-32"])
+@pytest.mark.parametrize("rows", [1, 20_000])
+def test_unicode_and_western_european_text_need_no_option(read, caplog, encoding, rows):
+    for label in "café", "Århus", "Größe", "µg/l", "€ 5", "Málaga":
+        text = "BMI,a\n" + "21.5,plain\n" * rows + f"22,{label}\n"
+        assert read(text.encode(encoding)).iloc[-1].to_dict() == {"BMI": 22, "a": label}
+    assert ("which gives 'Málaga'" in caplog.text) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf_16_without_its_mark(read, encoding):
+    assert_frame_equal(read(delimited(CLEAN).encode(encoding)), CLEAN)
+    digits = '"a"\n"1"\n"2"\n'.encode(encoding)  # too few letters to be known for text
+    assert read(digits, encoding=encoding)["a"].tolist() == [1, 2]
+
+
 @pytest.mark.parametrize(
-    ("label", "encoding"),
+    ("label", "encoding"), [("Łódź", "cp1250"), ("Доза", "cp1251"), ("プラセボ群", "cp932")]
+)
+def test_another_code_page_is_given_or_else_asked_for(read, caplog, label, encoding):
+    text = f"a,b\n{label},1\nx,2\n"
+    assert read(text.encode(encoding), encoding=encoding)["a"][0] == label
+    assert read(text.encode("utf-8-sig"), encoding=encoding)["a"][0] == label
+    assert not caplog.text
+    try:
+        read(text.encode(encoding))
+        said = caplog.text
+    except SimstudyError as error:
+        said = str(error)
+    assert "If wrong, give the encoding" in said or "Give the right encoding" in said
+
+
+@pytest.mark.parametrize(
+    "text",
     [
-        *[("Małopolska", "cp1250"), ("Контрольная группа", "cp1251"), ("Доза", "cp1251")],
-        *[("プラセボ群", "cp932"), ("安慰剂组", "gbk"), ("대조군", "cp949"), ("安慰劑組", "cp950")],
+        "id,clinic,y\n1,North,2\n2,South,3\n3,East,9\nTotal,,14\n",
+        "clinic,y\nNorth,2\nSouth,3\nEast,9\nTOTAL:,14\n",
+        "clinic;y\nNorth;2,5\nSouth;3\nEast;9,5\nMean;5\nSD;3,9\n",
+        "id,clinic,y\n1,North,2\n2,South,3\n3,East,9\n,Summe,14\n",
     ],
 )
-def test_other_code_pages(read, label, encoding):
-    assert read(f"a,b\n{label},1\nx,2\n".encode(encoding))["a"][0] == label
+def test_a_row_of_totals_below_a_short_table_is_named(read, text):
+    with pytest.raises(SimstudyError, match=r"row 5 .* looks like a summary"):
+        read(text)
+
+
+def test_a_label_that_only_sounds_like_a_total_is_data(read):
+    assert len(read("resection,y\nnone,2\npartial,3\ntotal,9\n")) == 3
+    assert len(read("estimator,y\nmedian,2\nmode,3\nmean,9\ntrimmed,4\n")) == 4
+
+
+def test_the_row_of_totals_among_the_cases(shared):
+    with pytest.raises(SimstudyError, match=r"row 8 \('Total'\)"):
+        read_table(shared / "cases" / "total_row.csv")
 
 
 def test_sheets_formulas_and_merged_cells(tmp_path):

@@ -1,5 +1,6 @@
 """Where the table lies in a sheet or a text file: below any title, and above any notes."""
 
+import math
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,7 +11,12 @@ from simstudy.errors import SimstudyError
 
 HEAD_ROWS = 200
 TAIL_ROWS = 30
-_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average)\s*:?", re.IGNORECASE)
+_TOTAL = re.compile(
+    r"(grand |overall )?(totals?|totaal|totale|sum|summe|somme|suma|gesamt|mean|average|overall)"
+    r"\s*(\(.*\))?\s*:?",
+    re.IGNORECASE,
+)
+_LAST_ROWS_OF_SUMMARIES = 4
 
 
 class Row(NamedTuple):
@@ -75,16 +81,41 @@ def count_notes(header: Row, tail: Sequence[Row], file: str) -> int:
     kept = list(tail)
     while len(kept) > 1 and _is_note(kept[-1], kept[:-1], header):
         kept.pop()
-    last = kept[-1]
-    column, label = next((j, cell) for j, cell in enumerate(last.cells) if cell)
-    unique = sum(row.cell(column) == label for row in kept) == 1
-    if _TOTAL.fullmatch(label) and unique and len(kept) > 10:
-        raise SimstudyError(
-            f"row {last.number} ('{label}') looks like a summary of the data. Delete it."
-        )
+    _refuse_summaries(kept)
     for note in tail[len(kept) :][:1]:
         log.warning("%s: skipped the notes below the table, from row %d.", file, note.number)
     return len(tail) - len(kept)
+
+
+def _refuse_summaries(rows: Sequence[Row]) -> None:
+    """Among the last rows, one that is named like a total and shows a second sign of it."""
+    for place in range(max(len(rows) - _LAST_ROWS_OF_SUMMARIES, 2), len(rows)):
+        row, above = rows[place], rows[:place]
+        column, label = next((j, cell) for j, cell in enumerate(row.cells) if cell)
+        if not _TOTAL.fullmatch(label) or sum(x.cell(column) == label for x in rows) > 1:
+            continue
+        ends_long_table = len(rows) > 10 and row is rows[-1]
+        labels = [other.cell(column) for other in above]
+        among_numbers = all(map(is_number, labels))
+        columns = range(len(above[-1].cells))
+        has_gaps = any(not row.cell(j) and all(x.cell(j) for x in above) for j in columns)
+        adds_up = any(_is_sum(row.cell(j), [x.cell(j) for x in above]) for j in columns)
+        if ends_long_table or among_numbers or has_gaps or adds_up:
+            raise SimstudyError(
+                f"row {row.number} ('{label}') looks like a summary of the data. Delete it."
+            )
+
+
+def _is_sum(cell: str, above: Sequence[str]) -> bool:
+    """Whether the cell is the sum or the mean of those above it."""
+    try:
+        own, *values = (float(x.replace(",", ".")) for x in [cell, *above] if x not in MISSING)
+    except ValueError:
+        return False
+    if cell in MISSING or len(set(values)) < 2:
+        return False
+    total = sum(values)
+    return any(math.isclose(own, x, rel_tol=1e-3) for x in (total, total / len(values)))
 
 
 def _is_note(row: Row, above: Sequence[Row], header: Row) -> bool:

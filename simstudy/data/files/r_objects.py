@@ -1,7 +1,5 @@
-"""R's serialised objects, by the rdata package, with the gaps in its parser closed."""
+"""R's serialised objects, by the rdata package."""
 
-import io
-import struct
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -10,11 +8,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.data.files.limits import require_shape
-
-_RAW, _BASE_NAMESPACE, _UNBOUND, _NULL = 24, 250, 252, 254
-_HAS_ATTRIBUTES = 1 << 9
-# The types that byte code stores in a form of its own: lists, calls, code and repeats of these.
-_IN_BYTE_CODE = {2, 6, 21, 239, 240, 243, 244}
+from simstudy.errors import SimstudyError
 
 
 def parse(content: bytes) -> Any:
@@ -32,11 +26,13 @@ def parse(content: bytes) -> Any:
     with warnings.catch_warnings(action="ignore"):
         try:
             return parse_data(content, altrep_constructor_dict=constructors()).object
-        except (ValueError, NotImplementedError, AssertionError, IndexError):
-            body = content[5:] if content.startswith(b"RDX") else content
-            if not body.startswith(b"X\n"):
-                raise
-            return _parse_workspace(body[2:], constructors())
+        except SimstudyError:
+            raise
+        except (ValueError, NotImplementedError, AssertionError, IndexError) as error:
+            raise SimstudyError(
+                "it could not be read. Raw bytes and some fitted models, such as glm's and lme4's, "
+                "are beyond the reader: in R, save the table alone with saveRDS()."
+            ) from error
 
 
 def _bounded_sequence(construct: Callable[[Any], Any], expanded: list[int], state: Any) -> Any:
@@ -55,32 +51,3 @@ def _text_of_numbers(construct: Callable[[Any], Any], state: Any) -> Any:
     for position in np.flatnonzero(missing):
         texts[position].value = None
     return info, texts
-
-
-def _parse_workspace(body: bytes, constructors: dict[bytes, Any]) -> Any:
-    """Get past what rdata stops at, such as a fitted lme4 model saved beside the table.
-
-    This builds on a private class, so it is tried only when the public parser has failed.
-    """
-    from rdata.parser import RObject, RObjectInfo, RObjectType
-    from rdata.parser._xdr import ParserXDR
-
-    class Parser(ParserXDR):
-        def parse_R_object(
-            self, reference_list: Any = None, bytecode_rep_list: Any = None, info_int: Any = None
-        ) -> Any:
-            references = [] if reference_list is None else reference_list
-            if info_int in _IN_BYTE_CODE:
-                return super().parse_R_object(references, bytecode_rep_list, info_int)
-            (flags,) = struct.unpack(">i", self.file.read(4))
-            if flags & 0xFF not in (_RAW, _BASE_NAMESPACE, _UNBOUND):
-                self.file.seek(-4, io.SEEK_CUR)
-                return super().parse_R_object(references)
-            if flags & 0xFF == _RAW:
-                self.file.read(self.parse_int())
-                if flags & _HAS_ATTRIBUTES:
-                    self.parse_R_object(references)
-            return RObject(RObjectInfo(RObjectType(_NULL), False, False, False, 0, 0), None, None)
-
-    parser = Parser(memoryview(body), expand_altrep=True, altrep_constructor_dict=constructors)
-    return parser.parse_all().object

@@ -4,7 +4,6 @@ import io
 import re
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from itertools import chain, pairwise
 from typing import Any
 
@@ -92,13 +91,10 @@ def _load(
 ) -> tuple[dict[str, Any], Any, Callable[[str], str]]:
     """The columns, their description, and a function that gives a text its true characters.
 
-    declared: the format names its encoding. If not, or if wrongly, it is found as for CSV.
+    declared: the format names its encoding. SAS's transport files and older Stata files do not.
     """
-    from pyreadstat import ReadstatError
-
     if declared and not options.encoding:
-        with suppress(ReadstatError, UnicodeError):
-            return *_read(function, content), str
+        return *_read(function, content), str
     # Latin-1 gives each byte a character, so the bytes can be had back.
     data, meta = _read(function, content, encoding="ISO-8859-1")
     labels = meta.variable_value_labels.values()
