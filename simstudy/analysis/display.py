@@ -18,6 +18,7 @@ from simstudy.analysis.cells import (
 from simstudy.analysis.digits import with_error
 from simstudy.analysis.measures import HEADLINE
 from simstudy.analysis.messages import commonest
+from simstudy.analysis.text_rows import aligned, one_line
 from simstudy.analysis.variants import with_variants
 
 RATES = {"failure_rate": "failed", "boundary_rate": "boundary"}
@@ -65,12 +66,12 @@ def table_text(
     if len(names) * shown["method"].nunique() > _MOST_ROWS:
         cells = count_cells(summary, options)
         over = f"over {cells} cell{'s' * (cells != 1)}"
-        heading = f"Target {target}, {over}; the summary has each cell and target."
+        heading = f"Target {one_line(target)}, {over}; the summary has each cell and target."
         return f"{heading}\n{_aligned(_over_cells(with_variants(shown, options)[0]), labels=1)}"
     swept = varying(labels)
     fixed = _cell_name(labels.drop(columns=swept).head(1).squeeze(axis=0).to_dict())
     return (
-        f"{fixed}{'; ' * bool(fixed)}target {target}; {_replicates(shown)}\n"
+        f"{fixed}{'; ' * bool(fixed)}target {one_line(target)}; {_replicates(shown)}\n"
         f"{_aligned(_by_row(shown, [*swept, 'method']), labels=len(swept) + 1)}\n"
         "Monte Carlo standard errors are in brackets. The summary has every target."
     )
@@ -87,7 +88,8 @@ def leading_target(summary: pd.DataFrame) -> str:
 
 
 def _cell_name(cell: dict[str, object]) -> str:
-    return " ".join(f"{name}={text}" for name, value in cell.items() if (text := value_text(value)))
+    settings = [f"{name}={text}" for name, value in cell.items() if (text := value_text(value))]
+    return one_line(" ".join(settings))
 
 
 def _replicates(rows: pd.DataFrame) -> str:
@@ -138,13 +140,4 @@ def _over_cells(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _aligned(table: pd.DataFrame, *, labels: int) -> str:
-    """The first `labels` columns stand to the left, the figures to the right."""
-    lines = [list(table.columns), *table.to_numpy().tolist()]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join(
-        "  ".join(
-            (text.ljust if place < labels else text.rjust)(width)
-            for place, (text, width) in enumerate(zip(line, widths, strict=True))
-        ).rstrip()
-        for line in lines
-    )
+    return "\n".join(aligned([list(table.columns), *table.to_numpy().tolist()], labels))

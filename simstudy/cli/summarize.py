@@ -121,7 +121,7 @@ def _as_text(summary: "pd.DataFrame", by: list[str], level: float) -> str:
 
     from simstudy.analysis.digits import with_error
     from simstudy.analysis.measures import HEADLINE
-    from simstudy.fitting.printing import aligned
+    from simstudy.analysis.text_rows import aligned
 
     groups: dict[tuple[str, ...], dict[str, str]] = {}
     for row in summary.to_dict("records"):

@@ -1,17 +1,20 @@
 """Regenerated tables as a LaTeX document that needs only a basic TeX installation."""
 
 import itertools
+import logging
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 
 from simstudy.analysis.papers.comparison import Regenerated
 from simstudy.analysis.papers.markdown import sparse_labels
+from simstudy.analysis.text_rows import one_line
+
+log = logging.getLogger("simstudy")
 
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=2cm]{geometry}
-\usepackage{graphicx,longtable}
-\begin{document}"""
+\usepackage{graphicx,longtable}"""
 _ROWS_A_PAGE = 45
 _MATH = {char: char for char in "<>|"} | {
     "\\": r"\backslash",
@@ -40,6 +43,14 @@ _TEXT = {char: "\\" + char for char in "&%#_{}"} | {
     "\N{RIGHT SINGLE QUOTATION MARK}": "'",
     "ß": r"{\ss}",
     "ø": r"{\o}",
+    "Ø": r"{\O}",
+    "æ": r"{\ae}",
+    "Æ": r"{\AE}",
+    "œ": r"{\oe}",
+    "Œ": r"{\OE}",
+    "ł": r"{\l}",
+    "Ł": r"{\L}",
+    "\N{NO-BREAK SPACE}": "~",
 }
 # A combining mark's command in text and in mathematics.
 _ACCENTS = {
@@ -49,14 +60,19 @@ _ACCENTS = {
     "\u0303": ("~", "tilde"),
     "\u0304": ("=", "bar"),
     "\u0305": ("=", "bar"),
+    "\u0306": ("u", "breve"),
     "\u0307": (".", "dot"),
     "\u0308": ('"', "ddot"),
+    "\u030a": ("r", "mathring"),
+    "\u030b": ("H", "ddot"),
+    "\u030c": ("v", "check"),
+    "\u0327": ("c", "underline"),
 }
 _GREEK_CAPITALS = "ΓΔΘΛΞΠΣΦΨΩ"
 
 
 def document(title: str, regenerated: Sequence[Regenerated]) -> str:
-    lines = [_PREAMBLE, rf"\section*{{{escape(title)}}}"]
+    lines = [r"\begin{document}", rf"\section*{{{escape(title)}}}"]
     shown = [each for each in regenerated if not each.table.excuse]
     for each in regenerated:
         if each.table.excuse:
@@ -67,12 +83,31 @@ def document(title: str, regenerated: Sequence[Regenerated]) -> str:
         lines += ["", *_table(each)]
         if index % 12 == 0:  # TeX can hold only so many floats
             lines.append(r"\clearpage")
-    return "\n".join([*lines, r"\end{document}", ""])
+    body = "\n".join([*lines, r"\end{document}", ""])
+    # pdfLaTeX stops at a character that it does not know. The other engines lack this command.
+    stand_ins = [
+        rf"\ifdefined\DeclareUnicodeCharacter\DeclareUnicodeCharacter{{{ord(char):04X}}}{{?}}\fi"
+        for char in _remark_on_scripts(body)
+    ]
+    return "\n".join([_PREAMBLE, *stand_ins, body])
+
+
+def _remark_on_scripts(written: str) -> list[str]:
+    """Gives the characters for which basic TeX has no command."""
+    foreign = list(dict.fromkeys(char for char in written if not char.isascii()))
+    if foreign:
+        log.warning(
+            "The LaTeX holds %s, which pdfLaTeX cannot set. Use XeLaTeX or LuaLaTeX, with a font "
+            "that has such characters.",
+            "".join(foreign[:20]),
+        )
+    return foreign
 
 
 def escape(text: str) -> str:
-    pieces = re.findall(r".[\u0300-\u036f]*", unicodedata.normalize("NFD", text), re.DOTALL)
+    pieces = re.findall(r".[\u0300-\u036f]*", unicodedata.normalize("NFD", one_line(text)))
     joined = "".join(_character(piece[0], piece[1:]) for piece in pieces)
+    joined = unicodedata.normalize("NFC", joined)
     return re.sub(r"\$\{\}([_^])\{(.)\}\$\$\{\}\1\{(.)\}\$", r"${}\1{\2\3}$", joined)
 
 
@@ -82,7 +117,9 @@ def _character(char: str, marks: str) -> str:
     accents = [_ACCENTS[mark] for mark in marks if mark in _ACCENTS]
     math = _math(char)
     if math is None:
-        result = _TEXT.get(char, char if char.isascii() else "?")
+        if len(accents) < len(marks) or not (char.isascii() or char in _TEXT):
+            return _TEXT.get(char, char) + marks
+        result = _TEXT.get(char, char)
         for accent, _ in accents:
             result = f"\\{accent}{{{result}}}"
         return result
@@ -134,7 +171,9 @@ def tabular(
 ) -> str:
     start = rf"\begin{{tabular}}{{{'l' * len(headings)}{'r' * len(columns)}}}"
     lines = [start, r"\hline", *_header(headings, columns), r"\hline", *_body(labels, entries)]
-    return "\n".join([*lines, r"\hline", r"\end{tabular}"])
+    written = "\n".join([*lines, r"\hline", r"\end{tabular}"])
+    _remark_on_scripts(written)
+    return written
 
 
 def _body(labels: Sequence[Sequence[str]], entries: Sequence[Sequence[str]]) -> list[str]:

@@ -4,7 +4,10 @@ import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
+from rich.cells import cell_len
+
 from simstudy.analysis.papers.comparison import AGREE, DIFFER, MISSING, Entry, Regenerated
+from simstudy.analysis.text_rows import one_line, padded
 
 _KEY = """\
 Each entry reads: published value, sign, our value (its Monte Carlo standard error).
@@ -51,7 +54,7 @@ def sparse_labels(rows: Iterable[tuple[str, ...]]) -> Iterator[list[str]]:
 
 
 def escape(text: str) -> str:
-    return re.sub(r"([\\|*<`$]|(?<![^\W_])_|_(?![^\W_])|\](?=\())", r"\\\1", text)
+    return re.sub(r"([\\|*<`$]|(?<![^\W_])_|_(?![^\W_])|\](?=\())", r"\\\1", one_line(text))
 
 
 def tabular(
@@ -87,16 +90,16 @@ def _side_by_side(entry: Entry) -> str:
 
 def _grid(header: list[str], rows: list[list[str]], labels: int) -> str:
     """Padded, so that it reads as plain text too. Columns after the labels align right."""
-    widths = [max(3, *map(len, column)) for column in zip(header, *rows, strict=True)]
+    widths = [max(3, *map(cell_len, column)) for column in zip(header, *rows, strict=True)]
     if labels == len(header):
         widths[-1] = len(header[-1])
     rule = ["-" * (width - 1) + ("-" if k < labels else ":") for k, width in enumerate(widths)]
 
     def line(cells: list[str]) -> str:
-        padded = (
-            cell.ljust(width) if k < labels else cell.rjust(width)
+        filled = (
+            padded(cell, width, left=k < labels)
             for k, (cell, width) in enumerate(zip(cells, widths, strict=True))
         )
-        return f"| {' | '.join(padded)} |"
+        return f"| {' | '.join(filled)} |"
 
     return "\n".join(map(line, [header, rule, *rows]))
