@@ -6,13 +6,15 @@ import time
 
 from simstudy.cli.overrides import parse_overrides
 from simstudy.cli.results import show_result, show_where
+from simstudy.engine.execution.progress import CHECKING, long_work
 from simstudy.engine.local import run_request
 from simstudy.engine.request.build import build_request
 
 
 def main(arguments: list[str]) -> int:
     scenario, values, hydra = parse_overrides(arguments)
-    request = build_request(scenario, values)
+    with long_work(CHECKING):
+        request = build_request(scenario, values)
     if not hydra and (request.cluster or request.dry_run):
         from simstudy.engine.cluster.submit import submit
 

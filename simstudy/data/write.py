@@ -12,6 +12,7 @@ from typing import IO, Any
 import pandas as pd
 
 from simstudy.data.columns import NUMBER
+from simstudy.errors import explaining_open_file
 
 _PLAIN_NUMBER = re.compile(NUMBER)
 
@@ -40,7 +41,8 @@ def whole_file(path: str | os.PathLike[str]) -> Iterator[IO[str]]:
             yield stream
         if target.exists():
             shutil.copymode(target, scratch)
-        scratch.replace(target)
+        with explaining_open_file(target):
+            scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
 

@@ -19,6 +19,7 @@ from simstudy.engine.store.folder import Store, StoredRequest, log
 from simstudy.engine.store.inputs import set_aside
 from simstudy.engine.store.parts import DamagedPartError
 from simstudy.engine.store.scores import Scorer
+from simstudy.errors import explaining_open_file
 
 
 class Finished(NamedTuple):
@@ -73,7 +74,7 @@ def begin(request: Request, pool: Pool | None = None) -> tuple[Scorer, StoredReq
     elif missing and stored.content["finished"] and not superseded:
         log.warning("Parts were deleted from %s; computing them again.", store.path)
     if missing or superseded or edited:
-        with files.explaining_write_errors(store.path):
+        with files.explaining_write_errors(store.path), explaining_open_file(summary_file(store)):
             summary_file(store).unlink(missing_ok=True)  # it must not pass for this run's
     return scorer, stored
 

@@ -3,6 +3,7 @@
 import os
 from typing import Any
 
+from simstudy.engine.execution.progress import CHECKING, long_work
 from simstudy.engine.local import run_request
 from simstudy.engine.request.build import build_request
 from simstudy.engine.results.result import Result
@@ -19,7 +20,8 @@ def run(scenario: str | os.PathLike[str] | Study, /, **values: Any) -> Result:
     `chunk`, `shard`, `timeout`, `cluster` and `dry_run`. What `out` already holds is not computed
     again. With `cluster` or `dry_run` it returns at once, with the results that are there.
     """
-    request = build_request(scenario, values)
+    with long_work(CHECKING):
+        request = build_request(scenario, values)
     if request.cluster or request.dry_run:
         from simstudy.engine.cluster.submit import submit
 

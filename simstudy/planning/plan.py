@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from itertools import islice
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ from simstudy.study import Study
 log = logging.getLogger("simstudy.plan")
 
 _NOT_FOR_PLANS = ("methods", "target_mcse", "cluster", "shard", "dry_run")
+_MOST_VALUES = 1_000_000
 _NOTABLE_FAILURE_RATE = 0.05
 _CLEAR = 2.33  # standard errors: a test that holds its level is faulted once in 100
 
@@ -103,7 +105,9 @@ def plan(
 
 def _sorted_values(values: Any) -> list[Any]:
     listed = values.tolist() if hasattr(values, "tolist") else values
-    listed = list(listed) if isinstance(listed, Iterable) else []
+    listed = list(islice(listed, _MOST_VALUES + 1)) if isinstance(listed, Iterable) else []
+    if len(listed) > _MOST_VALUES:
+        raise SimstudyError(f"values is too long; the limit is {_MOST_VALUES:,}.")
     if not listed or not all(isinstance(x, Real) and math.isfinite(x) for x in listed):
         raise SimstudyError(
             f"values is a list of numbers, such as range(6, 101, 2), not {values!r}."

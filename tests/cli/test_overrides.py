@@ -56,7 +56,7 @@ def test_the_command_line_wins_over_the_scenario_in_any_order():
         ("+scenario=x m=1,2", "add -m"),
         ("+scenario=x m=1 m=2", "given twice"),
         ("+scenario=x m", "has no value"),
-        ("+scenario=x --multi", "Did you mean '--multirun'"),
+        ("+scenario=x --multrun", "Did you mean '--multirun'"),
         ("+scenario=x methods=[a,", "needs two kinds of quotes"),
         ("-m +scenario=x m=interval(1,2)", "no list of values"),
     ],

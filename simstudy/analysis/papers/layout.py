@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import yaml
 
 from simstudy.analysis.cells import value_text
+from simstudy.data.files.yaml_file import is_yaml, read_yaml
 from simstudy.errors import SimstudyError, unknown
 from simstudy.resources import PAPERS
 
@@ -108,25 +109,24 @@ def load_paper(name: str) -> Paper:
     """A built-in paper by name, or a user's own by the path of its YAML file."""
     if name in paper_names():
         path = PAPERS / name / "paper.yaml"
-    elif name.endswith((".yaml", ".yml")):
+    elif is_yaml(name):
         path = Path(name)
         name = path.resolve().parent.name if path.stem == "paper" else path.stem
     else:
         raise SimstudyError(unknown("paper", name, paper_names()))
+    spec = read_yaml(path)
     try:
         text = path.read_bytes()
-        return _paper(name, yaml.safe_load(text), _anchor_holders(text) if b"&" in text else set())
+        return _paper(name, spec, _anchor_holders(text) if b"&" in text else set())
     except OSError as error:
         raise SimstudyError(f"Cannot read {path}: {error.strerror}.") from error
     except KeyError as error:
         raise SimstudyError(f"{path} lacks the key {error}.") from error
-    except (yaml.YAMLError, TypeError, AttributeError, ValueError) as error:
+    except (TypeError, AttributeError, ValueError) as error:
         raise SimstudyError(f"{path} is not a valid layout: {error}") from error
 
 
 def _paper(name: str, spec: Mapping[str, Any], holders: set[str]) -> Paper:
-    if not isinstance(spec, Mapping):
-        raise TypeError("it must be a mapping with `title` and `tables`.")
     _require_known([key for key in spec if key not in holders], _PAPER_KEYS, "")
     for kind, items in [(Table, spec.get("tables")), (Chart, spec.get("figures"))]:
         known = [each.name for each in fields(kind) if each.name != "headings"]

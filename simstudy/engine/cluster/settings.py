@@ -5,10 +5,8 @@ import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import yaml
-
+from simstudy.data.files.yaml_file import read_yaml
 from simstudy.engine.cluster.options import MEMORY, Options, option_of, site_variables
-from simstudy.engine.request.scenario import read_yaml
 from simstudy.engine.request.values import checked
 from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.resources import CONF
@@ -77,9 +75,9 @@ class ClusterSettings(NamedTuple):
 
 def read_settings(source: str | None) -> ClusterSettings:
     # As text: YAML would read 4:00:00 as the number 14400.
-    defaults = read_yaml(_DEFAULTS, yaml.BaseLoader)
+    defaults = read_yaml(_DEFAULTS, as_text=True)
     path = Path(str(source)).expanduser()
-    given = {} if source in (None, "slurm") else read_yaml(path, yaml.BaseLoader)
+    given = {} if source in (None, "slurm") else read_yaml(path, as_text=True)
     values, problems = {}, []
     for key, text in [*defaults.items(), *given.items()]:
         try:

@@ -12,6 +12,7 @@ from rich import progress
 from rich.console import Console
 
 LINE_START = "Progress after"
+CHECKING = "checking each cell"  # which takes minutes for thousands of designs
 # The pauses between lines double, so that the log of a long job stays short.
 _FIRST_PAUSE, _LONGEST_PAUSE = 10.0, 300.0
 

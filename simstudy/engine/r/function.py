@@ -106,7 +106,7 @@ def r_function(path: Path, name: str) -> RFunction:
     if not found["arguments"]:
         raise SimstudyError(f"The R function {name} must take the data as its first argument.")
     named = _paths(found["words"], path)
-    scripts = [file for file in named if file.endswith((".R", ".r"))]
+    scripts = [file for file in named if file.lower().endswith(".r")]
     function = RFunction(name, found["code"][0], _digests([*scripts, *found["sourced"]], path))
     version = source, _digests(found["sourced"], path)
     pairs = list(zip(found["arguments"], map(bool, found["required"]), strict=True))[1:]

@@ -52,6 +52,7 @@ RUN_KEYS = {
     "cluster": Parameter(None, kind=str),
     "dry_run": Parameter(False, kind=bool),
 }
+_MOST_REPLICATES = 500_000_000
 # Text that Hydra reads as text without quotes.
 _BARE_WORD = re.compile(r"(?!(null|true|false|inf|nan)$|\.\d)[a-z_./][a-z0-9_./:-]*", re.IGNORECASE)
 _OTHER_NAMES = {"study", "scenario", "description", "grid", "methods", "key", "rng"}
@@ -117,6 +118,12 @@ def build_request(source: str | os.PathLike[str] | Study, given: Mapping[str, An
         point["methods"] = _first_set(chosen, point["methods"], scenario.config["methods"])
     selections = {id(point["methods"]): point["methods"] for point in points} or {0: chosen}
     methods = {key: attempt(_methods, study, wanted) for key, wanted in selections.items()}
+    # With `target_mcse`, `replicates` is only a cap.
+    total = 0 if size["target_mcse"] else len(points) * (size["replicates"] or 0)
+    if total > _MOST_REPLICATES:
+        problems.append(
+            f"The cells have {total:,} replicates in all; the limit is {_MOST_REPLICATES:,}."
+        )
     if how["cluster"] and how["shard"]:
         problems.append("cluster and shard both divide the work; give one of them.")
     raise_problems(problems)
@@ -125,7 +132,7 @@ def build_request(source: str | os.PathLike[str] | Study, given: Mapping[str, An
     pipeline = Pipeline(study, chosen_methods)
     for point in points:
         point.update(size, methods=tuple(methods[id(point["methods"])]))
-    how["out"] = Path(how["out"] or Path("runs", scenario.name)).expanduser()
+    how["out"] = Path(how["out"] or _default_folder(scenario.name)).expanduser()
     basis = _basis(scenario, pipeline, how["out"])
     jobs = list(_jobs(study, basis, how["out"], declared, pipeline, points, problems))
     raise_problems(problems[:10])
@@ -144,6 +151,12 @@ def _basis(scenario: Scenario, pipeline: Pipeline, out: Path) -> Basis:
         loaded={},
         named_after=naming.named_after(scenario),
     )
+
+
+def _default_folder(name: str) -> Path:
+    """Under runs/, whatever the name, on any system."""
+    parts = re.split(r"[/\\]", re.sub(r"^\w:|[\0-\x1f]", "_", str(name)))
+    return Path("runs", *([part for part in parts if part.strip(". ")] or ["study"]))
 
 
 def _words(

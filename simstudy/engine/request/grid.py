@@ -5,11 +5,9 @@ from itertools import product
 from math import prod
 from typing import Any
 
-from simstudy.engine.request.values import axis
+from simstudy.engine.request.values import MOST_CELLS, axis
 from simstudy.errors import SimstudyError, raise_problems
 from simstudy.study import Parameter
-
-_MOST_CELLS = 1_000_000
 
 Point = dict[str, Any]
 
@@ -49,8 +47,8 @@ def expand(
         blocks = narrowed
     blocks = [base | block for block in blocks]
     cells = sum(prod(map(len, block.values())) for block in blocks)
-    if cells > _MOST_CELLS:
-        raise SimstudyError(f"The sweep has {cells:,} cells; the limit is {_MOST_CELLS:,}.")
+    if cells > MOST_CELLS:
+        raise SimstudyError(f"The sweep has {cells:,} cells; the limit is {MOST_CELLS:,}.")
     return [
         dict(zip(block, values, strict=True))
         for block in blocks

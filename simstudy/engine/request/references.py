@@ -14,8 +14,6 @@ from simstudy.study import Study
 # A scenario file or a layout may name a paper's study without `papers.` in its module.
 _FIRST_HOME = re.compile(r"^(simstudy\.studies\.)(?=(crack|glmm|lmm|mmrm|nonlinear)\.)")
 
-_R_FILES = (".R", ".r")
-
 SOURCE = "__simstudy_source__"  # a study file's text, among its globals
 
 _study_folders: set[str] = set()  # those that we have put on sys.path
@@ -23,21 +21,21 @@ _imported_by_studies: set[str] = set()
 
 
 def is_reference(text: str) -> bool:
-    return ":" in text or text.endswith((".py", *_R_FILES))
+    return ":" in text or text.lower().endswith((".py", ".r"))
 
 
 def resolve(reference: str) -> Any:
     """The named object; for a file alone, its only Study."""
     source, _, name = reference.rpartition(":")
-    if reference.endswith(_R_FILES):
+    if reference.lower().endswith(".r"):
         raise SimstudyError(f"Name the function in the file, as in {reference}:my_method.")
-    if source.endswith(_R_FILES):
+    if source.lower().endswith(".r"):
         from simstudy.engine.r.function import r_function
 
         return r_function(Path(source), name)
-    if reference.endswith(".py"):
+    if reference.lower().endswith(".py"):
         source, name = reference, ""
-    names = vars(_run_file(Path(source)) if source.endswith(".py") else _import(source))
+    names = vars(_run_file(Path(source)) if source.lower().endswith(".py") else _import(source))
     if not name:
         studies = [name for name, value in names.items() if isinstance(value, Study)]
         if len(studies) != 1:

@@ -6,8 +6,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import yaml
-
+from simstudy.data.files.yaml_file import is_yaml, read_yaml
 from simstudy.engine.request.references import is_reference, resolve
 from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.resources import CONF
@@ -29,20 +28,6 @@ def descriptions() -> dict[str, str]:
     return {file.stem: read_yaml(file).get("description", "") for file in files}
 
 
-def read_yaml(
-    path: Path, loader: type[yaml.SafeLoader | yaml.BaseLoader] = yaml.SafeLoader
-) -> dict[str, Any]:
-    try:
-        content = yaml.load(path.read_bytes(), loader)
-    except OSError as error:
-        raise SimstudyError(f"Cannot read {path}: {error.strerror}.") from error
-    except yaml.YAMLError as error:
-        raise SimstudyError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
-    if not isinstance(content, dict | None):
-        raise SimstudyError(f"{path} must hold lines of the form `key: value`.")
-    return content or {}
-
-
 def find_scenario(scenario: str | os.PathLike[str] | Study) -> Scenario:
     defaults = read_yaml(CONF / "config.yaml")
     if isinstance(scenario, Study):
@@ -50,10 +35,10 @@ def find_scenario(scenario: str | os.PathLike[str] | Study) -> Scenario:
     if not isinstance(scenario, str | os.PathLike):
         raise SimstudyError(f"Give a scenario's name, a file or a Study, not {scenario!r}.")
     reference = os.fspath(scenario)
-    if is_reference(reference) and not reference.endswith((".yaml", ".yml")):
+    if is_reference(reference) and not is_yaml(reference):
         study = _study(reference)
         return Scenario(_name_of(study), reference, study, defaults)
-    if reference.endswith((".yaml", ".yml")):
+    if is_yaml(reference):
         return _from_file(Path(reference), reference, defaults)
     known = sorted(file.stem for file in (CONF / "scenario").glob("*.yaml"))
     if reference not in known:
@@ -84,7 +69,7 @@ def _from_file(file: Path, reference: str, defaults: dict[str, Any]) -> Scenario
 
 def _beside(file: Path, reference: Any) -> Any:
     """A reference to code, with its path taken from the file's folder."""
-    is_path = isinstance(reference, str) and re.search(r"\.(py|R|r)(:|$)", reference)
+    is_path = isinstance(reference, str) and re.search(r"(?i)\.(py|r)(:|$)", reference)
     return str(file.parent / reference) if is_path else reference
 
 

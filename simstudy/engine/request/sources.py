@@ -57,7 +57,7 @@ def digest(path: str) -> str | None:
 
 @lru_cache(maxsize=1024)
 def _digest(path: str, _: Stat | None) -> str | None:
-    if path.endswith(".py") and (tree := _tree(path)):
+    if path.lower().endswith(".py") and (tree := _tree(path)):
         return hashlib.sha256(ast.unparse(tree).encode(errors="replace")).hexdigest()[:16]
     try:
         with open(path, "rb") as file:
@@ -122,7 +122,7 @@ def import_names(module: str, level: int, names: Iterable[str]) -> list[str]:
 
 
 def _imports_in(file: str) -> Iterator[str]:
-    tree = _tree(file) if file.endswith(".py") else None
+    tree = _tree(file) if file.lower().endswith(".py") else None
     for node in ast.walk(tree) if tree else ():
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
@@ -132,7 +132,7 @@ def _imports_in(file: str) -> Iterator[str]:
 
 def setting_statements(file: str) -> Iterator[tuple[str, str]]:
     """Top-level statements like `os.environ["A"] = "1"`: the first name of each, and its text."""
-    tree = _tree(file) if file.endswith(".py") else None
+    tree = _tree(file) if file.lower().endswith(".py") else None
     for node in tree.body if tree else ():
         changed: ast.expr | None = None
         if isinstance(node, ast.Assign) and not isinstance(node.targets[0], ast.Name):

@@ -20,6 +20,9 @@ _BOUNDS = {
     "at_most": operator.le,
     "below": operator.lt,
 }
+MOST_CELLS = 20_000
+_LONGEST_LIST = 1_000_000
+_YES_OR_NO = {"yes": True, "on": True, "no": False, "off": False}  # as labels in a YAML list
 _KIND_NAMES = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
 
 
@@ -89,6 +92,9 @@ def _plain(value: Any) -> Any:
 def axis(name: str, parameter: Parameter, given: Any) -> list[Any]:
     """The distinct, checked values of one key. A list is a sweep, unless the key takes a list."""
     is_sweep = _is_grid(given) or isinstance(given, tuple)
+    most = _LONGEST_LIST if parameter.kind is tuple else MOST_CELLS
+    if is_sweep and len(given[: most + 1]) > most:
+        raise SimstudyError(f"{name} has too many values; the limit is {most:,}.")
     if is_sweep and parameter.kind is tuple:
         lists = [item is None or _is_grid(item) or isinstance(item, tuple) for item in given]
         is_sweep = _is_grid(given) and any(lists)
@@ -125,6 +131,8 @@ def _converted(name: str, kind: type | None, value: Any) -> Any:
             _converted(name, tuple if isinstance(item, list | tuple) else object, item)
             for item in map(_plain, items)
         )
+    if kind is bool and isinstance(value, str):
+        value = _YES_OR_NO.get(value.lower(), value)
     if _is_number(value):
         if kind in (int, object) and value == int(value):
             return int(value)

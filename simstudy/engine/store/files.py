@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from simstudy.errors import SimstudyError
+from simstudy.errors import SimstudyError, explaining_open_file
 
 _ABANDONED_AFTER_SECONDS = 3600
 
@@ -64,7 +64,8 @@ def replacing(path: Path) -> Iterator[Path]:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield scratch
-            scratch.replace(path)
+            with explaining_open_file(path):
+                scratch.replace(path)
         finally:
             scratch.unlink(missing_ok=True)
 

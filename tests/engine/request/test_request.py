@@ -32,7 +32,7 @@ from tests.engine.toys import NORMAL, exact
         ({"workers": 0}, "workers must be at least 1"),
         ({"shard": "0/4"}, "shard must be i/n"),
         ({"shard": "1/4", "cluster": "slurm"}, "give one of them"),
-        ({"mu": range(2000), "n": range(2, 2000)}, "the limit is 1,000,000"),
+        ({"mu": range(2000), "n": range(2, 2000)}, "the limit is 20,000"),
     ],
 )
 def test_bad_input_is_named_before_anything_is_written(tmp_path, values, message):
