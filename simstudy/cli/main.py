@@ -50,6 +50,9 @@ def main(arguments: list[str] | None = None) -> int:
         atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
         sys.stdout.reconfigure(errors="backslashreplace")  # a label may be in any script
+        if sys.stdout.encoding == "ascii" and "PYTHONIOENCODING" not in os.environ:
+            # No locale is set, as in many batch jobs.
+            sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     try:
         return _dispatch(arguments)
     except SimstudyError as error:

@@ -99,3 +99,5 @@ def test_a_label_that_the_terminal_cannot_show_is_escaped(tmp_path):
     command += ["--truth", "1", "--by", "method"]
     printed = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "ascii"})
     assert rb"Zo\xeb" in printed
+    no_locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    assert "Zoë".encode() in subprocess.check_output(command, env=os.environ | no_locale)

@@ -122,7 +122,7 @@ def load_paper(name: str) -> Paper:
         raise SimstudyError(f"Cannot read {path}: {error.strerror}.") from error
     except KeyError as error:
         raise SimstudyError(f"{path} lacks the key {error}.") from error
-    except (TypeError, AttributeError, ValueError) as error:
+    except (yaml.YAMLError, TypeError, AttributeError, ValueError) as error:
         raise SimstudyError(f"{path} is not a valid layout: {error}") from error
 
 

@@ -3,6 +3,7 @@
 PyYAML follows YAML 1.1, in which 010 is 8, 8:30 is 510, 1_2 is 12 and the country NO is false.
 """
 
+import json
 import re
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,6 @@ import yaml
 
 from simstudy.errors import SimstudyError
 
-EXTENSIONS = (".yaml", ".yml")
 _MOST_CHARACTERS = 1_000_000
 _TAG = "tag:yaml.org,2002:"
 _DIGITS = r"(?:[0-9]+|[1-9][0-9]{0,2}(?:_[0-9]{3})+)"
@@ -51,15 +51,17 @@ _Loader.add_constructor(_TAG + "int", _whole_number)
 
 
 def is_yaml(name: str) -> bool:
-    return name.lower().endswith(EXTENSIONS)
+    return name.lower().endswith((".yaml", ".yml"))
 
 
 def read_yaml(path: Path, *, as_text: bool = False) -> dict[str, Any]:
     """as_text: leave every value as it is typed."""
     try:
         with path.open("rb") as stream:
-            text = stream.read(_MOST_CHARACTERS + 1)
-        _require_small(len(text))
+            saved = stream.read(_MOST_CHARACTERS + 1)
+        _require_small(len(saved))
+        # YAML has JSON's encodings. Text that is pasted from a page often has no-break spaces.
+        text = saved.decode(json.detect_encoding(saved)).replace("\xa0", " ")
         content = _loaded(yaml.BaseLoader(text) if as_text else _Loader(text))
     except OSError as error:
         raise SimstudyError(f"Cannot read {path}: {error.strerror}.") from error
@@ -67,8 +69,8 @@ def read_yaml(path: Path, *, as_text: bool = False) -> dict[str, Any]:
         raise SimstudyError(f"{path}: {error}") from None
     except RecursionError:
         raise SimstudyError(f"{path}: it is nested too deeply, or an alias holds itself.") from None
-    except yaml.reader.ReaderError as error:
-        line = text.count(b"\n", 0, error.position) + 1
+    except UnicodeDecodeError as error:
+        line = saved.count(b"\n", 0, error.start) + 1
         raise SimstudyError(f"{path}, line {line}: this is not UTF-8 text. Save it so.") from None
     except (yaml.YAMLError, ValueError) as error:
         raise SimstudyError(f"{path} is not valid YAML: {_problem(error)}") from error
@@ -78,7 +80,7 @@ def read_yaml(path: Path, *, as_text: bool = False) -> dict[str, Any]:
 
 
 def _problem(error: Exception) -> str:
-    text = " ".join(str(error).replace('in "<byte string>", ', "at ").split())
+    text = " ".join(str(error).replace('in "<unicode string>", ', "at ").split())
     return f"{text} Indent with spaces, not tabs." if "'\\t'" in text else text
 
 
