@@ -54,10 +54,10 @@ def _measure(path: str) -> dict[str, Any]:
     """Each fit is timed with the Lindstrom-Bates fit that it starts from."""
     import jax
 
-    from simstudy.methods.crack.specimens import paris
-    from simstudy.models.nlme.first_order import lindstrom_bates
-    from simstudy.models.nlme.mcem import mcem
-    from simstudy.models.nlme.walker import PartlyObserved, walker
+    from simstudy.methods.papers.emdadi2018.specimens import paris
+    from simstudy.models.nonlinear.first_order import lindstrom_bates
+    from simstudy.models.nonlinear.mcem import mcem
+    from simstudy.models.nonlinear.walker import PartlyObserved, walker
     from simstudy.studies.papers.crack.simulated import growth
 
     jax.config.update("jax_enable_x64", True)

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import Figure, growth, in_turns, run_peer, timed
-from simstudy.methods.crack.specimens import paris
-from simstudy.models.nlme.first_order import fit_first_order
-from simstudy.models.nlme.model import Mean, Series
+from simstudy.methods.papers.emdadi2018.specimens import paris
+from simstudy.models.nonlinear.first_order import fit_first_order
+from simstudy.models.nonlinear.parts import Mean, Series
 from simstudy.numerics.compile.options import STANDARD
 from simstudy.numerics.precision import in_float64
 from simstudy.studies.papers.crack import simulated

@@ -11,7 +11,8 @@ import pandas as pd
 
 import simstudy
 from benchmarks.harness import run_peer
-from simstudy.fitting.batched.analysis import Analysis
+from simstudy.methods.analysis import Analysis
+from simstudy.methods.wald import TEST
 from simstudy.numerics import threefry
 from simstudy.studies.mixed.batches import batches
 from simstudy.studies.mixed.replicates import Replicates
@@ -45,11 +46,11 @@ class Cell(NamedTuple):
         template = data.model.template(data.sample)
         last = {template.names[-1]: np.eye(len(template.names))[-1]}
         ((_, batch),) = batches(data, data.model, last, {})
-        return Analysis(batch, self.fitter)
+        return Analysis(batch.model, self.fitter, batch.question)
 
     def fit(self, data: Replicates) -> Any:
         """With the standard errors, as the peers give them."""
-        return self.analysis(data).answer("wald", _keys(len(data)), {"level": 0.95})
+        return self.analysis(data).answer([TEST], _keys(len(data)), {"level": 0.95})
 
     @property
     def nodes(self) -> int:

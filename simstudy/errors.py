@@ -6,6 +6,7 @@ import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import SequenceMatcher
+from numbers import Integral
 from pathlib import Path
 
 from simstudy.installation import is_users_file
@@ -29,6 +30,12 @@ def raise_problems(problems: Iterable[str]) -> None:
     """Report all problems together, so that one correction is enough."""
     if distinct := list(dict.fromkeys(problems)):
         raise SimstudyError(*distinct)
+
+
+def whole_number(name: str, value: object, least: int) -> list[str]:
+    """The problem, if `value` is not one."""
+    valid = isinstance(value, Integral) and int(value) >= least
+    return [] if valid else [f"{name} must be a whole number of {least} or more, not {value!r}."]
 
 
 def unknown(kind: str, name: object, choices: Iterable[object]) -> str:

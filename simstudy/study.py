@@ -31,6 +31,11 @@ class Status(IntEnum):
     ERROR = 3
 
 
+def first_reason(reasons: Mapping[str, Any] | None) -> str:
+    """The first that applies anywhere."""
+    return next((text for text, applies in (reasons or {}).items() if applies.any()), "")
+
+
 class Interval(NamedTuple):
     """A method's answer for one target. Every field is a scalar or has the truth's shape.
 

@@ -16,7 +16,7 @@ import pandas as pd
 
 import simstudy
 from simstudy.families import family_named
-from simstudy.models.glmm import prior
+from simstudy.models.generalized import prior
 from validation.parallel import each
 
 _FAMILIES: dict[str, dict[str, Any]] = {

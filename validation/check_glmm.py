@@ -10,10 +10,10 @@ import sys
 import numpy as np
 
 from simstudy.families import family_named
-from simstudy.models.glmm.random_intercept.fit import METHODS, Outcome
-from simstudy.models.glmm.random_intercept.model import build_model
-from simstudy.models.glmm.random_intercept.programs import RandomIntercept
-from tests.models.glmm.random_intercept import literal
+from simstudy.models.generalized.random_intercept.arrays import build_model
+from simstudy.models.generalized.random_intercept.fit import METHODS, Outcome
+from simstudy.models.generalized.random_intercept.programs import RandomIntercept
+from tests.models.generalized.random_intercept import literal
 
 # The family, m, n, and (beta, sigma^2[, 1 / kappa]).
 CELLS = {

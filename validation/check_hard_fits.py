@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.cells import CLUSTERS, CROSSED, Cell, by_glmm
-from simstudy.models.glmm.fit import Cause
+from simstudy.models.generalized.fit import Cause
 from validation.parallel import each
 
 _SETS = 500

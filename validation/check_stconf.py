@@ -13,8 +13,8 @@ from typing import Any
 
 import simstudy
 from benchmarks.harness import SHARED_DATA
-from simstudy.methods.crack import METHODS
-from simstudy.methods.crack.fits import PinheiroBates
+from simstudy.methods.papers.emdadi2018 import METHODS
+from simstudy.methods.papers.emdadi2018.fits import PinheiroBates
 from simstudy.studies.papers.crack.simulated import growth
 from simstudy.studies.papers.crack.splits import splits
 from simstudy.study import Study

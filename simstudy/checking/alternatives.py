@@ -12,8 +12,8 @@ from simstudy.checking.model_tests import in_words
 from simstudy.errors import SimstudyError
 from simstudy.families import FAMILIES
 from simstudy.families.family import Support
-from simstudy.fitting.base import FormulaFit
 from simstudy.fitting.fit import fit_quietly
+from simstudy.fitting.result import Fit
 from simstudy.studies.mixed.pilot import model_of
 
 _SUSPECT = 2.0  # a z score
@@ -27,10 +27,10 @@ class Suggestion(NamedTuple):
     cause: str
     changes: dict[str, str]
     gain: float = 0.0
-    fit: FormulaFit | None = None
+    fit: Fit | None = None
 
 
-def suggest(fit: FormulaFit, tests: pd.DataFrame) -> Suggestion:
+def suggest(fit: Fit, tests: pd.DataFrame) -> Suggestion:
     """The likeliest cause is the one whose remedy gains most; or, if none gains, the clearest."""
     departures = tests.drop(columns="p_value").head(_MOST_DEPARTURES).to_numpy().tolist()
     best, tried = Suggestion(in_words(*departures[0]), {}), []
@@ -48,7 +48,7 @@ def suggest(fit: FormulaFit, tests: pd.DataFrame) -> Suggestion:
     return best
 
 
-def _by_ml(fit: FormulaFit, model: dict[str, Any]) -> FormulaFit | None:
+def _by_ml(fit: Fit, model: dict[str, Any]) -> Fit | None:
     try:
         method = "ml" if FAMILIES[model["family"]].support is Support.REAL else "laplace"
         found = fit_quietly(data=fit.data, **model | {"method": method})
@@ -58,19 +58,17 @@ def _by_ml(fit: FormulaFit, model: dict[str, Any]) -> FormulaFit | None:
     return found if same_rows and found.status in ("ok", "boundary") else None
 
 
-def _bic(fit: FormulaFit) -> float:
+def _bic(fit: Fit) -> float:
     """With the rows as the sample, for every kind of model."""
     return fit.n_parameters * np.log(fit.n_observations) - 2 * fit.loglik
 
 
-def _remedies(
-    fit: FormulaFit, test: str, of: str, group: str, z: float
-) -> Iterator[dict[str, str]]:
+def _remedies(fit: Fit, test: str, of: str, group: str, z: float) -> Iterator[dict[str, str]]:
     design, family, formula = fit.design, fit.design.distribution, fit.formula
     others = [x for x in FAMILIES.values() if x.dispersion and x.name != family.name]
     if test in ("dispersion", "zeros", "spread") and family.discrete:
         wider = [{"family": x.name} for x in others if x.support is family.support]
-        if test == "zeros" and z > 0 and family.support is Support.COUNT and not design.zero_names:
+        if test == "zeros" and z > 0 and family.support is Support.COUNT and not design.further:
             yield {"zero_inflation": "~ 1"}
             yield from (each | {"zero_inflation": "~ 1"} for each in wider[:1])
         if test == "dispersion" or family.dispersed:

@@ -22,9 +22,9 @@ from simstudy.engine.execution.progress import long_work
 from simstudy.engine.results.result import Result
 from simstudy.engine.run import run
 from simstudy.engine.store.folder import Store
-from simstudy.errors import SimstudyError, raise_problems, unknown
+from simstudy.errors import SimstudyError, raise_problems, unknown, whole_number
 from simstudy.fitting import fit as fitting
-from simstudy.fitting.base import Fit, FormulaFit, whole_number
+from simstudy.fitting.result import Fit
 from simstudy.studies.mixed.pilot import require_fitted
 
 _ROBUST = "conformal"  # it is tried on the real data even where it is not simulated
@@ -75,8 +75,7 @@ def check(
     design = design._replace(methods=_chosen_methods(design, methods, slow))
     known = design.study.options
     raise_problems(unknown("option", name, known) for name in options if name not in known)
-    kind = fitting.model_kind(fit.design) if isinstance(fit, FormulaFit) else "nonlinear"
-    study = replace(design.study, name=f"check_{kind}_{_fingerprint(fit)}")
+    study = replace(design.study, name=f"check_{fit._model.name}_{_fingerprint(fit)}")
     keys = {design.parameter: list(design.values), "level": level, "seed": seed, **options}
     with ExitStack() as stack:
         store = out or stack.enter_context(tempfile.TemporaryDirectory(prefix="simstudy-"))
@@ -100,7 +99,7 @@ def _fitted(
         model = fitting.fit_quietly(model, data, family, method, **keywords)
     elif not isinstance(model, Fit) or data is not None or any(keywords.values()):
         raise SimstudyError("check takes a formula with its data, or a fit alone.")
-    if isinstance(model, FormulaFit) and not model.groups:
+    if not (model.groups or model.design.nonlinear):
         raise SimstudyError(
             f"'{model.formula}' has no grouping, and check is for mixed models. Add a random "
             "effect such as (1 | group), or a covariance structure such as us(visit | id)."
@@ -109,8 +108,8 @@ def _fitted(
     return model
 
 
-def _own_design(fit: Any) -> OwnDesign:
-    module = "formula_models" if isinstance(fit, FormulaFit) else "nonlinear"
+def _own_design(fit: Fit) -> OwnDesign:
+    module = "nonlinear" if fit.design.nonlinear else "formula_models"
     return import_module(f"simstudy.checking.{module}").own_design(fit)
 
 
@@ -125,8 +124,8 @@ def _on_real_data(fit: Fit, trial: Trial, most_groups: int) -> RealData:
     tests, groups, rows = model_tests(fit, trial.seed), HeldOut(), HeldOut()
     if most_groups:
         groups, rows = leave_groups_out(fit, trial, most_groups), leave_rows_out(fit, trial)
-    rejected = isinstance(fit, FormulaFit) and (tests["p_value"] <= REJECTED_AT).any()
-    suggestion = suggest(fit, tests) if rejected else None  # type: ignore[arg-type]
+    rejected = not fit.design.nonlinear and (tests["p_value"] <= REJECTED_AT).any()
+    suggestion = suggest(fit, tests) if rejected else None
     return RealData(fit, tests, suggestion, groups, rows, trial.level)
 
 

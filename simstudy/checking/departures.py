@@ -11,7 +11,6 @@ from scipy.sparse import csr_array
 
 from simstudy.checking.residuals import Residuals
 from simstudy.data.design import Design
-from simstudy.studies.mixed.truth import by_factor
 
 FITTED = "the fitted value"
 ROW_ORDER = "row order"
@@ -33,10 +32,6 @@ class Departure(NamedTuple):
 
 
 Statistics = Iterator[tuple[Departure, np.ndarray]]
-
-
-def is_binary(design: Design) -> bool:
-    return design.distribution.bounded and design.trials.max() <= 1
 
 
 def statistics(design: Design, found: Residuals) -> dict[Departure, np.ndarray]:
@@ -75,7 +70,7 @@ def _shape(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _of_distribution(design: Design, found: Residuals) -> Statistics:
     family, r = design.distribution, found.pearson
-    if is_binary(design):  # Hosmer and Lemeshow's statistic
+    if design.binary:  # Hosmer and Lemeshow's statistic
         order, root = found.fitted.argsort(1), np.sqrt(found.information)
         score, information = (np.take_along_axis(x, order, 1) for x in (r * root, root**2))
         starts = np.unique(np.arange(_BINS) * r.shape[1] // _BINS)
@@ -91,7 +86,7 @@ def _of_distribution(design: Design, found: Residuals) -> Statistics:
 
 
 def _of_spread(design: Design, found: Residuals) -> Statistics:
-    if is_binary(design):
+    if design.binary:
         return
     size = _standard(np.abs(found.pearson).clip(0, 4)) / np.sqrt(len(design.y))
     yield Departure("spread", FITTED), (size * _standard(found.fitted)).sum(1)
@@ -116,7 +111,7 @@ def _of_curves(design: Design, found: Residuals) -> Statistics:
 def _of_slopes(design: Design, found: Residuals) -> Statistics:
     """Each level's score for a slope, against the variance that independent rows would give it."""
     score = found.pearson * np.sqrt(found.information)
-    for group, terms in by_factor(design).items():
+    for group, terms in design.by_factor.items():
         codes, has = terms[0].group.codes, np.hstack([term.Z for term in terms])
         member = csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
         for name, columns in _main_effects(design).items():

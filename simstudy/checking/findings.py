@@ -5,13 +5,14 @@ from collections.abc import Iterator
 import pandas as pd
 
 from simstudy.analysis.digits import with_error
+from simstudy.analysis.text_rows import aligned
 from simstudy.analysis.verdict import FAILS, HOLDS, NEARLY, UNDECIDED, Verdict, judge
 from simstudy.analysis.words import listed, wrapped
 from simstudy.checking.on_real_data import RealData
 from simstudy.checking.simulation import OwnDesign
 from simstudy.engine.request.build import first_line, study_methods
-from simstudy.fitting.base import Fit
-from simstudy.fitting.printing import aligned, cautions
+from simstudy.fitting.printing import cautions
+from simstudy.fitting.result import Fit
 
 _NOTABLE_FAILURE_RATE = 0.01
 
@@ -105,8 +106,7 @@ class Check:
     def _introduction(self) -> Iterator[str]:
         fit = self.fit
         groups = " and ".join(f"{count} levels of {name}" for name, count in fit.groups.items())
-        family = getattr(fit, "family", "gaussian")
-        yield f"{fit.formula}  ({family}, {fit.method})"
+        yield f"{fit.formula}  ({fit.family}, {fit.method})"
         yield f"{fit.n_observations} observations on {groups}."
         yield from cautions(fit)
 

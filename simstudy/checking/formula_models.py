@@ -4,19 +4,17 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import chdtri
 
-from simstudy.checking.departures import is_binary
 from simstudy.checking.simulation import OwnDesign
 from simstudy.data.design import Design
-from simstudy.fitting.base import FormulaFit
-from simstudy.methods.registry import InCheck
-from simstudy.numerics.compile.kernel import compiled
+from simstudy.fitting.result import Fit
+from simstudy.fitting.series import SeriesFit
+from simstudy.methods.method import InCheck
+from simstudy.numerics.compile.data_sets import selected
 from simstudy.studies.mixed import pilot
-from simstudy.studies.mixed.methods import asking_for, methods_for
+from simstudy.studies.mixed.methods import asking_for
 from simstudy.studies.mixed.study import build, with_pilot
 from simstudy.study import Batched, Parameter
 
@@ -43,12 +41,12 @@ class _Varied(NamedTuple):
     truths: Mapping[float, dict[str, Any]]  # keywords of `mixed_study`, the estimate's first
 
 
-def own_design(fit: FormulaFit) -> OwnDesign:
+def own_design(fit: Fit) -> OwnDesign:
     frame, design = pilot.rows_of(fit)
     targets = _OF_MMRM if design.repeated else _OF_LMM if design.distribution.linear else _OF_GLMM
-    if not (design.distribution.linear or is_binary(design)):
+    if not (design.distribution.linear or design.binary):
         targets = targets | {"y_seen": _OF_LMM["y_seen"]}
-    varied = _by_correlation(fit) if design.repeated else _by_sd(fit)
+    varied = _by_correlation(fit) if isinstance(fit, SeriesFit) else _by_sd(fit)
     given = {"design": frame, "at": _predicted_rows(design).tolist(), "name": "check"}
     given = with_pilot(fit, given | {"missing": pilot.LOST if design.repeated else None})
     names = {name: what for name, (what, _) in targets.items()}
@@ -66,9 +64,9 @@ def own_design(fit: FormulaFit) -> OwnDesign:
         parameters={name: Parameter(values[0], varied.meaning, choices=values)},
         check=None,
     )
-    known = methods_for(fit.design)
     quick, slow, others = (
-        [x for x in known.for_check(fit, when) if x in study.methods] for when in InCheck
+        [x for x in fit._methods.for_check(fit._model, fit.method, when) if x in study.methods]
+        for when in InCheck
     )
     quick += [x for x in study.default_methods or () if x not in quick]
     words = {x + "_" * (x in design.names): text for x, (_, text) in targets.items()}
@@ -80,8 +78,7 @@ def _predicted_rows(design: Design) -> np.ndarray:
     clusters = next(iter(design.groups.values())).codes
     rows = np.argsort(clusters, kind="stable")
     if term := design.repeated:
-        times = term.visit.codes if term.visit else np.asarray(term.coordinates)[:, 0]
-        rows = np.lexsort([times, clusters])
+        rows = np.lexsort([term.times[:, 0], clusters])
         last = np.diff(clusters[rows], append=-1) != 0
         rows = rows[np.isnan(design.y[rows]) if np.isnan(design.y).any() else last]
     if len(rows) <= _MOST_ROWS:
@@ -92,14 +89,14 @@ def _predicted_rows(design: Design) -> np.ndarray:
     return np.sort(rows[starts[:-1] + (within * np.diff(starts)).astype(int)])
 
 
-def _by_sd(fit: FormulaFit) -> _Varied:
+def _by_sd(fit: Fit) -> _Varied:
     """The formula's first effect, with rough 90% limits as for a balanced one-way layout."""
     design, family = fit.design, fit.design.distribution
     effect, sds = design.random[0], pilot.estimates(fit)["sd"]
     factor, levels = effect.group.name, effect.group.n_known
-    mean = np.clip(fit._fitted(), *np.add(family.support.limits, [1e-9, -1e-9]))
-    variance = family.variance(mean, fit._dispersion, np.maximum(design.trials, 1))
-    weights = (design.trials * family.link.slope(family.link(mean))) ** 2 / variance
+    at = fit._predictors
+    variance = np.maximum(family.variance(at, np.maximum(design.trials, 1)), 1e-300)
+    weights = (design.trials * family.mean_slope(at)) ** 2 / variance
     noise = levels / np.sum(weights * effect.Z[:, 0] ** 2 * _weights(design))
     sd, *rest = sds[factor]
     limits = (sd**2 + noise) * (levels - 1) / chdtri(levels - 1, [0.05, 0.95]) - noise
@@ -117,26 +114,11 @@ def _weights(design: Design) -> Any:
     return 1.0 if design.weights is None else design.weights
 
 
-def _by_correlation(fit: Any) -> _Varied:
-    estimates = fit._fit.theta, fit._fit.theta_root
-    found, thetas = compiled(_plausible_correlations, once=True)(fit._subjects, *estimates)
+def _by_correlation(fit: SeriesFit) -> _Varied:
+    means, covariances = fit._model.shifted(fit._estimates, _SHIFTS)
+    assert fit.design.repeated is not None
     truths: dict[float, dict[str, Any]] = {}
-    for value, theta in zip(np.round(found, 3).tolist(), thetas, strict=True):
-        truths.setdefault(value, pilot.series_estimates(fit, theta))
+    for place, value in enumerate(np.round(means, 3).tolist()):
+        keywords = pilot.series_keywords(fit.design.repeated, selected(covariances, place))
+        truths.setdefault(value, keywords)
     return _Varied("correlation", "mean correlation within subjects", truths)
-
-
-def _plausible_correlations(subjects: Any, theta: Any, root: Any) -> tuple[Any, Any]:
-    """Values of the mean correlation within subjects, and the likeliest theta for each."""
-    patterns = subjects.patterns
-    observed = patterns.observed[subjects.pattern]
-    pairs = jnp.triu(observed[:, :, None] & observed[:, None], 1)
-
-    def correlation(theta: Any) -> Any:
-        covariance = patterns.covariance(theta)
-        sd = jnp.sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))
-        return (covariance / sd[:, :, None] / sd[:, None])[subjects.pattern].mean(where=pairs)
-
-    slope = jax.grad(correlation)(theta) @ root
-    thetas = theta + _SHIFTS[:, None] * (root @ slope) / (jnp.linalg.norm(slope) + 1e-300)
-    return jax.vmap(correlation)(thetas), thetas

@@ -2,19 +2,18 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from inspect import signature
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from simstudy.checking.departures import FITTED, is_binary
+from simstudy.checking.departures import FITTED
 from simstudy.checking.held_out_scores import by_thirds, scores
 from simstudy.data import columns
-from simstudy.data.expression import split_formula, variables
 from simstudy.engine.execution.progress import progress_bar
 from simstudy.errors import SimstudyError
-from simstudy.fitting.base import FormulaFit
+from simstudy.fitting.result import Fit
+from simstudy.studies.mixed.pilot import model_of
 
 _LIMITS = ("estimate", "lower", "upper")
 _ROW_FOLDS = 5
@@ -50,7 +49,7 @@ class HeldOut(NamedTuple):
     not_run: str = ""
 
 
-def leave_groups_out(fit: Any, trial: Trial, most: int) -> HeldOut:
+def leave_groups_out(fit: Fit, trial: Trial, most: int) -> HeldOut:
     members = _members(fit)
     if len(members) < 3:
         return HeldOut(not_run="it needs three groups or more")
@@ -58,9 +57,9 @@ def leave_groups_out(fit: Any, trial: Trial, most: int) -> HeldOut:
     return _hold_out(fit, trial, [members[group] for group in chosen], "Leaving out groups")
 
 
-def leave_rows_out(fit: Any, trial: Trial) -> HeldOut:
+def leave_rows_out(fit: Fit, trial: Trial) -> HeldOut:
     """In folds that each take a share of every cluster. A cluster's only row always stays."""
-    if not (isinstance(fit, FormulaFit) and fit.design.random):
+    if fit.design.nonlinear or not fit.design.random:
         return HeldOut()
     rng = np.random.default_rng(trial.seed)
     rows = [row for each in _members(fit) if len(each) > 1 for row in rng.permutation(each)]
@@ -68,25 +67,20 @@ def leave_rows_out(fit: Any, trial: Trial) -> HeldOut:
     return _hold_out(fit, trial, folds, "Leaving out rows")
 
 
-def _hold_out(fit: Any, trial: Trial, folds: list[np.ndarray], description: str) -> HeldOut:
+def _hold_out(fit: Fit, trial: Trial, folds: list[np.ndarray], description: str) -> HeldOut:
     methods = [name for name in trial.methods if name in fit.intervals.get("response", ())]
-    by_formula = isinstance(fit, FormulaFit)
-    if by_formula and is_binary(fit.design):
+    if fit.design.binary:
         return HeldOut(not_run="an interval for one yes or no says nothing")
     if not methods or not folds:
         return HeldOut()
-    accepted = signature(fit._predict if by_formula else fit.predict).parameters
-    takes_any = any(each.kind is each.VAR_KEYWORD for each in accepted.values()) and by_formula
-    settings = {name: x for name, x in trial.options.items() if takes_any or name in accepted}
-    settings |= {"target": "response", "level": trial.level, "seed": trial.seed}
-    hide = _hide_by_formula if by_formula else _hide_nonlinear
+    hide = _hide_nonlinear if fit.design.nonlinear else _hide_by_formula
     records, skipped, refused = [], [], dict[str, str]()
     for rows in _with_progress(folds, description):
         try:
             rest = fit.refit(fit.data[~np.isin(np.arange(len(fit.data)), rows)])
             if rest.status in ("error", "not_converged"):
                 raise SimstudyError(rest.message or "The fit did not converge.")
-            hidden, truth, forecast = hide(rest, fit.data.iloc[rows], settings)
+            hidden, truth, forecast = hide(rest, fit.data.iloc[rows], trial)
             answers = _answers(forecast, methods, refused)
         except SimstudyError as error:
             skipped.append(str(error))
@@ -111,14 +105,11 @@ def _hold_out(fit: Any, trial: Trial, folds: list[np.ndarray], description: str)
     )
 
 
-def _properties(fit: Any, records: pd.DataFrame) -> pd.DataFrame:
+def _properties(fit: Fit, records: pd.DataFrame) -> pd.DataFrame:
     """For each predicted row, the first method's estimate and the numeric covariates."""
     found = records.groupby("row")["estimate"].first().to_frame(FITTED)
     groups = {name for group in fit.groups for name in group.split(":")}
-    names = (
-        variables(split_formula(fit.formula)[1]) if isinstance(fit, FormulaFit) else fit.covariates
-    )
-    for name in [name for name in names if name not in groups]:
+    for name in [name for name in model_of(fit).variables if name not in groups]:
         for column in columns.matching_columns(fit.data, name)[:1]:
             if columns.holds_numbers(fit.data[column]) and found.shape[1] <= _MOST_COVARIATES:
                 found[name] = columns.numbers(fit.data, column)[found.index]
@@ -148,14 +139,9 @@ def _with_progress(folds: list[np.ndarray], description: str) -> Iterator[np.nda
         yield from bar.track(folds, description=description)
 
 
-def _members(fit: Any) -> list[np.ndarray]:
+def _members(fit: Fit) -> list[np.ndarray]:
     """For each group, the positions of its usable rows."""
-    if isinstance(fit, FormulaFit):
-        rows, codes = fit.design.rows, next(iter(fit.design.groups.values())).codes
-    else:
-        codes = columns.factor(fit.data, fit.group).codes
-        rows = np.flatnonzero((codes >= 0) & ~fit._lacks_response())
-        codes = codes[rows]
+    rows, codes = fit.design.rows, next(iter(fit.design.groups.values())).codes
     return [rows[positions] for positions in pd.Series(codes).groupby(codes).indices.values()]
 
 
@@ -164,32 +150,31 @@ def _later_half(times: np.ndarray) -> np.ndarray:
 
 
 def _hide_by_formula(
-    fit: FormulaFit, rows: pd.DataFrame, settings: Mapping[str, Any]
+    fit: Fit, rows: pd.DataFrame, trial: Trial
 ) -> tuple[np.ndarray, np.ndarray, Forecast]:
     design = fit.design.for_new(rows)
     if not design.repeated and len(design.y) > _MOST_PREDICTED:
         design = design.take(np.random.default_rng(0).permutation(len(design.y))[:_MOST_PREDICTED])
     hidden = np.ones(len(design.y), dtype=bool)
     if series := design.repeated:
-        hidden = _later_half(
-            series.visit.codes if series.visit else np.asarray(series.coordinates)[:, 0]
-        )
+        hidden = _later_half(series.times[:, 0])
     blind = replace(design, y=np.where(hidden, np.nan, design.y))
 
     def forecast(method: str) -> Mapping[str, Any]:
-        answer = fit._predict(blind, method=method, **settings)
+        answer = fit._predict(blind, "response", method, trial.level, trial.seed, trial.options)
         return {name: np.asarray(answer[name])[hidden] for name in _LIMITS}
 
     return design.rows[hidden], design.y[hidden], forecast
 
 
 def _hide_nonlinear(
-    fit: Any, rows: pd.DataFrame, settings: Mapping[str, Any]
+    fit: Any, rows: pd.DataFrame, trial: Trial
 ) -> tuple[np.ndarray, np.ndarray, Forecast]:
     hidden = _later_half(columns.numbers(rows, fit.covariates[0]))
 
     def forecast(method: str) -> Mapping[str, Any]:
-        answer = fit.predict(rows[hidden], observed=rows[~hidden], method=method, **settings)
+        given = {"observed": rows[~hidden], "method": method, "seed": trial.seed}
+        answer = fit.predict(rows[hidden], trial.level, **given)
         return {name: answer[name].to_numpy() for name in _LIMITS}
 
     return hidden, fit._responses(rows)[hidden], forecast

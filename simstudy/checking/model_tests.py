@@ -9,7 +9,7 @@ import pandas as pd
 
 from simstudy.checking.departures import Departure, statistics
 from simstudy.checking.residuals import real_then_simulated
-from simstudy.fitting.base import Fit, FormulaFit
+from simstudy.fitting.result import Fit
 
 REJECTED_AT = 0.05
 COLUMNS = ["test", "of", "group", "z", "p_value"]
@@ -37,7 +37,7 @@ def in_words(test: str, of: str, group: str, z: float) -> str:
 
 def model_tests(fit: Fit, seed: int) -> pd.DataFrame:
     """A row for each departure, the clearest first. Its p-value allows for all the others."""
-    if not isinstance(fit, FormulaFit):
+    if fit.design.nonlinear:
         return pd.DataFrame(columns=COLUMNS)
     design, residuals = real_then_simulated(fit, seed)
     pieces = [statistics(design, each) for each in residuals if len(each.pearson)]

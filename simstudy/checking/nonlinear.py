@@ -1,26 +1,26 @@
-"""A coverage study on the design of a user's nonlinear model."""
+"""The study that checks a curve: a new group's later row, from the first half of its series."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
 
 from simstudy.checking.simulation import OwnDesign
+from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
-from simstudy.fitting.nonlinear.fit import NonlinearFit
-from simstudy.methods.nonlinear.steps import Data, Model
-from simstudy.methods.registry import InCheck
-from simstudy.models.nlme.first_order import APPROXIMATIONS
-from simstudy.models.nlme.forecast import Future, Past
-from simstudy.models.nlme.model import Series, group_parameters
-from simstudy.numerics import linalg
-from simstudy.numerics.compile.options import STANDARD
-from simstudy.study import Parameter, Study, batched
+from simstudy.fitting.result import Fit
+from simstudy.methods.analysis import Analysis, Question
+from simstudy.methods.method import Answers, InCheck
+from simstudy.methods.quantity import Quantity
+from simstudy.methods.registry import offered
+from simstudy.models.choice import model_for
+from simstudy.models.interface import Estimates
+from simstudy.numerics import threefry
+from simstudy.studies.mixed.methods import asking_for, hints
+from simstudy.study import Batched, Parameter, Study
 
 _NEW_GROUPS = 8
+_BLOCK = 16
 _SHIFTS = np.array([0.0, -1.645, 1.645])  # standard errors from the estimate
 _TARGETS = {
     "response": "a new group's later measurement, given the first half of its series",
@@ -28,63 +28,85 @@ _TARGETS = {
 }
 
 
-def own_design(fit: NonlinearFit) -> OwnDesign:
-    """New groups copy the covariates of some real ones, and one later row of each is predicted."""
-    if fit.data is None or fit.random_cov.empty:
+class _Responses(NamedTuple):
+    fitted: np.ndarray
+    past: np.ndarray
+
+
+def own_design(fit: Fit) -> OwnDesign:
+    if fit.data is None or not fit.design.random:
         raise SimstudyError("check needs a model with random effects, fitted by fit_nonlinear.")
-    specification = fit._specification
-    curve, random, method = specification.curve, specification.random, specification.method
-    coef, cov, sd = fit.coef.to_numpy(), fit.random_cov.to_numpy(), np.sqrt(fit.residual_variance)
-    observed = np.asarray(fit._series.observed)
-    x: Any = tuple(np.broadcast_to(a, observed.shape) for a in fit._series.x)
-    count = observed.sum(1)
-    groups = np.count_nonzero(count)
-    copied = np.linspace(0, groups - 1, _NEW_GROUPS).round().astype(int)
-    half = count[copied] // 2
-    later = half + ((count[copied] - 1 - half) * np.linspace(0, 1, _NEW_GROUPS)).round().astype(int)
-    known: Any = np.arange(max(half.max(), 1)) < half[:, None]
-    past_x: Any = tuple(a[copied, : known.shape[1]] for a in x)
-    future: Any = (
-        tuple(np.tile(a[copied, later], 2) for a in x),
-        np.tile(np.arange(_NEW_GROUPS), 2),
-        np.repeat([1.0, 0.0], _NEW_GROUPS),
-    )
+    design, estimate = fit.design, fit._parameters
+    fitter, (new, is_past) = fit._model.quickest_fitter(fit.method), _new_groups(design)
+    known = offered(fit._model, fitter)
+    places = {name: Quantity(slice(0, _NEW_GROUPS), name) for name in _TARGETS}
+    coefficients = {x + "_" * (x in _TARGETS): x for x in design.names}
 
-    refit = method if method in APPROXIMATIONS else "lindstrom_bates"
-    rows = ("response", 0, _NEW_GROUPS, 1), ("mean", _NEW_GROUPS, None, 1)
-    model = Model(curve, random, rows, refit, specification.diagonal)
+    def simulate(key: np.ndarray, spread: float) -> tuple[_Responses, dict[str, np.ndarray]]:
+        truth = estimate._replace(roots=(spread * estimate.roots[0],))
+        for_fitted, for_new = threefry.split(key, 2)
+        y, at, _ = model_for(new).simulate(for_new, truth)
+        data = _Responses(model_for(design).simulate(for_fitted, truth).y, y[:, is_past])
+        found = {
+            x: np.full(len(key), coef) for x, coef in zip(coefficients, truth.coef, strict=True)
+        }
+        return data, found | {"response": y[:, ~is_past], "mean": at.eta[:, ~is_past]}
 
-    @batched(size=16, compiler_options=STANDARD)
-    def simulate(key: PRNGKeyArray, spread: float) -> tuple[Data, dict[str, Array]]:
-        root = spread * linalg.semidefinite_cholesky(jnp.asarray(cov))
-        keys = iter(jax.random.split(key, 5))
+    def refitted(data: _Responses) -> Any:
+        found = model_for(replace(design, y=data.fitted)).fit(fitter)
+        return found.coef, found.coef_cov, found.loglik, found.status, found.reasons, found.kernel
 
-        def parameters(groups: int) -> tuple[Array, ...]:
-            effects = root @ jax.random.normal(next(keys), (len(cov), groups))
-            return group_parameters(jnp.asarray(coef), effects[..., None], random)
+    def step(name: str) -> Batched:
+        def method(data: _Responses, refitted: Any, key: np.ndarray, **settings: object) -> Answers:
+            estimates, entries = (
+                Estimates(fitter, *refitted),
+                offered(model_for(design), fitter).named(name),
+            )
+            contrasts = dict(zip(coefficients, np.eye(len(coefficients)), strict=True))
+            own = Analysis(
+                model_for(replace(design, y=data.fitted)), fitter, Question(contrasts), estimates
+            )
+            past = model_for(replace(new.take(is_past), y=data.past))
+            ahead = Analysis(past, fitter, Question({}, new.take(~is_past), places), estimates)
+            return own.answer(entries, key, settings) | ahead.answer(entries, key, settings)
 
-        def noisy(mean: Array) -> Array:
-            return mean + sd * jax.random.normal(next(keys), mean.shape)
+        entries = known.named(name)
+        method.__doc__ = " ".join(entry.description for entry in entries)
+        asking_for(method, ["data", "refitted", "key", "level", *known.options_of(name)])
+        return Batched(method, **hints(entries, type(fit._model)))
 
-        series = fit._series._replace(y=noisy(curve(parameters(len(count)), x)))
-        phi = parameters(_NEW_GROUPS)
-        past = Series(past_x, noisy(curve(phi, past_x)), known)
-        mean = curve(phi, [a[:_NEW_GROUPS, None] for a in future[0]])[:, 0]
-        # A refit starts where the user's fit did, since `coef` is the truth here.
-        data = Data(model, series, Past(past), Future(*future), jnp.asarray(fit._start))
-        return data, {"response": noisy(mean), "mean": mean}
-
-    methods, seconds = specification.intervals, 1e-3 + 4e-7 * observed.size
-    values = np.exp(_SHIFTS / np.sqrt(2 * (groups - 1))).round(2).tolist()
+    levels = design.random[0].group.n_known
+    values = np.exp(_SHIFTS / np.sqrt(2 * (levels - 1))).round(2).tolist()
+    seconds = 1e-3 + 4e-7 * design.n_rows
     study = Study(
-        simulate,
-        methods.steps,
+        Batched(simulate, size=_BLOCK, compiled=False),
+        {name: step(name) for name in known.names},
         parameters={
             "spread": Parameter(1.0, "the random effects' SDs, as a multiple of their estimates")
         },
-        shared={**methods.shared, "fitted": replace(methods.shared["fitted"], cost=seconds)},
-        memory=lambda _: 100.0 * observed.size * len(coef),
-        note=f"Each is fitted by {refit}, which stands in for {method}." * (refit != method),
+        options=known.options,
+        shared={"refitted": Batched(refitted, size=_BLOCK, cost=seconds, compiled=False)},
+        memory=lambda _: 100.0 * design.n_rows * len(design.names),
+        note=f"Each is fitted by {fitter}, which stands in for {fit.method}."
+        * (fitter != fit.method),
     )
-    always, slow, named = (methods.for_check(fit, when) for when in InCheck)
-    return OwnDesign(study, "spread", values, always, slow, named, _TARGETS)
+    always, slow, named = (known.for_check(fit._model, fitter, when) for when in InCheck)
+    return OwnDesign(study, "spread", values, always, slow, named, _TARGETS, list(coefficients))
+
+
+def _new_groups(design: Design) -> tuple[Design, np.ndarray]:
+    """Copies of some real groups: the first half of each one's rows, and one later row.
+
+    Also which rows are of the first half.
+    """
+    (effect,) = design.random
+    order = np.lexsort([*design.X.T[::-1], effect.group.codes])
+    count = np.bincount(effect.group.codes)
+    copied = np.linspace(0, len(count) - 1, _NEW_GROUPS).round().astype(int)
+    first, half = (np.cumsum(count) - count)[copied], count[copied] // 2
+    later = half + ((count[copied] - 1 - half) * np.linspace(0, 1, _NEW_GROUPS)).round().astype(int)
+    past = [start + np.arange(size) for start, size in zip(first, half, strict=True)]
+    rows = design.take(order[np.concatenate([*past, first + later])])
+    codes = np.r_[np.arange(_NEW_GROUPS).repeat(half), np.arange(_NEW_GROUPS)]
+    group = replace(effect.group, codes=codes, n_known=_NEW_GROUPS)
+    return rows.with_groups(lambda _: group), np.arange(len(codes)) < half.sum()

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from simstudy.analysis.digits import with_error
+from simstudy.analysis.text_rows import aligned
 from simstudy.analysis.verdict import near_floor
 from simstudy.analysis.words import listed, percent, wrapped
 from simstudy.checking.alternatives import Suggestion
@@ -14,8 +15,7 @@ from simstudy.checking.held_out import HeldOut
 from simstudy.checking.held_out_scores import THIRDS
 from simstudy.checking.model_tests import REJECTED_AT, in_words
 from simstudy.checking.residuals import SIMULATED
-from simstudy.fitting.base import Fit, FormulaFit
-from simstudy.fitting.printing import aligned
+from simstudy.fitting.result import Fit
 
 _TESTED = {
     "curve": "curves",
@@ -53,7 +53,7 @@ class RealData(NamedTuple):
         group, total = next(iter(self.fit.groups.items()))
         tried = self.groups.tried
         which = f"each {group}" if tried >= total else f"{tried} random levels of {group}"
-        whole = isinstance(self.fit, FormulaFit) and self.fit.design.random
+        whole = isinstance(self.fit, Fit) and self.fit.design.random
         what = "its responses" if whole else "its later measurements from its earlier ones"
         return [
             self._on_tests(),

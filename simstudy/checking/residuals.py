@@ -6,18 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.data.design import Design
-from simstudy.families import zero_inflation
-from simstudy.fitting.base import FormulaFit
-from simstudy.fitting.batched import gaussian, generalized
-from simstudy.fitting.batched.batch import Batch
-from simstudy.models.glmm import fit as general
-from simstudy.models.glmm.model import Model, linear_predictor, simulate, zero_predictor
+from simstudy.fitting.result import Fit
+from simstudy.fitting.series import SeriesFit
+from simstudy.models.choice import model_for
+from simstudy.models.interface import Estimates, Model
 from simstudy.numerics import threefry
+from simstudy.numerics.compile.data_sets import selected
 from simstudy.studies.mixed import pilot
-from simstudy.studies.mixed.series import Series
-from simstudy.studies.mixed.tables import Tables
-from simstudy.studies.mixed.truth import TrueValues
-from simstudy.studies.mixed.values import Values
 
 SIMULATED = 199
 _NUMBERS_AT_ONCE = 2**21
@@ -28,7 +23,7 @@ class Residuals(NamedTuple):
 
     information: about the linear predictor, in each row.
     zeros: whether the response is 0, and the chance of that.
-    effects: for each random term, its first effect as [data sets, levels].
+    effects: for each random term, what it adds at its mean Z, as [data sets, levels].
     """
 
     pearson: np.ndarray
@@ -38,51 +33,47 @@ class Residuals(NamedTuple):
     effects: tuple[np.ndarray, ...] = ()
 
 
-def real_then_simulated(fit: FormulaFit, seed: int) -> tuple[Design, Iterator[Residuals]]:
+def real_then_simulated(fit: Fit, seed: int) -> tuple[Design, Iterator[Residuals]]:
     keys = threefry.fold_in(threefry.from_seed(seed, 0, 1)[0], np.arange(SIMULATED))
     design = fit.design if fit.design.repeated else pilot.rows_of(fit)[1]
     pieces = np.array_split(keys, min(-(-SIMULATED * len(design.y) // _NUMBERS_AT_ONCE), SIMULATED))
-    return design, _of_series(fit, pieces) if design.repeated else _of_refits(design, pieces)
+    if isinstance(fit, SeriesFit):
+        return design, _of_series(fit, pieces)
+    model = model_for(design) if design.counts_rows else fit._model
+    fitter = model.quickest_fitter(model.likelihood_fitter(fit.method))
+    return design, _of_refits(model, fitter, pieces)
 
 
-def _of_refits(design: Design, pieces: list[np.ndarray]) -> Iterator[Residuals]:
-    route = gaussian.as_general if design.distribution.linear else generalized.general
-    data = route(Batch.of_one(design), "laplace").data
-    model, y = data.model.of_sets(0), data.y
-    real = general.fit(model, y)
+def _of_refits(model: Model, fitter: str, pieces: list[np.ndarray]) -> Iterator[Residuals]:
+    real = model.fit(fitter)
     if not real.scored[0]:
         return
-    yield _residuals(design, model, y, real)
+    yield _residuals(model, real)
     for keys in pieces:
-        y = simulate(keys, model, real.of_sets(0).parameters).y
-        refits = general.fit(model, y)
-        yield _residuals(design, model, y[refits.scored], refits.of_sets(refits.scored))
+        again = model.with_responses(model.simulate(keys, model.parameters(real)).y)
+        yield _residuals(again, again.fit(fitter))
 
 
-def _residuals(design: Design, model: Model, y: np.ndarray, fit: general.GeneralFit) -> Residuals:
-    family, at, trials = model.family, fit.parameters, model.trials
-    eta, zero_eta = linear_predictor(model, at.coef, fit.modes), zero_predictor(model, at)
-    given = eta, trials, at.dispersion[:, None], zero_eta
-    variance = np.maximum(zero_inflation.variance(family, *given), 1e-300)
-    pearson = (y - trials * zero_inflation.mean(family, eta, zero_eta)) / np.sqrt(variance)
-    zeros = (
-        (y == 0, zero_inflation.distribution(family, 0 * y, *given)) if family.discrete else None
+@np.errstate(all="ignore")
+def _residuals(model: Model, estimates: Estimates) -> Residuals:
+    """Of the data sets that could be fitted."""
+    design, family, effects = model.design, model.family, model.effects(estimates)
+    at, y, trials = model.predictors(model.parameters(estimates), effects), design.y, design.trials
+    variance = np.maximum(model.variance(at), 1e-300)
+    pearson = (y - trials * family.mean(at)) / np.sqrt(variance)
+    information = (trials * family.mean_slope(at)) ** 2 / variance
+    zeros = (y == 0, family.distribution(0 * y, at, trials)) if family.discrete else None
+    typical = (own @ term.Z.mean(0) for own, term in zip(effects, design.random, strict=True))
+    return selected(
+        Residuals(pearson, at.eta, information, zeros, tuple(typical)), estimates.scored
     )
-    information = (trials * family.link.slope(eta)) ** 2 / variance
-    if family.linear:  # its kernel works on least squares residuals, with the weights taken out
-        root = np.sqrt(np.ones(len(design.y)) if design.weights is None else design.weights)
-        x, response = root[:, None] * design.X, root * (design.y - design.offset)
-        trend = x @ np.linalg.lstsq(x, response)[0]
-        eta = (trend + eta * np.sqrt(np.mean((response - trend) ** 2))) / root + design.offset
-        information = information * root**2
-    return Residuals(pearson, eta, information, zeros, tuple(x[..., 0] for x in fit.modes))
 
 
-def _of_series(fit: FormulaFit, pieces: list[np.ndarray]) -> Iterator[Residuals]:
+def _of_series(fit: SeriesFit, pieces: list[np.ndarray]) -> Iterator[Residuals]:
     """Each response given the subject's earlier ones. Without refits the tests are cautious."""
-    design, mean = fit.design, fit._fitted()[None]
-    truth = TrueValues(**pilot.series_estimates(fit, fit._fit.theta))  # type: ignore[attr-defined]
-    tables = Tables.of([fit.data.iloc[design.rows]])
-    real = Series(truth, design, tables, Values({})).innovations(design.y - mean)
-    for errors in [real, *(threefry.normal(keys, (len(design.y),)) for keys in pieces)]:
+    mean = fit._predictors.eta
+    residuals = fit.design.y - mean
+    expected, variance = fit._model.series(fit._parameters).given_earlier(residuals)
+    real = (residuals - expected) / np.sqrt(variance)
+    for errors in [real, *(threefry.normal(keys, (fit.design.n_rows,)) for keys in pieces)]:
         yield Residuals(errors, mean + 0 * errors, 1 + 0 * errors)

@@ -10,7 +10,7 @@ from simstudy.errors import SimstudyError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from simstudy.fitting.base import Fit
+    from simstudy.fitting.result import Fit
 
 _NONLINEAR = "start", "group", "random", "fixed", "covariance"
 _NOT_NONLINEAR = "weights", "link", "zero_inflation"

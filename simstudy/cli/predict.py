@@ -107,7 +107,7 @@ def _intervals(
     """The predictions, after the columns that say what each is for."""
     from simstudy.data.columns import listing
 
-    design = getattr(fit, "design", None)
+    design = None if fit.design.nonlinear else fit.design
     if new is not None:
         rows = design and design.for_new(new, may_be_empty=True)
         unseen = rows.new_groups() if rows else _unmeasured(fit, new, choices)
@@ -119,7 +119,7 @@ def _intervals(
         return _joined(clusters.index.to_frame(), clusters)
     if not ((design and design.repeated) or options.missing):
         return _joined(fit.data, fit.predict(fit.data, options.level, **choices))
-    missing = fit.data[fit._lacks_response()]
+    missing = fit.data[fit.design.lacks_response()]
     if missing.empty:
         raise SimstudyError(f"{options.file} has no missing response. Give other rows with --new.")
     # A covariance structure conditions on the subject's other rows.
@@ -130,8 +130,8 @@ def _intervals(
 def _unmeasured(fit: Any, new: "pd.DataFrame", choices: dict[str, Any]) -> dict[str, list[str]]:
     """The groups that get a nonlinear model's population curve."""
     tables = [fit.data, choices.get("observed", fit.data)]
-    known = {"", *(label for table in tables for label in fit._groups(table).levels)}
-    labels = [label for label in fit._groups(new).levels if label not in known]
+    known = {"", *(label for table in tables for label in fit._setup.groups(table).levels)}
+    labels = [label for label in fit._setup.groups(new).levels if label not in known]
     return {fit.group: labels} if labels else {}
 
 

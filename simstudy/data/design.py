@@ -1,8 +1,8 @@
 """A formula and a table, as the arrays that the fitters take."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -21,9 +21,22 @@ from simstudy.data.values import Value, any_in_row
 from simstudy.data.variables import Coding, Variables
 from simstudy.errors import SimstudyError, raise_problems
 from simstudy.families import family_named
-from simstudy.families.family import Family, Support
+from simstudy.families.family import Family
 
-__all__ = ["Design", "Factor", "RandomEffect", "Repeated", "make_design"]
+__all__ = ["Columns", "Design", "Factor", "RandomEffect", "Repeated", "make_design"]
+
+_MOST_UNFOLDED = 20_000_000
+
+Change = Callable[[np.ndarray, int], np.ndarray]
+"""From an array, and the axes that one data set's has, to a new array."""
+
+
+class Columns(NamedTuple):
+    """Those of a further predictor, such as the log odds of an extra zero."""
+
+    X: np.ndarray
+    names: tuple[str, ...]
+    offset: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +59,12 @@ class Design:
     missing: by variable, how many of the dropped rows lack it.
     inestimable: the positions of new rows that were dropped since the fit says nothing about them.
     success: what a binomial response counts.
-    zero_x: the columns for the log odds of an extra zero, if the model has them.
+    further: by their names in `Predictors`, the other predictors that have columns.
+
+    In a design of several data sets, any array of numbers may have a first axis of them.
     """
+
+    nonlinear: ClassVar[bool] = False
 
     formula: Formula
     distribution: Family
@@ -68,8 +85,8 @@ class Design:
     remarks: tuple[str, ...] = ()
     inestimable: tuple[int, ...] = ()
     column_terms: tuple[Term, ...] = ()  # the term of each column of X
-    zero_x: np.ndarray | None = None
-    zero_names: tuple[str, ...] = ()
+    further: Mapping[str, Columns] = field(default_factory=dict)
+    all_names: tuple[str, ...] = ()  # with the aliased columns', if there are any
 
     @property
     def family(self) -> str:
@@ -85,17 +102,93 @@ class Design:
         factors = [self.repeated.subject] if self.repeated else [x.group for x in self.random]
         return {group.name: group for group in sorted(factors, key=lambda x: -x.n_known)}
 
-    def take(self, rows: np.ndarray) -> "Design":
-        """Some of its rows, by mask or by position. All levels stay."""
-        arrays = {x: getattr(self, x)[rows] for x in ("y", "trials", "X", "offset", "rows")}
-        random = tuple(
-            RandomEffect(replace(x.group, codes=x.group.codes[rows]), x.names, x.Z[rows])
-            for x in self.random
+    @property
+    def n_rows(self) -> int:
+        return self.X.shape[-2]
+
+    @property
+    def binary(self) -> bool:
+        """Whether each response is one yes or no."""
+        return bool(self.distribution.bounded and self.trials.max() <= 1)
+
+    @property
+    def counts_rows(self) -> bool:
+        """Whether its weights say how many rows each one stands for."""
+        return self.weights is not None and not self.distribution.linear
+
+    @property
+    def has_plain_errors(self) -> bool:
+        """Whether they are independent, with one variance."""
+        return self.weights is None and self.repeated is None
+
+    @property
+    def weights_are_trials(self) -> bool:
+        return self.weights is None and self.weights_column is not None
+
+    @property
+    def by_factor(self) -> dict[str, list[RandomEffect]]:
+        """The random terms of each grouping factor, in the formula's order."""
+        found: dict[str, list[RandomEffect]] = {}
+        for effect in self.random:
+            found.setdefault(effect.group.name, []).append(effect)
+        return found
+
+    @property
+    def varies(self) -> bool:
+        """Whether its data sets differ in more than their responses."""
+        extra_axes = []
+
+        def note(array: np.ndarray, axes: int) -> np.ndarray:
+            extra_axes.append(array is not self.y and array.ndim > axes)
+            return array
+
+        self.with_arrays(note)
+        return any(extra_axes)
+
+    def with_arrays(self, change: Change) -> Self:
+        """With each array of numbers changed."""
+        return replace(
+            self,
+            y=change(self.y, 1),
+            trials=change(self.trials, 1),
+            X=change(self.X, 2),
+            offset=change(self.offset, 1),
+            weights=None if self.weights is None else change(self.weights, 1),
+            random=tuple(replace(effect, Z=change(effect.Z, 2)) for effect in self.random),
+            further={
+                name: own._replace(X=change(own.X, 2), offset=change(own.offset, 1))
+                for name, own in self.further.items()
+            },
         )
-        for name in ("weights", "zero_x"):
-            arrays[name] = None if (values := getattr(self, name)) is None else values[rows]
-        repeated = self.repeated and self.repeated.take(rows)
-        return replace(self, **arrays, random=random, repeated=repeated)
+
+    def with_groups(self, change: Callable[[Factor], Factor]) -> Self:
+        """With each random term's factor changed."""
+        return replace(self, random=tuple(replace(x, group=change(x.group)) for x in self.random))
+
+    def of_sets(self, which: int | slice | np.ndarray) -> Self:
+        """Some of its data sets, or with a whole number one of them."""
+        return self.with_arrays(lambda array, axes: array[which] if array.ndim > axes else array)
+
+    def take(self, rows: np.ndarray) -> Self:
+        """Some of its rows, by mask or by position. All levels stay."""
+        places = np.flatnonzero(rows) if rows.dtype == bool else rows
+        taken = self.with_arrays(lambda array, axes: array.take(places, -axes))
+        taken = taken.with_groups(lambda group: replace(group, codes=group.codes[places]))
+        repeated = self.repeated and self.repeated.take(places)
+        return replace(taken, repeated=repeated, rows=self.rows[places])
+
+    def unfolded(self) -> Self:
+        """Where whole weights count the rows, with each row as often as its weight says."""
+        weights = self.weights
+        if weights is None or not self.counts_rows or weights.ndim > 1 or (weights % 1).any():
+            return self
+        if weights.sum() > _MOST_UNFOLDED:
+            raise SimstudyError(
+                f"The weights stand for {weights.sum():,.0f} rows, and at most "
+                f"{_MOST_UNFOLDED:,} can be simulated or left out one by one."
+            )
+        copies = np.repeat(np.arange(self.n_rows), weights.astype(int))
+        return replace(self.take(copies), weights=None)
 
     def for_new(self, new: Any, *, may_be_empty: bool = False) -> "Design":
         """The design of other rows. `y` is NaN where it is not given; new groups get new codes."""
@@ -151,7 +244,10 @@ class Design:
             random=tuple(map(averaged, self.random)),
             rows=self.rows[first],
             weights=None if self.weights is None else np.full(len(sizes), self.weights.mean()),
-            zero_x=None if self.zero_x is None else mean(self.zero_x),
+            further={
+                name: Columns(mean(own.X), own.names, mean(own.offset[:, None])[:, 0])
+                for name, own in self.further.items()
+            },
         )
 
 
@@ -164,7 +260,8 @@ def make_design(
     zero_inflation: str | None = None,
 ) -> Design:
     """Drop incomplete rows and aliased columns, and refuse what no fitter could estimate."""
-    distribution, response = family_named(family, link), variables(split_formula(formula)[0])
+    distribution = family_named(family, link, zero_inflated=zero_inflation is not None)
+    response = variables(split_formula(formula)[0])
     if not isinstance(weights, str | None):
         raise SimstudyError(f"weights is a column's name, not a {type(weights).__name__}.")
     table = Variables(as_table(data), Coding(), new=False)
@@ -172,11 +269,9 @@ def make_design(
     parsed = parse_formula(formula, [str(x) for x in table.data.columns if x not in used])
     if zero_inflation is not None:
         parsed = with_zero_inflation(parsed, zero_inflation)
-    if parsed.zero and distribution.support is not Support.COUNT:
-        raise SimstudyError(f"zero_inflation is for counts, not the family {distribution.name}.")
     design = _build(parsed, table, distribution, weights)
-    if design.zero_x is not None:
-        require_full_rank(design.zero_x, design.zero_names, "terms of zero_inflation")
+    for name, own in design.further.items():
+        require_full_rank(own.X, own.names, f"terms for the {name}")
     if not design.names:
         raise SimstudyError("The model needs an intercept or another fixed effect.")
     for effect in design.random:
@@ -191,10 +286,10 @@ def make_design(
 
 def _build(formula: Formula, table: Variables, family: Family, weights: str | None) -> Design:
     every = [*formula.fixed, *(term for x in formula.random for term in x.among or x.terms)]
-    every += formula.zero
+    every += [term for _, own in formula.further for term in own.fixed]
     predictors = list(dict.fromkeys(node for term in every for node in term))
     labels = [node for effect in formula.random for node in effect.group]
-    numeric = list(formula.offsets)
+    numeric = [*formula.offsets, *(node for _, own in formula.further for node in own.offsets)]
     if table.new:
         _require_groups(table, labels)
     if spec := formula.repeated:
@@ -223,6 +318,14 @@ def _build(formula: Formula, table: Variables, family: Family, weights: str | No
     if not table.new:
         table.remarks += aliasing.remarks(names)
         _remark_on_terms(formula, table, positions)
+
+    def offset(own: Formula) -> np.ndarray:
+        return sum((amounts[node][positions] for node in own.offsets), np.zeros(n))
+
+    further = {}
+    for name, own in formula.further:
+        matrix = model_matrix(own.fixed, values, n, table.remark)
+        further[name] = Columns(matrix.values, matrix.names, offset(own))
     design = Design(
         formula,
         family,
@@ -230,7 +333,7 @@ def _build(formula: Formula, table: Variables, family: Family, weights: str | No
         response.trials[positions],
         X if aliasing.kept.all() else np.ascontiguousarray(X[:, aliasing.kept]),
         tuple(name for name, kept in zip(names, aliasing.kept, strict=True) if kept),
-        sum((amounts[node][positions] for node in formula.offsets), np.zeros(n)),
+        offset(formula),
         tuple(random),
         read_repeated(spec, rows, factors, amounts) if spec else None,
         positions,
@@ -242,10 +345,9 @@ def _build(formula: Formula, table: Variables, family: Family, weights: str | No
         weights,
         tuple(table.remarks),
         column_terms=tuple(term for term, kept in zip(terms, aliasing.kept, strict=True) if kept),
+        further=further,
+        all_names=() if aliasing.kept.all() else tuple(names),
     )
-    if formula.zero:
-        zero = model_matrix(formula.zero, values, n, table.remark)
-        design = replace(design, zero_x=zero.values, zero_names=zero.names)
     if table.new and not (estimable := aliasing.estimable(X) & ~rows.uninformed).all():
         design = replace(design.take(estimable), inestimable=tuple(positions[~estimable]))
     if design.repeated:

@@ -45,7 +45,7 @@ class RepeatedTerm:
 class Formula:
     """dot: the columns that `.` stands for. removed: variables that are named but in no term.
 
-    zero: the terms for the log odds of an extra zero.
+    further: the formulas of the family's other predictors, by their names in `Predictors`.
     """
 
     text: str
@@ -56,7 +56,7 @@ class Formula:
     repeated: RepeatedTerm | None
     dot: tuple[Node, ...] = ()
     removed: tuple[Node, ...] = ()
-    zero: tuple[Term, ...] = ()
+    further: tuple[tuple[str, "Formula"], ...] = ()
 
     def __str__(self) -> str:
         return self.text
@@ -113,9 +113,11 @@ def with_zero_inflation(formula: Formula, text: object) -> Formula:
     if not (isinstance(text, str) and text.strip().startswith("~")):
         raise SimstudyError(f"zero_inflation is a formula such as '~ 1' or '~ x', not {text!r}.")
     zero = parse_formula(f"{formula.response} {text}")
-    if zero.random or zero.repeated or zero.offsets:
-        raise SimstudyError(f"zero_inflation takes fixed effects only, unlike '{text}'.")
-    return replace(formula, zero=zero.fixed)
+    if zero.random or zero.repeated:
+        raise SimstudyError(
+            f"zero_inflation takes fixed effects and offsets only, unlike '{text}'."
+        )
+    return replace(formula, further=(*formula.further, ("zeros", zero)))
 
 
 def _is_operator(node: Node) -> bool:

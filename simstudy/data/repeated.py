@@ -30,8 +30,12 @@ class Repeated:
     @property
     def keys(self) -> pd.MultiIndex:
         """For each row, its subject and its visit or coordinates."""
-        times = self.visit.codes[:, None] if self.visit else np.asarray(self.coordinates)
-        return pd.MultiIndex.from_arrays([self.subject.codes, *times.T])
+        return pd.MultiIndex.from_arrays([self.subject.codes, *self.times.T])
+
+    @property
+    def times(self) -> np.ndarray:
+        """For each row, its visit's code or its coordinates, on a last axis."""
+        return self.visit.codes[..., None] if self.visit else np.asarray(self.coordinates)
 
     def take(self, rows: np.ndarray) -> "Repeated":
         def part(labels: Factor | None) -> Factor | None:

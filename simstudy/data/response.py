@@ -68,14 +68,11 @@ def _one_column(node: Node, table: Variables, family: Family) -> Response:
         return _binary(node, table)
     if not table.new:
         _refuse_two_labels(node, table)
-    if family.discrete:
-        return Response(_counts(node, table), ones)
-    values = table.numbers(node, checked=table.new)
-    lowest, highest = family.support.limits
-    outside = np.isfinite(values) & ((values <= lowest) | (values >= highest))
+    values = _counts(node, table) if family.discrete else table.numbers(node, checked=table.new)
+    outside = np.isfinite(values) & family.refuses(values)
     for row in np.flatnonzero(outside)[:1]:
         raise SimstudyError(
-            f"{locate(table.data, row, node)}: a {family.name} response is {family.support.value}, "
+            f"{locate(table.data, row, node)}: a {family.name} response is {family.takes}, "
             f"not {values[row]:.10g}"
             + f" ({outside.sum()} such rows)" * int(outside.sum() > 1)
             + "."

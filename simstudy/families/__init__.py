@@ -1,19 +1,18 @@
 """The distributions of a response, given its linear predictor. Each has a file of its own."""
 
-from collections.abc import Mapping
-
 from simstudy.errors import SimstudyError, unknown
 from simstudy.families.beta import Beta
 from simstudy.families.betabinomial import BetaBinomial
 from simstudy.families.binomial import Binomial
-from simstudy.families.family import Family
+from simstudy.families.family import Family, Support
 from simstudy.families.gamma import Gamma
 from simstudy.families.gaussian import Gaussian
 from simstudy.families.negbin import NegativeBinomial
 from simstudy.families.negbin1 import LinearNegativeBinomial
 from simstudy.families.poisson import Poisson
+from simstudy.families.zero_inflation import ZeroInflated
 
-FAMILIES: Mapping[str, type[Family]] = {
+FAMILIES: dict[str, type[Family]] = {
     kind.name: kind
     for kind in (
         Gaussian,
@@ -28,7 +27,7 @@ FAMILIES: Mapping[str, type[Family]] = {
 }
 
 
-def family_named(name: object, link: object = None) -> Family:
+def family_named(name: object, link: object = None, *, zero_inflated: bool = False) -> Family:
     """With its first link, unless another is named."""
     plain = str(name).strip().lower().removesuffix("()")
     if plain not in FAMILIES:
@@ -42,4 +41,9 @@ def family_named(name: object, link: object = None) -> Family:
     chosen = kind.links[0].name if link is None else str(link).strip().lower()
     if chosen not in links:
         raise SimstudyError(unknown(f"link for the family {plain}", link, links))
-    return kind(links[chosen])
+    family = kind(links[chosen])
+    if not zero_inflated:
+        return family
+    if family.support is not Support.COUNT:
+        raise SimstudyError(f"zero_inflation is for counts, not the family {family.name}.")
+    return ZeroInflated(family.link, family)

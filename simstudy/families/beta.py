@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from simstudy.families.family import Dispersion, Family, Support, reciprocal
+from simstudy.families.family import Dispersion, Family, Predictors, Support, reciprocal
 from simstudy.families.links import PROBABILITY_LINKS, ProbabilityLink
 from simstudy.numerics import samplers
 from simstudy.numerics.arrays import special
@@ -34,22 +34,21 @@ class Beta(Family):
     )
     names_elsewhere = ("beta_family", "betar")
 
-    def variance(self, mu: Any, dispersion: Any, trials: Any = 1.0) -> Any:
-        return mu * (1 - mu) * dispersion / (1 + dispersion)
+    def variance(self, at: Predictors, trials: Any = 1.0) -> Any:
+        mu = self.mean(at)
+        return mu * (1 - mu) * at.dispersion / (1 + at.dispersion)
 
     def link_noise(self, dispersion: Any) -> Any:
         return 4 * dispersion
 
-    def log_likelihood(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Array:
-        a, b = (jnp.exp(each) / dispersion for each in self.link.log_probabilities(eta))
-        log_beta = log_gamma(a) + log_gamma(b) - log_gamma(1 / dispersion)
+    def log_likelihood(self, y: Array, at: Predictors, trials: Array) -> Array:
+        a, b = (jnp.exp(each) / at.dispersion for each in self.link.log_probabilities(at.eta))
+        log_beta = log_gamma(a) + log_gamma(b) - log_gamma(1 / at.dispersion)
         return (a - 1) * log(y) + (b - 1) * log1p(-y) - log_beta
 
-    def sample(
-        self, keys: Keys, eta: Array, trials: Array, dispersion: Array, most_trials: float
-    ) -> Array:
-        return samplers.beta(keys, self.mean(eta), dispersion)
+    def sample(self, keys: Keys, at: Predictors, trials: Array, most_trials: float) -> Array:
+        return samplers.beta(keys, self.mean(at), at.dispersion)
 
-    def distribution(self, y: NDArray, eta: NDArray, trials: Any, dispersion: Any) -> NDArray:
-        mu = self.mean(eta)
-        return special().betainc(mu / dispersion, (1 - mu) / dispersion, np.clip(y, 0, 1))
+    def distribution(self, y: NDArray, at: Predictors, trials: Any) -> NDArray:
+        mu = self.mean(at)
+        return special().betainc(mu / at.dispersion, (1 - mu) / at.dispersion, np.clip(y, 0, 1))

@@ -9,7 +9,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from simstudy.families.binomial import log_choose
-from simstudy.families.family import Dispersion, Family, Support, reciprocal
+from simstudy.families.family import Dispersion, Family, Predictors, Support, reciprocal
 from simstudy.families.links import PROBABILITY_LINKS, ProbabilityLink
 from simstudy.numerics import samplers
 from simstudy.numerics.bulk_random import Keys
@@ -35,35 +35,34 @@ class BetaBinomial(Family):
     )
     names_elsewhere = ("beta_binomial", "beta-binomial", "beta.binomial")
 
-    def variance(self, mu: Any, dispersion: Any, trials: Any = 1.0) -> Any:
-        return trials * mu * (1 - mu) * (1 + trials * dispersion) / (1 + dispersion)
+    def variance(self, at: Predictors, trials: Any = 1.0) -> Any:
+        mu = self.mean(at)
+        return trials * mu * (1 - mu) * (1 + trials * at.dispersion) / (1 + at.dispersion)
 
-    def log_likelihood(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Array:
-        success, failure = self.link.log_probabilities(eta)
+    def log_likelihood(self, y: Array, at: Predictors, trials: Array) -> Array:
+        success, failure = self.link.log_probabilities(at.eta)
         # Stacked, so that `log_rising` is compiled once.
         stacked = jnp.broadcast_arrays(y, trials - y, success, failure)
         counts, log_p = jnp.stack(stacked[:2]), jnp.stack(stacked[2:])
-        both = log_rising(counts, dispersion * jnp.exp(-jnp.maximum(log_p, _LOWEST_LOG)))
+        both = log_rising(counts, at.dispersion * jnp.exp(-jnp.maximum(log_p, _LOWEST_LOG)))
         return (
             y * success
             + (trials - y) * failure
             + both[0]
             + both[1]
-            - log_rising(trials, dispersion)
+            - log_rising(trials, at.dispersion)
         )
 
     def log_constant(self, y: Any, trials: Any) -> Any:
         return log_choose(trials, y)
 
-    def sample(
-        self, keys: Keys, eta: Array, trials: Array, dispersion: Array, most_trials: float
-    ) -> Array:
-        probability = samplers.beta(keys, self.mean(eta), dispersion)
+    def sample(self, keys: Keys, at: Predictors, trials: Array, most_trials: float) -> Array:
+        probability = samplers.beta(keys, self.mean(at), at.dispersion)
         return samplers.binomial(keys, trials, probability, most_trials)
 
-    def distribution(self, y: NDArray, eta: NDArray, trials: Any, dispersion: Any) -> NDArray:
+    def distribution(self, y: NDArray, at: Predictors, trials: Any) -> NDArray:
         """The sum of the probabilities, each from the one before."""
-        y, mu, n, a = np.broadcast_arrays(y, self.mean(eta), trials, dispersion)
+        y, mu, n, a = np.broadcast_arrays(y, self.mean(at), trials, at.dispersion)
         mu = np.clip(mu, 1e-300, 1 - 2.0**-53)
         log_mass, total = np.zeros(y.shape), np.zeros(y.shape)
         for k in range(int(n.max(initial=0))):

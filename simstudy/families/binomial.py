@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from simstudy.families.family import Support
+from simstudy.families.family import Predictors, Support
 from simstudy.families.links import PROBABILITY_LINKS, ProbabilityLink
 from simstudy.families.pooled import PooledFamily
 from simstudy.numerics import samplers
@@ -25,27 +25,27 @@ class Binomial(PooledFamily):
     title = "binomial"
     links = PROBABILITY_LINKS
     support = Support.SUCCESSES
+    exponential = True
     additive = True
     names_elsewhere = ("bernoulli", "logistic")
 
-    def variance(self, mu: Any, dispersion: Any, trials: Any = 1.0) -> Any:
+    def variance(self, at: Predictors, trials: Any = 1.0) -> Any:
+        mu = self.mean(at)
         return trials * mu * (1 - mu)
 
-    def log_likelihood(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Array:
-        success, failure = self.link.log_probabilities(eta)
+    def log_likelihood(self, y: Array, at: Predictors, trials: Array) -> Array:
+        success, failure = self.link.log_probabilities(at.eta)
         return y * success + (trials - y) * failure
 
     def log_constant(self, y: Any, trials: Any) -> Any:
         return log_choose(trials, y)
 
-    def sample(
-        self, keys: Keys, eta: Array, trials: Array, dispersion: Array, most_trials: float
-    ) -> Array:
-        return samplers.binomial(keys, trials, self.mean(eta), most_trials)
+    def sample(self, keys: Keys, at: Predictors, trials: Array, most_trials: float) -> Array:
+        return samplers.binomial(keys, trials, self.mean(at), most_trials)
 
-    def distribution(self, y: NDArray, eta: NDArray, trials: Any, dispersion: Any) -> NDArray:
+    def distribution(self, y: NDArray, at: Predictors, trials: Any) -> NDArray:
         k = np.floor(np.clip(y, 0, np.maximum(trials - 1, 0)))
-        inside = special().betaincc(k + 1, np.maximum(trials - k, 1), self.mean(eta))
+        inside = special().betaincc(k + 1, np.maximum(trials - k, 1), self.mean(at))
         return np.where(y < 0, 0.0, np.where(y >= trials, 1.0, inside))
 
     def log_kernel(self, eta: Array, total: Array, size: Array, dispersion: Any) -> Array:

@@ -1,9 +1,7 @@
 """What a family must say about itself. Other code asks for these, never for its name.
 
-Every function works elementwise. `eta` is the linear predictor. `trials` is 1 unless the response
-counts successes. `dispersion` is the family's further parameter, written so that 0 is the least
-spread: a limit such as the Poisson is then an ordinary boundary point. A family without one
-ignores it.
+Every function works elementwise, at the values of the family's named `Predictors`. `trials` is 1
+unless the response counts successes.
 """
 
 from abc import ABC, abstractmethod
@@ -15,11 +13,14 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
 from simstudy.families.links import Link
 from simstudy.numerics.bulk_random import Keys
+
+_STEP = 1e-5  # of a difference in eta
 
 
 class Support(Enum):
@@ -38,6 +39,25 @@ class Support(Enum):
             -inf if self is Support.REAL else 0.0,
             1.0 if self in (Support.SUCCESSES, Support.PROPORTION) else inf,
         )
+
+
+class Predictors(NamedTuple):
+    """The values of the named predictors at some rows, in NumPy or in JAX.
+
+    eta: the formula's linear predictor, on the scale of the family's link.
+    dispersion: written so that 0 is the least spread. A limit such as the Poisson is then an
+        ordinary boundary point. A family without one ignores it.
+    zeros: the log odds of an extra zero, for a family that has them.
+
+    A predictor other than `eta` may have columns of its own: see `Design.further`.
+    """
+
+    eta: Any
+    dispersion: Any = 0.0
+    zeros: Any = None
+
+    def with_eta(self, eta: Any) -> "Predictors":
+        return self._replace(eta=eta)
 
 
 class Dispersion(NamedTuple):
@@ -72,6 +92,7 @@ class Family(ABC):
     support: ClassVar[Support]
     dispersion: ClassVar[Dispersion | None] = None
     additive: ClassVar[bool] = False  # whether `log_likelihood` is linear in y and trials
+    exponential: ClassVar[bool] = False  # whether its score for eta is linear in y
     names_elsewhere: ClassVar[tuple[str, ...]] = ()  # for the message when one is typed
 
     @property
@@ -96,45 +117,81 @@ class Family(ABC):
         """Whether it has the closed forms of `PooledFamily`, for the fast random intercept."""
         return False
 
-    def mean(self, eta: Any) -> Any:
-        """Of one observation or trial. For NumPy and JAX."""
-        return self.link.inverse(eta)
+    @property
+    def ordinary(self) -> "Family":
+        """The family of the responses that are not extra zeros."""
+        return self
+
+    def zero_share(self, at: Predictors) -> Any:
+        """The probability of an extra zero."""
+        return 0.0
+
+    @property
+    def takes(self) -> str:
+        """What a response must be, in words."""
+        return self.support.value
+
+    def refuses(self, y: NDArray) -> NDArray:
+        """The responses that it cannot take. Counts are already known to be whole, from 0."""
+        lowest, highest = self.support.limits
+        return np.zeros(y.shape, bool) if self.discrete else (y <= lowest) | (y >= highest)
+
+    def mean(self, at: Predictors) -> Any:
+        """Of one observation or trial. It must rise with eta. For NumPy and JAX."""
+        return self.link.inverse(at.eta)
+
+    def mean_slope(self, at: Predictors) -> NDArray:
+        """d mean / d eta, in NumPy. It is exact where the mean is the inverse link."""
+        above, below = at.eta + _STEP, at.eta - _STEP
+        rise = self.mean(at.with_eta(above)) - self.mean(at.with_eta(below))
+        run = self.link.inverse(above) - self.link.inverse(below)
+        return self.link.slope(at.eta) * np.divide(rise, run, np.ones_like(rise), where=run > 0)
+
+    def equivalent_eta(self, at: Predictors, other: Predictors) -> NDArray:
+        """The eta that gives the mean of `other` when the further predictors are those of `at`.
+
+        An interval for a mean is one for eta, into which this moves the other predictors' errors.
+        It is one Newton step for the log of the mean.
+        """
+        here = at.with_eta(other.eta)
+        own, wanted = self.mean(here), self.mean(other)
+        if np.all(own == wanted):
+            return other.eta
+        return other.eta + np.log(wanted / own) * own / self.mean_slope(here)
 
     def link_noise(self, dispersion: Any) -> Any:
         """A typical variance of one response on the link scale, which sets the scale of a prior."""
         return pi**2 / 3 + 0 * dispersion if self.discrete else dispersion
 
     @abstractmethod
-    def variance(self, mu: Any, dispersion: Any, trials: Any = 1.0) -> Any:
-        """Of a response with `trials`, each of mean `mu`. For NumPy and JAX."""
+    def variance(self, at: Predictors, trials: Any = 1.0) -> Any:
+        """Of a response with `trials`. For NumPy and JAX."""
 
     @abstractmethod
-    def log_likelihood(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Array:
-        """The log density less `log_constant`. JAX may differentiate it in eta and dispersion."""
+    def log_likelihood(self, y: Array, at: Predictors, trials: Array) -> Array:
+        """The log density less `log_constant`. JAX may differentiate it in any predictor."""
 
     def log_constant(self, y: Any, trials: Any) -> Any:
         """A part that no parameter enters, so a fit needs it once. It is 0 for a count of 0."""
         return 0 * y
 
-    def log_density(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Array:
-        return self.log_likelihood(y, eta, trials, dispersion) + self.log_constant(y, trials)
+    def log_density(self, y: Array, at: Predictors, trials: Array) -> Array:
+        return self.log_likelihood(y, at, trials) + self.log_constant(y, trials)
 
-    def expansion(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Expansion:
+    def expansion(self, y: Array, at: Predictors, trials: Array) -> Expansion:
         """`log_likelihood` and two derivatives in eta. A family may give closed forms instead."""
-        ones = (jnp.ones_like(eta),)
+        ones = (jnp.ones_like(at.eta),)
 
-        def with_slope(at: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda x: self.log_likelihood(y, x, trials, dispersion), (at,), ones)
+        def with_slope(eta: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda x: self.log_likelihood(y, at.with_eta(x), trials), (eta,), ones)
 
-        (value, first), (_, second) = jax.jvp(with_slope, (eta,), ones)
+        (value, first), (_, second) = jax.jvp(with_slope, (at.eta,), ones)
         return Expansion(value, first, second)
 
     @abstractmethod
-    def sample(
-        self, keys: Keys, eta: Array, trials: Array, dispersion: Array, most_trials: float
-    ) -> Array:
-        """Responses of the shape of `eta`, in JAX. `most_trials` is a bound known when tracing."""
+    def sample(self, keys: Keys, at: Predictors, trials: Array, most_trials: float) -> Array:
+        """Responses of the shape of eta, in JAX. `most_trials` is a bound known when tracing."""
 
     @abstractmethod
-    def distribution(self, y: NDArray, eta: NDArray, trials: Any, dispersion: Any) -> NDArray:
+    def distribution(self, y: NDArray, at: Predictors, trials: Any) -> NDArray:
         """P(Y <= y), in NumPy."""

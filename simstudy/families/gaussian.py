@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from simstudy.families.family import Dispersion, Family, Support
+from simstudy.families.family import Dispersion, Family, Predictors, Support
 from simstudy.families.links import Identity
 from simstudy.numerics.arrays import special
 from simstudy.numerics.bulk_random import Keys, normal64
@@ -33,16 +33,14 @@ class Gaussian(Family):
     def linear(self) -> bool:
         return True
 
-    def variance(self, mu: Any, dispersion: Any, trials: Any = 1.0) -> Any:
-        return dispersion + 0 * mu
+    def variance(self, at: Predictors, trials: Any = 1.0) -> Any:
+        return at.dispersion + 0 * self.mean(at)
 
-    def log_likelihood(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Array:
-        return -((y - eta) ** 2 / dispersion + jnp.log(2 * jnp.pi * dispersion)) / 2
+    def log_likelihood(self, y: Array, at: Predictors, trials: Array) -> Array:
+        return -((y - at.eta) ** 2 / at.dispersion + jnp.log(2 * jnp.pi * at.dispersion)) / 2
 
-    def sample(
-        self, keys: Keys, eta: Array, trials: Array, dispersion: Array, most_trials: float
-    ) -> Array:
-        return eta + jnp.sqrt(dispersion) * normal64(keys, eta.shape[keys.ndim :])
+    def sample(self, keys: Keys, at: Predictors, trials: Array, most_trials: float) -> Array:
+        return at.eta + jnp.sqrt(at.dispersion) * normal64(keys, at.eta.shape[keys.ndim :])
 
-    def distribution(self, y: NDArray, eta: NDArray, trials: Any, dispersion: Any) -> NDArray:
-        return special().ndtr((y - eta) / np.sqrt(dispersion))
+    def distribution(self, y: NDArray, at: Predictors, trials: Any) -> NDArray:
+        return special().ndtr((y - at.eta) / np.sqrt(at.dispersion))

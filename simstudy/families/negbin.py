@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from simstudy.families.family import Dispersion, Support, reciprocal
+from simstudy.families.family import Dispersion, Predictors, Support, reciprocal
 from simstudy.families.links import Log
 from simstudy.families.pooled import PooledFamily
 from simstudy.numerics import samplers
@@ -25,33 +25,33 @@ class NegativeBinomial(PooledFamily):
     title = "negative binomial"
     links = (Log(),)
     support = Support.COUNT
+    exponential = True
     dispersion = Dispersion(
         "kappa", "the variance is mu + mu^2 / kappa", reciprocal, reciprocal, may_vanish=True
     )
     names_elsewhere = ("nb", "nbinom", "nbinom2", "negative.binomial", "negative_binomial")
 
-    def variance(self, mu: Any, dispersion: Any, trials: Any = 1.0) -> Any:
-        return mu * (1 + dispersion * mu)
+    def variance(self, at: Predictors, trials: Any = 1.0) -> Any:
+        mu = self.mean(at)
+        return mu * (1 + at.dispersion * mu)
 
-    def log_likelihood(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Array:
-        return self.log_kernel(eta, y, 1.0, dispersion) + log_rising(y, dispersion)
+    def log_likelihood(self, y: Array, at: Predictors, trials: Array) -> Array:
+        return self.log_kernel(at.eta, y, 1.0, at.dispersion) + log_rising(y, at.dispersion)
 
     def log_constant(self, y: Any, trials: Any) -> Any:
         return -special(y).gammaln(y + 1.0)
 
-    def sample(
-        self, keys: Keys, eta: Array, trials: Array, dispersion: Array, most_trials: float
-    ) -> Array:
-        return samplers.negative_binomial(keys, self.mean(eta), dispersion)
+    def sample(self, keys: Keys, at: Predictors, trials: Array, most_trials: float) -> Array:
+        return samplers.negative_binomial(keys, self.mean(at), at.dispersion)
 
-    def distribution(self, y: NDArray, eta: NDArray, trials: Any, dispersion: Any) -> NDArray:
-        a = np.maximum(dispersion, _AS_GOOD_AS_POISSON)
-        odds = a * self.mean(eta)
+    def distribution(self, y: NDArray, at: Predictors, trials: Any) -> NDArray:
+        a = np.maximum(at.dispersion, _AS_GOOD_AS_POISSON)
+        odds = a * self.mean(at)
         below = special().betaincc(np.floor(np.maximum(y, 0)) + 1, 1 / a, odds / (1 + odds))
         return np.where(y < 0, 0.0, below)
 
     def log_kernel(self, eta: Array, total: Array, size: Any, dispersion: Any) -> Array:
-        mu = self.mean(eta)
+        mu = self.link.inverse(eta)
         return total * eta - (size + dispersion * total) * mu * log1p_ratio(dispersion * mu)
 
     def curvature(self, dispersion: Any) -> Any:

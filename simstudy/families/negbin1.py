@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from simstudy.families.family import Dispersion, Family, Support
+from simstudy.families.family import Dispersion, Family, Predictors, Support
 from simstudy.families.links import Log
 from simstudy.numerics import samplers
 from simstudy.numerics.arrays import special
@@ -31,25 +31,23 @@ class LinearNegativeBinomial(Family):
     )
     names_elsewhere = ("nb1", "nbinom1")
 
-    def variance(self, mu: Any, dispersion: Any, trials: Any = 1.0) -> Any:
-        return mu * (1 + dispersion)
+    def variance(self, at: Predictors, trials: Any = 1.0) -> Any:
+        return self.mean(at) * (1 + at.dispersion)
 
-    def log_likelihood(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Array:
-        mu = self.mean(jnp.maximum(eta, _LOWEST_ETA))
-        rising = log_rising(y, dispersion / mu)
-        return rising + y * (eta - log1p(dispersion)) - mu * log1p_ratio(dispersion)
+    def log_likelihood(self, y: Array, at: Predictors, trials: Array) -> Array:
+        mu = self.link.inverse(jnp.maximum(at.eta, _LOWEST_ETA))
+        rising = log_rising(y, at.dispersion / mu)
+        return rising + y * (at.eta - log1p(at.dispersion)) - mu * log1p_ratio(at.dispersion)
 
     def log_constant(self, y: Any, trials: Any) -> Any:
         return -special(y).gammaln(y + 1.0)
 
-    def sample(
-        self, keys: Keys, eta: Array, trials: Array, dispersion: Array, most_trials: float
-    ) -> Array:
-        mu = self.mean(jnp.maximum(eta, _LOWEST_ETA))
-        return samplers.negative_binomial(keys, mu, dispersion / mu)
+    def sample(self, keys: Keys, at: Predictors, trials: Array, most_trials: float) -> Array:
+        mu = self.link.inverse(jnp.maximum(at.eta, _LOWEST_ETA))
+        return samplers.negative_binomial(keys, mu, at.dispersion / mu)
 
-    def distribution(self, y: NDArray, eta: NDArray, trials: Any, dispersion: Any) -> NDArray:
-        phi = np.maximum(dispersion, _AS_GOOD_AS_POISSON)
+    def distribution(self, y: NDArray, at: Predictors, trials: Any) -> NDArray:
+        phi = np.maximum(at.dispersion, _AS_GOOD_AS_POISSON)
         count = np.floor(np.maximum(y, 0))
-        below = special().betaincc(count + 1, self.mean(eta) / phi, phi / (1 + phi))
+        below = special().betaincc(count + 1, self.mean(at) / phi, phi / (1 + phi))
         return np.where(y < 0, 0.0, below)

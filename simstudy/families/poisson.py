@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from simstudy.families.family import Support
+from simstudy.families.family import Predictors, Support
 from simstudy.families.links import Log
 from simstudy.families.pooled import PooledFamily
 from simstudy.numerics import samplers
@@ -23,28 +23,27 @@ class Poisson(PooledFamily):
     title = "Poisson"
     links = (Log(),)
     support = Support.COUNT
+    exponential = True
     additive = True
     multiplicative = True
 
-    def variance(self, mu: Any, dispersion: Any, trials: Any = 1.0) -> Any:
-        return trials * mu
+    def variance(self, at: Predictors, trials: Any = 1.0) -> Any:
+        return trials * self.mean(at)
 
-    def log_likelihood(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Array:
-        return self.log_kernel(eta, y, trials, dispersion)
+    def log_likelihood(self, y: Array, at: Predictors, trials: Array) -> Array:
+        return self.log_kernel(at.eta, y, trials, at.dispersion)
 
     def log_constant(self, y: Any, trials: Any) -> Any:
         return special(y, trials).xlogy(y, trials) - special(y).gammaln(y + 1.0)
 
-    def sample(
-        self, keys: Keys, eta: Array, trials: Array, dispersion: Array, most_trials: float
-    ) -> Array:
-        return samplers.poisson(keys, trials * self.mean(eta))
+    def sample(self, keys: Keys, at: Predictors, trials: Array, most_trials: float) -> Array:
+        return samplers.poisson(keys, trials * self.mean(at))
 
-    def distribution(self, y: NDArray, eta: NDArray, trials: Any, dispersion: Any) -> NDArray:
-        return np.where(y < 0, 0.0, special().pdtr(np.maximum(y, 0), trials * self.mean(eta)))
+    def distribution(self, y: NDArray, at: Predictors, trials: Any) -> NDArray:
+        return np.where(y < 0, 0.0, special().pdtr(np.maximum(y, 0), trials * self.mean(at)))
 
     def log_kernel(self, eta: Array, total: Array, size: Array, dispersion: Any) -> Array:
-        return total * eta - size * self.mean(eta)
+        return total * eta - size * self.link.inverse(eta)
 
     def curvature(self, dispersion: Any) -> Any:
         return 0.0

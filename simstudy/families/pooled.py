@@ -15,7 +15,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
-from simstudy.families.family import Expansion, Family
+from simstudy.families.family import Expansion, Family, Predictors
 from simstudy.families.links import capped_exp
 
 
@@ -67,11 +67,11 @@ class PooledFamily(Family):
         missed = size - total if self.bounded else size
         return Derivatives(total * rest - missed * rate, second, second * (rest - share))
 
-    def expansion(self, y: Array, eta: Array, trials: Array, dispersion: Array) -> Expansion:
+    def expansion(self, y: Array, at: Predictors, trials: Array) -> Expansion:
         if not self.pools:
-            return super().expansion(y, eta, trials, dispersion)
-        first, second, _ = self.derivatives(eta, y, trials, dispersion)
-        return Expansion(self.log_likelihood(y, eta, trials, dispersion), first, second)
+            return super().expansion(y, at, trials)
+        first, second, _ = self.derivatives(at.eta, y, trials, at.dispersion)
+        return Expansion(self.log_likelihood(y, at, trials), first, second)
 
     def dispersion_derivatives(
         self, mu: Array, total: Array, size: Array, dispersion: Array

@@ -1,70 +1,65 @@
-"""Zero inflation of any family of counts: with probability logit^-1(zero_eta), the response is 0.
+"""Any family of counts with extra zeros: with probability logit^-1(zeros), the response is 0."""
 
-Where `zero_eta` is None there is no inflation, so callers need not ask.
-"""
-
+from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from simstudy.families.family import Expansion, Family
+from simstudy.families.family import Expansion, Family, Predictors
 from simstudy.families.links import Logit
-from simstudy.families.sampling import draw_responses
-from simstudy.numerics import threefry
+from simstudy.numerics.bulk_random import Keys, uniform64
 
-LINK = Logit()
+_LOGIT = Logit()
 _STREAM = 3  # of a key; the families' samplers use others
 
 
-def share(zero_eta: Any) -> Any:
-    """The probability of an extra zero."""
-    return 0.0 if zero_eta is None else LINK.inverse(zero_eta)
+@dataclass(frozen=True)
+class ZeroInflated(Family):
+    counts: Family
 
+    def __post_init__(self) -> None:
+        for name in ("name", "title", "links", "support", "dispersion"):
+            object.__setattr__(self, name, getattr(self.counts, name))
 
-def log_ordinary(zero_eta: Any) -> Any:
-    """log(1 - share): what the extra zeros add to the log of the mean. In NumPy."""
-    return 0.0 if zero_eta is None else -np.logaddexp(0, zero_eta)
+    @property
+    def ordinary(self) -> Family:
+        return self.counts
 
+    def zero_share(self, at: Predictors) -> Any:
+        return _LOGIT.inverse(at.zeros)
 
-def mean(family: Family, eta: Any, zero_eta: Any) -> Any:
-    return (1 - share(zero_eta)) * family.mean(eta)
+    def mean(self, at: Predictors) -> Any:
+        return _LOGIT.inverse(-at.zeros) * self.counts.mean(at)
 
+    def variance(self, at: Predictors, trials: Any = 1.0) -> Any:
+        share, mean = self.zero_share(at), trials * self.counts.mean(at)
+        return (1 - share) * (self.counts.variance(at, trials) + share * mean**2)
 
-def variance(family: Family, eta: Any, trials: Any, dispersion: Any, zero_eta: Any) -> Any:
-    mu, extra = family.mean(eta), share(zero_eta)
-    return (1 - extra) * (family.variance(mu, dispersion, trials) + extra * (trials * mu) ** 2)
+    def log_likelihood(self, y: Array, at: Predictors, trials: Array) -> Array:
+        return self.expansion(y, at, trials).value
 
+    def log_constant(self, y: Any, trials: Any) -> Any:
+        return self.counts.log_constant(y, trials)
 
-def distribution(
-    family: Family, y: NDArray, eta: NDArray, trials: Any, dispersion: Any, zero_eta: Any
-) -> NDArray:
-    extra = share(zero_eta)
-    return extra * (y >= 0) + (1 - extra) * family.distribution(y, eta, trials, dispersion)
+    def expansion(self, y: Array, at: Predictors, trials: Array) -> Expansion:
+        plain = self.counts.expansion(y, at, trials)
+        log_extra, log_ordinary = _LOGIT.log_probabilities(at.zeros)
+        # Given a zero, the log odds that the counts gave it.
+        odds = jnp.where(y == 0, plain.value, 0) - at.zeros
+        ordinary = jnp.where(y == 0, _LOGIT.inverse(odds), 1)
+        of_zero = log_extra - _LOGIT.log_probabilities(odds)[1]
+        return Expansion(
+            jnp.where(y == 0, of_zero, log_ordinary + plain.value),
+            ordinary * plain.first,
+            ordinary * (plain.second + (1 - ordinary) * plain.first**2),
+        )
 
+    def sample(self, keys: Keys, at: Predictors, trials: Array, most_trials: float) -> Array:
+        extra = uniform64(keys, at.eta.shape[keys.ndim :], _STREAM) < self.zero_share(at)
+        return jnp.where(extra, 0.0, self.counts.sample(keys, at, trials, most_trials))
 
-def draw(
-    family: Family, keys: NDArray, eta: NDArray, trials: Any, dispersion: Any, zero_eta: Any
-) -> NDArray:
-    """As `draw_responses`."""
-    drawn = draw_responses(family, keys, eta, trials, dispersion)
-    if zero_eta is None:
-        return drawn
-    return np.where(threefry.uniform(keys, eta.shape[1:], _STREAM) < share(zero_eta), 0.0, drawn)
-
-
-def expansion(plain: Expansion, y: Array, zero_eta: Array | None) -> Expansion:
-    """The mixture's log-likelihood and derivatives in eta, from the family's own."""
-    if zero_eta is None:
-        return plain
-    log_extra, log_ordinary = LINK.log_probabilities(zero_eta)
-    # Given a zero, the log odds that the family gave it.
-    odds = jnp.where(y == 0, plain.value, 0) - zero_eta
-    ordinary = jnp.where(y == 0, LINK.inverse(odds), 1)
-    return Expansion(
-        jnp.where(y == 0, log_extra - LINK.log_probabilities(odds)[1], log_ordinary + plain.value),
-        ordinary * plain.first,
-        ordinary * (plain.second + (1 - ordinary) * plain.first**2),
-    )
+    def distribution(self, y: NDArray, at: Predictors, trials: Any) -> NDArray:
+        share = self.zero_share(at)
+        return share * (y >= 0) + (1 - share) * self.counts.distribution(y, at, trials)

@@ -1,40 +1,28 @@
-"""`confint`, `contrast` and `anova`: tests of a fit's coefficients, with their labels.
+"""`confint`, `contrast` and `anova`: from the user's words to contrasts, and tests to tables."""
 
-Every fit has `wald` and `between_within`. A fit that offers more names them in `tests`, and its
-`_refittable` gives what the steps of `methods/coefficients.py` need.
-"""
-
-from collections.abc import Mapping
+import logging
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from simstudy.data.columns import listing
+from simstudy.data.design import Design
 from simstudy.errors import SimstudyError, raise_problems, unknown
-from simstudy.fitting.nesting import require_nested
 from simstudy.intervals import hypotheses
-from simstudy.intervals.between_within import between_within_df
 from simstudy.intervals.hypotheses import JointTest, Tests
-from simstudy.study import Status
+from simstudy.methods.analysis import Analysis
+from simstudy.study import Interval, Status, first_reason
 
-_JOINT = ("satterthwaite", "kenward_roger", "between_within", "wald")
+if TYPE_CHECKING:
+    from simstudy.fitting.result import Fit
 
-
-class Refittable(NamedTuple):
-    """A block of one data set, and its fit. The user's coefficients are origin + transform coef."""
-
-    block: Any
-    fit: Any
-    transform: np.ndarray
-    origin: np.ndarray
+log = logging.getLogger("simstudy")
 
 
-class _Tested(NamedTuple):
-    contrasts: Any
-
-
-def weights_of(fit: Any, contrasts: Any) -> pd.DataFrame:
+def weights_of(design: Design, contrasts: Any) -> pd.DataFrame:
     """A row a contrast, from {coefficient: weight}, or from several of those by label."""
     if isinstance(contrasts, pd.DataFrame):
         rows = [(label, row.dropna().to_dict()) for label, row in contrasts.iterrows()]
@@ -46,7 +34,7 @@ def weights_of(fit: Any, contrasts: Any) -> pd.DataFrame:
         rows = []
     if not rows:
         raise SimstudyError("A contrast gives coefficients their weights, as in {'a': 1, 'b': -1}.")
-    names, problems = list(fit.coef.index), []
+    names, problems = list(design.all_names or design.names), []
     for _, weights in rows:
         problems += [unknown("coefficient", name, names) for name in weights if name not in names]
         odd = [x for x in weights.values() if not (isinstance(x, Real) and np.isfinite(float(x)))]
@@ -54,11 +42,21 @@ def weights_of(fit: Any, contrasts: Any) -> pd.DataFrame:
         if not (odd or any(weights.values())):
             problems.append("A contrast needs a weight that is not 0.")
     raise_problems(problems)
-    return pd.DataFrame(
+    table = pd.DataFrame(
         [[float(weights.get(name, 0)) for name in names] for _, weights in rows],
         index=[_written_out(weights) if label is None else label for label, weights in rows],
         columns=names,
     )
+    if design.all_names:
+        aliasing = design.coding.learnt["aliasing"]
+        sizes = np.abs(table.to_numpy() / aliasing.scale).max(1, keepdims=True)
+        dropped = listing(name for name in names if name not in design.names)
+        raise_problems(
+            f"The contrast '{label}' is not estimable: its value depends on which of the aliased "
+            f"columns is dropped. The fit dropped {dropped}, which a contrast may name too."
+            for label in table.index[~aliasing.estimable(table.to_numpy() / sizes)]
+        )
+    return table[list(design.names)]
 
 
 def _written_out(weights: Mapping[str, float]) -> str:
@@ -70,72 +68,23 @@ def _written_out(weights: Mapping[str, float]) -> str:
     return " ".join(parts).removeprefix("+ ")
 
 
-def _require_converged(fit: Any) -> None:
-    if fit.status not in ("ok", "boundary"):
-        raise SimstudyError(f"'{fit.formula}' did not converge, so it has no tests. {fit.message}")
+def tests_table(answers: Sequence[Interval], method: str) -> pd.DataFrame:
+    """Of one data set, with a row for each answer."""
+    rows = []
+    for answer in answers:
+        if np.ravel(answer.status)[0] > Status.BOUNDARY:
+            reason = first_reason(answer.reasons)
+            raise SimstudyError(f"'{method}' gives no interval. {reason[:1].upper()}{reason[1:]}")
+        if np.isnan(answer.lower).any():
+            log.warning("%s", first_reason(answer.reasons))
+        values = {**answer._asdict(), **(answer.diagnostics or {})}
+        rows.append([np.ravel(values.get(name, np.nan))[0] for name in Tests._fields])
+    return pd.DataFrame(np.array(rows, float), columns=list(Tests._fields))
 
 
-def _chosen(fit: Any, method: str | None, offered: tuple[str, ...]) -> str:
-    if method is not None and method not in offered:
-        raise SimstudyError(unknown("test for this fit", method, offered))
-    _require_converged(fit)
-    return method or offered[0]
-
-
-def _residual_df(fit: Any, matrix: np.ndarray, method: str) -> np.ndarray | None:
-    """Those that need no more than the design. With no groups, every t test has the same."""
-    design = fit.design
-    if method == "wald":
-        return np.full(len(matrix), np.inf)
-    if method != "between_within" and (design.groups or method not in _JOINT):
-        return None
-    codes = [group.codes[None] for group in design.groups.values()]
-    return between_within_df(matrix[None], design.X[None], design.trials[None] > 0, codes)[0]
-
-
-def tests_table(
-    fit: Any, weights: pd.DataFrame, method: str | None, level: float, seed: int, bootstrap: int
-) -> pd.DataFrame:
-    method, matrix = _chosen(fit, method, fit.tests), weights.to_numpy()
-    if method == "recommended":
-        from simstudy.fitting.batched.one import tests_by
-
-        tests = tests_by(fit, matrix, method, seed, level)
-    elif (df := _residual_df(fit, matrix, method)) is not None:
-        se = np.sqrt(hypotheses.variances(matrix, fit.cov.to_numpy()))
-        tests = hypotheses.t_tests(matrix @ fit.coef.to_numpy(), se, df, level)
-    else:
-        tests = _by_steps(fit, matrix, method, seed, level=level, bootstrap=bootstrap)
-    table = pd.DataFrame(tests._asdict(), index=weights.index)
-    table.attrs = {"method": method, "level": level}
-    return table
-
-
-def _by_steps(fit: Any, matrix: np.ndarray, method: str, seed: int, **settings: Any) -> Tests:
-    # Imported here since it loads JAX, which a fit with no random term does without.
-    from simstudy.methods.block_steps import BlockSteps
-    from simstudy.methods.coefficients import Contrasts, coefficient_methods
-    from simstudy.methods.registry import ModelMethods
-
-    level = settings["level"]
-    fewest = int(np.ceil(level / (1 - level) - 1e-9))
-    if method == "parametric_bootstrap" and settings["bootstrap"] < fewest:
-        raise SimstudyError(f"At level {level:g}, bootstrap must be {fewest} or more.")
-    block, found, transform, origin = fit._refittable()
-    labels = tuple(map(str, range(len(matrix))))
-    data = _Tested(Contrasts((matrix @ transform)[None], (matrix @ origin)[None], labels))
-    settings |= {"block": block, "fit": found, "reml": fit.method == "reml"}
-    methods = ModelMethods(list(coefficient_methods(1, 0).values()))
-    answers = BlockSteps(methods, data, settings, seed).answer(method).values()
-    if any(answer.status[0] > Status.BOUNDARY for answer in answers):
-        raise SimstudyError(f"'{method}' needs the model refitted, and that did not converge.")
-    rows = [{"df": [np.nan], **x._asdict(), **(x.diagnostics or {})} for x in answers]
-    return Tests(*(np.concatenate([row[name] for row in rows]) for name in Tests._fields))
-
-
-def _hypotheses(fit: Any) -> dict[str, np.ndarray]:
+def _hypotheses(design: Design, covariance: np.ndarray) -> dict[str, np.ndarray]:
     """Type II: each term's coefficients as they would be without the terms that contain it."""
-    terms, covariance, found = fit.design.column_terms, fit.cov.to_numpy(), {}
+    terms, found = design.column_terms, {}
     for term in dict.fromkeys(filter(None, terms)):
         own = np.array([other == term for other in terms])
         above = np.array([set(term) < set(other) for other in terms])
@@ -146,62 +95,21 @@ def _hypotheses(fit: Any) -> dict[str, np.ndarray]:
     return found
 
 
-def terms_table(fit: Any, method: str | None) -> pd.DataFrame:
-    method = _chosen(fit, method, tuple(name for name in fit.tests if name in _JOINT))
-    matrices, coef, covariance = _hypotheses(fit), fit.coef.to_numpy(), fit.cov.to_numpy()
-    tests: list[JointTest] = []
-    if _residual_df(fit, np.eye(len(coef)), method) is not None:
-        for matrix in matrices.values():
-            df: Any = _residual_df(fit, matrix, method)
-            tests.append(hypotheses.wald_f(matrix @ coef, matrix @ covariance @ matrix.T, df.min()))
-    elif matrices:
-        tests = _small_sample_tests(fit, list(matrices.values()), method)
-    table = pd.DataFrame(
+def terms_table(
+    analysis: Analysis, jointly: Callable[[Analysis, np.ndarray], JointTest]
+) -> pd.DataFrame:
+    matrices = _hypotheses(analysis.model.design, analysis.estimates.coef_cov[0])
+    tests = [jointly(analysis, matrix) for matrix in matrices.values()]
+    return pd.DataFrame(
         [(*test, test.p_value) for test in tests],
         index=pd.Index(list(matrices), name="term"),
         columns=[*JointTest._fields, "p_value"],
     )
-    table.attrs = {"method": method}
-    return table
 
 
-def _small_sample_tests(fit: Any, matrices: list[np.ndarray], method: str) -> list[JointTest]:
-    block, found, transform, origin = fit._refittable()
-    if method == "satterthwaite":
-        test: Any = hypotheses.satterthwaite_f
-        parts = [found.coef_cov, block.coef_cov_slopes(found)]
-    else:
-        found = found if fit.method == "reml" else block.fit(True)
-        if found.status[0] > Status.BOUNDARY:
-            raise SimstudyError(f"'{method}' needs the model refitted, and that did not converge.")
-        test, parts = hypotheses.kenward_roger_f, [found.coef_cov, *block.kenward_roger(found)]
-    coef = origin + transform @ found.coef[0]
-    return [
-        test(
-            matrix @ coef,
-            *(matrix @ transform @ part[0] @ (matrix @ transform).T for part in parts),
-        )
-        for matrix in matrices
-    ]
-
-
-def comparison_table(fit: Any, other: Any) -> pd.DataFrame:
-    """The likelihood-ratio test, with the smaller model first."""
-    if not hasattr(other, "design"):
-        raise SimstudyError(
-            f"anova compares with another fit of simstudy.fit, not {other!r:.40}. "
-            "Name a test as method=."
-        )
-    for each in (fit, other):
-        _require_converged(each)
-    fits = sorted((other._by_ml(), fit._by_ml()), key=lambda each: each.n_parameters)
-    smaller, larger = fits
-    require_nested(smaller, larger)
-    for each in fits:
-        _require_converged(each)
-        if not np.isfinite(each.loglik):
-            raise SimstudyError(f"A fit by '{each.method}' has no likelihood to compare.")
-    df = larger.n_parameters - smaller.n_parameters
+def comparison_table(smaller: "Fit", larger: "Fit") -> pd.DataFrame:
+    """The likelihood-ratio test."""
+    fits, df = (smaller, larger), larger.n_parameters - smaller.n_parameters
     statistic, p_value = hypotheses.likelihood_ratio(larger.loglik, smaller.loglik, df)
     columns = ("n_parameters", "aic", "bic", "loglik")
     return pd.DataFrame(

@@ -1,12 +1,18 @@
 """Whether one fitted model is a special case of another, as a likelihood-ratio test needs."""
 
+import logging
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
+
+if TYPE_CHECKING:
+    from simstudy.fitting.result import Fit
+
+log = logging.getLogger("simstudy")
 
 _ROUNDING = 1e-7
 _SPECIAL_CASE_OF = {
@@ -22,7 +28,7 @@ _SPECIAL_CASE_OF = {
 _MAY_LOSE_DISPERSION = {"negbin": "poisson", "negbin1": "poisson", "betabinomial": "binomial"}
 
 
-def require_nested(smaller: Any, larger: Any) -> None:
+def require_nested(smaller: "Fit", larger: "Fit") -> None:
     a, b = smaller.design, larger.design
     if len(a.y) != len(b.y):
         raise SimstudyError(
@@ -40,17 +46,45 @@ def require_nested(smaller: Any, larger: Any) -> None:
         )
 
 
-def _differences(smaller: Any, larger: Any) -> Iterator[str]:
+def _differences(smaller: "Fit", larger: "Fit") -> Iterator[str]:
+    if smaller.design.nonlinear or larger.design.nonlinear:
+        yield from _of_curves(smaller, larger)
+    else:
+        yield from _of_formulas(smaller, larger)
+    if smaller.n_parameters == larger.n_parameters:
+        yield "they have equally many parameters"
+
+
+def _of_curves(smaller: "Fit", larger: "Fit") -> Iterator[str]:
+    a, b = smaller.design, larger.design
+    if a.family != b.family:
+        yield "their families differ"
+    if a.nonlinear and b.nonlinear and a.random and b.random and smaller.method != larger.method:
+        yield "their likelihoods are approximated in different ways"
+    if smaller.formula != larger.formula:
+        log.warning("The curves differ. The test holds only if one is a special case of the other.")
+        return
+    varying = [{name for effect in x.random for name in effect.names} for x in (a, b)]
+    if varying[0] - varying[1]:
+        yield "it has a random effect that the other lacks"
+    if {name for name in a.names if "." in name} - {*b.names}:
+        yield "it has a fixed effect that the other lacks"
+
+
+def _of_formulas(smaller: "Fit", larger: "Fit") -> Iterator[str]:
     a, b = smaller.design, larger.design
     if a.family not in (b.family, _MAY_LOSE_DISPERSION.get(b.family)):
         yield "their families differ"
-    if getattr(smaller, "link", None) != getattr(larger, "link", None):
+    if smaller.link != larger.link:
         yield "their links differ"
     if not _spans(b.X, np.column_stack([a.X, a.offset - b.offset])):
         yield "it has a fixed effect or an offset that the other lacks"
-    zeros = [set(getattr(getattr(x, "zero_coef", None), "index", ())) for x in (smaller, larger)]
-    if zeros[0] - zeros[1]:
-        yield "it has zero inflation that the other lacks"
+    for name, own in a.further.items():
+        other = b.further.get(name)
+        if other is None or not _spans(
+            other.X, np.column_stack([own.X, own.offset - other.offset])
+        ):
+            yield f"it has a term for the {name} that the other lacks"
     for effect in a.random:
         if not any(
             _same_groups(effect.group.codes, other.group.codes) and _spans(other.Z, effect.Z)
@@ -59,8 +93,6 @@ def _differences(smaller: Any, larger: Any) -> Iterator[str]:
             yield f"the other lacks some of its random effects of '{effect.group.name}'"
     if a.repeated and not _contains_covariance(b, a):
         yield "its covariance within subjects is no special case of the other's"
-    if smaller.n_parameters == larger.n_parameters:
-        yield "they have equally many parameters"
 
 
 def _spans(columns: np.ndarray, others: np.ndarray) -> bool:
@@ -83,6 +115,5 @@ def _contains_covariance(larger: Design, smaller: Design) -> bool:
         return False
     if a.group and not (b.group and _determines(b.group.codes, a.group.codes)):
         return False
-    times = [x.visit.codes if x.visit else x.coordinates for x in (a, b)]
     wider = (a.structure, *_SPECIAL_CASE_OF.get(a.structure, ()))
-    return b.structure in wider and np.array_equal(*times)  # type: ignore[arg-type]
+    return b.structure in wider and np.array_equal(a.times, b.times)

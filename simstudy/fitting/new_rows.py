@@ -38,7 +38,7 @@ def require_applicable(fitted: Design, trials: Size, weights: Size, history: Any
         )
 
 
-def warn_of_surprises(new: Design) -> None:
+def warn_of_surprises(new: Design, target: str) -> None:
     for remark in new.remarks:
         log.warning("%s", remark)
     if count := new.n_dropped - len(new.inestimable):
@@ -50,6 +50,13 @@ def warn_of_surprises(new: Design) -> None:
             "rows say nothing about that level, visit or combination of covariates.",
             len(new.inestimable),
             locate(new.data, new.inestimable[0]),
+        )
+    if target == "mean" and new.new_groups() and not new.distribution.linear:
+        log.warning(
+            "For a new level of %s, the estimate is a typical level's mean: at an effect of 0. The "
+            "population's mean, averaged over the effects, differs: take the mean of "
+            "simulate(1000) for it.",
+            " or ".join(new.new_groups()),
         )
     for name, labels in new.new_groups().items():
         group, given = new.groups[name], ~np.isnan(new.y)
@@ -135,6 +142,13 @@ def _having(rows: Design, known: np.ndarray, what: str, advice: str) -> Design:
         )
     log.warning("Rows with no prediction, for want of their %s: %d", what, (~known).sum())
     return rows.take(known)
+
+
+def missing_responses(asked: Design, fitted: Design) -> list[int]:
+    """The positions of the fit's missing responses, estimable or not. `asked` has all its rows."""
+    lacking = fitted.lacks_response()
+    inestimable = [position for position in asked.inestimable if lacking[position]]
+    return sorted([*asked.rows[np.isnan(asked.y)], *inestimable])
 
 
 def with_history(rows: Design, fitted: Design, history: bool | None) -> Design:

@@ -10,17 +10,17 @@ from simstudy.analysis.plots import style
 from simstudy.analysis.plots.intervals import prediction_bands
 from simstudy.data import columns
 from simstudy.errors import SimstudyError, raise_problems, unknown
-from simstudy.fitting.nonlinear.covariates import columns_used
+from simstudy.models.nonlinear.covariates import columns_used
 
 if TYPE_CHECKING:
-    from simstudy.fitting.nonlinear.model import NonlinearModel
+    from simstudy.fitting.nonlinear.model import CurveFit
 
 _POINTS = 101
 _MOST_BANDS = 6
 
 
 def trajectories(
-    model: "NonlinearModel",
+    model: "CurveFit",
     data: Any = None,
     *,
     over: Any = None,
@@ -37,11 +37,11 @@ def trajectories(
     """
     data = model._measurements(data)
     x, group = model.covariates[0], model.group or "group"
-    groups = model._groups(data)
+    groups = model._setup.groups(data)
     seen = pd.DataFrame({name: columns.numbers(data, name) for name in model._columns})
     seen[model.response] = model._responses(data)
     seen[group] = np.array([*groups.levels, None], object)[groups.codes]
-    held = [name for name in columns_used(model._designs) if name not in seen]
+    held = [name for name in columns_used(model._setup.covariates) if name not in seen]
     for name in held:
         seen[name] = data[columns.find_column(data, name)].reset_index(drop=True)
     seen = seen.dropna()
@@ -85,7 +85,7 @@ def _grid(seen: pd.DataFrame, x: str, group: str, over: Any, held: list[str]) ->
 
 
 def residuals(
-    model: "NonlinearModel",
+    model: "CurveFit",
     data: Any = None,
     *,
     against: str = "fitted",

@@ -1,12 +1,17 @@
 """A fit as text, laid out like lme4's summary."""
 
-from collections.abc import Sequence
 from math import isfinite
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr
+
+from simstudy.analysis.text_rows import aligned
+from simstudy.data.design import Design
+
+if TYPE_CHECKING:
+    from simstudy.fitting.result import Fit
 
 _MOST_CORRELATIONS = 12  # coefficients, as in lme4
 _METHODS = {
@@ -31,13 +36,14 @@ _WARNINGS = {
 }
 
 
-def describe(fit: Any) -> str:
-    method = getattr(fit, "fitted_by", _METHODS.get(fit.method, fit.method))
+def describe(fit: "Fit") -> str:
+    plain = _is_ungrouped(fit) and fit.design.distribution.linear
+    method = _METHODS["nls" if plain else fit.method]
     heading = [f"{fit.title} fitted by {method}"]
     sections = [
         [*heading, f"Formula: {fit.formula}", *fit._preamble()],
         _criteria(fit),
-        [*_variances(fit), *fit._notes()],
+        [*variances(fit), *fit._notes()],
         _sizes(fit) + _dropped(fit),
         _coefficients(fit),
         _correlations(fit),
@@ -46,35 +52,59 @@ def describe(fit: Any) -> str:
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
-def cautions(fit: Any) -> list[str]:
+def cautions(fit: "Fit") -> list[str]:
     """What a user must be told who sees results of the fit but not its summary."""
     return (
         [x for x in fit._preamble() if not x.startswith("Family:")] + _dropped(fit) + _status(fit)
     )
 
 
-def _status(fit: Any) -> list[str]:
+def about_the_response(design: Design) -> list[str]:
+    family, lines = design.distribution, []
+    if not family.linear:
+        lines.append(f"Family: {family.name} ({family.link.name} link)")
+    if design.success:
+        lines.append(f"Success: {design.success}")
+    if family.linear and np.isin(design.y, (0, 1)).all():
+        lines.append("The response is 0 or 1: for a logistic model, give the family binomial.")
+    if design.weights is not None:
+        lines.append(f"Weights: {design.weights_column}")
+    return lines
+
+
+def remarks_on_weights(design: Design) -> list[str]:
+    """Where R's glm takes them as precisions."""
+    if not design.counts_rows or design.distribution.discrete or np.all(design.weights == 1):
+        return []
+    return [
+        f"In a {design.family} model a weight multiplies its row's log density, as in glmmTMB, so "
+        "it counts the row that often. R's glm takes a gamma model's weights as precisions."
+    ]
+
+
+def further_predictors(fit: "Fit") -> list[str]:
+    family, lines = fit.design.distribution, []
+    if family.linear and _is_ungrouped(fit):
+        sigma, df = fit.variance_components["sd"].iloc[0], fit.n_observations - len(fit.coef)
+        lines.append(f"Residual standard error: {sigma:.4g} on {df} degrees of freedom")
+    if (known := family.dispersion) and not family.linear:
+        lines.append(f"Dispersion: {known.name} = {getattr(fit, known.name):.4g}; {known.meaning}")
+    if fit.zero_coef is not None:
+        rows = zip(fit.zero_coef.index, figures(fit.zero_coef), figures(fit.zero_se), strict=True)
+        lines += ["Zero inflation, as log odds:", *aligned([["", "Estimate", "Std. Error"], *rows])]
+    return lines
+
+
+def _status(fit: "Fit") -> list[str]:
     if fit.status == "boundary" and fit.message:
         return [f"Boundary (singular) fit. {fit.message}"]
     return [line for line in (_WARNINGS.get(fit.status), fit.message) if line]
 
 
-def _dropped(fit: Any) -> list[str]:
-    causes = ", ".join(f"{name}: {count}" for name, count in fit._missing().items())
+def _dropped(fit: "Fit") -> list[str]:
+    causes = ", ".join(f"{name}: {count}" for name, count in fit.design.missing.items())
     line = f"{fit.n_dropped} row{'s' * (fit.n_dropped != 1)} dropped for missing values"
     return [line + f" ({causes})" * bool(causes)] if fit.n_dropped else []
-
-
-def aligned(rows: Sequence[Sequence[str]], labels: int = 1) -> list[str]:
-    """Columns of text: the first `labels` flush left, the others flush right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(
-            cell.ljust(width) if index < labels else cell.rjust(width)
-            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in rows
-    ]
 
 
 def figures(values: Any, digits: int = 4) -> list[str]:
@@ -91,7 +121,7 @@ def figures(values: Any, digits: int = 4) -> list[str]:
     return [f"{value:.{decimals}f}" for value in values]
 
 
-def _criteria(fit: Any) -> list[str]:
+def _criteria(fit: "Fit") -> list[str]:
     if not isfinite(fit.loglik):
         return []
     deviance = "REML criterion" if fit.method == "reml" else "-2 logLik"
@@ -99,15 +129,11 @@ def _criteria(fit: Any) -> list[str]:
     return aligned([["AIC", "BIC", "logLik", deviance], values], labels=0)
 
 
-def _repeated(fit: Any) -> Any:
-    return fit.design.repeated if hasattr(fit, "design") else None
+def _is_ungrouped(fit: "Fit") -> bool:
+    return not (fit.groups or fit.design.nonlinear)
 
 
-def _is_ungrouped(fit: Any) -> bool:
-    return hasattr(fit, "design") and not fit.groups
-
-
-def _variances(fit: Any) -> list[str]:
+def variances(fit: "Fit") -> list[str]:
     components: pd.DataFrame = fit.variance_components
     if components.empty or _is_ungrouped(fit):
         return []
@@ -124,21 +150,21 @@ def _variances(fit: Any) -> list[str]:
         ["Std.Dev.", *figures(components["sd"])],
         [text.ljust(widest) for text in [" Corr" * bool(widest), *correlations]],
     ]
-    series = _repeated(fit)
+    series = fit.design.repeated
     heading = f"Covariance within subjects ({series.structure}):" if series else "Random effects:"
     return [heading, *aligned(list(zip(*columns, strict=True)), labels=2)]
 
 
-def _sizes(fit: Any) -> list[str]:
+def _sizes(fit: "Fit") -> list[str]:
     groups = "; ".join(f"{name}, {count}" for name, count in fit.groups.items())
     return [f"Number of obs: {fit.n_observations}" + f", groups: {groups}" * bool(groups)]
 
 
-def coefficient_table(fit: Any) -> pd.DataFrame:
+def coefficient_table(fit: "Fit") -> pd.DataFrame:
     """With p-values for a fit of a formula, if it converged."""
     table = pd.DataFrame({"estimate": fit.coef, "se": fit.se, "statistic": fit.coef / fit.se})
-    gaussian = getattr(fit, "family", "gaussian") == "gaussian"
-    if _converged(fit) and gaussian and hasattr(fit, "design"):
+    gaussian = fit.design.distribution.linear
+    if _converged(fit) and "satterthwaite" in fit.tests:
         table["df"] = fit.df
     if "df" in table or not gaussian:
         tails = 2 * stdtr(table.get("df", np.inf), -table["statistic"].abs())
@@ -146,11 +172,11 @@ def coefficient_table(fit: Any) -> pd.DataFrame:
     return table
 
 
-def _converged(fit: Any) -> bool:
+def _converged(fit: "Fit") -> bool:
     return fit.status in ("ok", "boundary")
 
 
-def _coefficients(fit: Any) -> list[str]:
+def _coefficients(fit: "Fit") -> list[str]:
     table = coefficient_table(fit)
     letter = "z" if "p" in table and "df" not in table else "t"
     both = figures([*fit.coef, *fit.se])
@@ -170,9 +196,9 @@ def _coefficients(fit: Any) -> list[str]:
     return [heading, *aligned(list(zip(*columns, strict=True)))]
 
 
-def _correlations(fit: Any) -> list[str]:
+def _correlations(fit: "Fit") -> list[str]:
     names = list(fit.coef.index)
-    if _repeated(fit) or _is_ungrouped(fit):
+    if fit.design.repeated or _is_ungrouped(fit):
         return []
     if not 1 < len(names) <= _MOST_CORRELATIONS or not (fit.se > 0).all():
         return []

@@ -1,78 +1,105 @@
 """Between-within degrees of freedom: those of the analysis of variance, for any grouped design.
 
-A contrast is *between* the levels of a factor if it cannot be estimated within them. A factor has
-as many degrees of freedom as levels, less the coefficients between them, less the degrees of
-freedom of the factors that it lies within. What is left over is within all the factors.
+Each random effect of a factor is a *stratum*, and so is the factor's intercept. A contrast is
+*between* the levels of a stratum if it could not be estimated with a fixed effect for each of them.
+So a covariate with a random slope is between the levels, though it varies within them.
+
+A stratum has as many degrees of freedom as levels, less the coefficients between them, less the
+degrees of freedom of the same effect of the factors that it lies within. What is left over is
+within all the strata.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from numpy.typing import NDArray
+
+from simstudy.numerics.whitening import whiteners
 
 _NONE = 1e-9  # a share of a sum of squares that is rounding
 
+Factor = tuple[NDArray, Sequence[NDArray]]
+"""Each row's level, and the Z of each of the factor's terms."""
+
+
+class _Stratum(NamedTuple):
+    codes: NDArray
+    column: NDArray  # [sets or 1, rows]
+    levels: NDArray  # [sets]
+    df: NDArray  # [sets], with nothing taken off for outer strata
+    between: NDArray  # [sets, contrasts]
+
 
 def between_within_df(
-    matrix: Float[np.ndarray, "sets contrasts p"],
-    x: Float[np.ndarray, "sets rows p"],
-    used: Bool[np.ndarray, "sets rows"],
-    factors: Sequence[Int[np.ndarray, "sets rows"]],
-) -> Float[np.ndarray, "sets contrasts"]:
-    """A contrast has the degrees of freedom of the smallest factor that it is between."""
-    sets, x = np.arange(len(x)), x * used[..., None]
-    whitener = _whitener(x)
+    matrix: NDArray, x: NDArray, counts: NDArray, factors: Sequence[Factor]
+) -> NDArray:
+    """[sets or 1, contrasts]. `counts` [sets or 1, rows] is how often each row was observed.
+
+    A contrast has the degrees of freedom of the smallest factor that it is between. Sparsely
+    crossed factors may leave none within the strata: it then has those of the poorest stratum.
+    """
+    used = counts > 0
+    x = np.broadcast_to(x, np.broadcast_shapes(x.shape, (*used.shape, 1))) * used[..., None]
+    whitener = whiteners(x, used)[0] / np.sqrt(np.maximum(used.sum(1), 1))[:, None, None]
     x, matrix = x @ whitener, matrix @ whitener
-    residual = used.sum(1) - x.shape[2]
-    if not factors:
-        return residual[:, None] + np.zeros(matrix.shape[:2])
-    levels, own, between = map(
-        np.array, zip(*(_between(matrix, x, used, codes) for codes in factors), strict=True)
-    )
-    within = np.array([[_lies_within(a, b, used) for b in factors] for a in factors])
-    df, chosen = np.zeros(own.shape), np.full(matrix.shape[:2], np.nan)
-    for factor in np.argsort(levels, axis=0, kind="stable"):
-        df[factor, sets] = own[factor, sets] - (within[factor, :, sets] * df.T).sum(1)
-        first = np.isnan(chosen) & between[factor, sets]
-        chosen = np.where(first, df[factor, sets][:, None], chosen)
-    return np.where(np.isnan(chosen), (residual - df.sum(0))[:, None], chosen)
+    strata = [
+        _stratum(matrix, x, used, codes, column)
+        for codes, terms in sorted(factors, key=lambda factor: len(np.unique(factor[0])))
+        for column in _columns(terms, x.shape[1])
+    ]
+    df: list[NDArray] = []
+    for place, stratum in enumerate(strata):
+        outer = zip(strata[:place], df, strict=True)
+        df.append(
+            stratum.df - sum(own for other, own in outer if _lies_within(stratum, other, used))
+        )
+    within = counts.sum(1) - x.shape[2] - sum(df) + np.zeros(len(x))
+    if strata:
+        poorest = np.min([np.where(each > 0, each, np.inf) for each in df], 0)
+        within = np.where(within > 0, within, np.where(np.isinf(poorest), 0, poorest))
+    chosen, fewest = within[:, None] + np.zeros(matrix.shape[:2]), np.full(matrix.shape[:2], np.inf)
+    for stratum, own in zip(strata, df, strict=True):
+        levels, own = stratum.levels[:, None], own[:, None]
+        better = stratum.between & ((levels < fewest) | ((levels == fewest) & (own < chosen)))
+        chosen, fewest = np.where(better, own, chosen), np.where(better, levels, fewest)
+    return chosen
 
 
-def _whitener(x: np.ndarray) -> np.ndarray:
-    """W such that X W has orthonormal columns."""
-    products = x.mT @ x
-    scale = 1 / np.sqrt(np.maximum(np.diagonal(products, axis1=1, axis2=2), 1e-300))[..., None]
-    values, vectors = np.linalg.eigh(products * scale * scale.mT)
-    return scale * vectors / np.sqrt(np.maximum(values, 1e-15))[:, None]
+def _columns(terms: Sequence[NDArray], rows: int) -> list[NDArray]:
+    """The intercept, and each effect that is not constant."""
+    columns = [np.atleast_2d(column) for z in terms for column in np.moveaxis(z, -1, 0)]
+    return [
+        np.ones((1, rows)),
+        *(x for x in columns if (np.ptp(x, axis=1) > _NONE * np.abs(x).max()).any()),
+    ]
 
 
-def _cells(codes: np.ndarray) -> tuple[np.ndarray, int]:
-    """A number for each level of each data set, and how many there are in a data set."""
+def _stratum(
+    matrix: NDArray, x: NDArray, used: NDArray, codes: NDArray, column: NDArray
+) -> _Stratum:
+    """The columns of `x` are orthonormal."""
     size = int(codes.max()) + 1
-    return codes + size * np.arange(len(codes))[:, None], size
+    cells = (codes + size * np.arange(len(x))[:, None]).ravel()
+    z = np.broadcast_to(column * used, x.shape[:2])
 
+    def totals(values: NDArray) -> NDArray:
+        return np.bincount(cells, values.ravel(), len(x) * size).reshape(-1, size)
 
-def _between(
-    matrix: np.ndarray, x: np.ndarray, used: np.ndarray, codes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The levels, those less the coefficients between them, and which contrasts are between."""
-    cells, size = _cells(codes)
-
-    def totals(values: np.ndarray) -> np.ndarray:
-        return np.bincount(cells.ravel(), values.ravel(), len(x) * size).reshape(-1, size)
-
-    counts = totals(used)
-    sums = np.stack([totals(column) for column in np.moveaxis(x, 2, 0)], axis=2)
-    shares, directions = np.linalg.eigh(x.mT @ x - sums.mT @ (sums / counts.clip(1)[..., None]))
-    constant, levels = shares < _NONE, (counts > 0).sum(1)
+    squares = totals(z**2)
+    sums = np.stack([totals(z * each) for each in np.moveaxis(x, 2, 0)], axis=2)
+    explained = sums.mT @ (sums / np.where(squares > 0, squares, 1)[..., None])
+    shares, directions = np.linalg.eigh(np.eye(x.shape[2]) - explained)
+    constant, levels = shares < _NONE, (squares > 0).sum(1)
     outside = ((matrix @ directions) ** 2 * constant[:, None]).sum(2)
-    return levels, levels - constant.sum(1), outside > _NONE * (matrix**2).sum(2)
+    between = outside > _NONE * (matrix**2).sum(2)
+    return _Stratum(codes, column, levels, levels - constant.sum(1), between)
 
 
-def _lies_within(inner: np.ndarray, outer: np.ndarray, used: np.ndarray) -> np.ndarray:
-    if inner is outer:
-        return np.ones(len(used), bool)
-    cells, size = _cells(inner)
-    parent = np.zeros(len(used) * size, int)
-    parent[cells[used]] = outer[used]
-    return ((parent[cells] == outer) | ~used).all(1)
+def _lies_within(inner: _Stratum, outer: _Stratum, used: NDArray) -> bool:
+    if not np.array_equal(inner.column, outer.column):
+        return False
+    rows = used.any(0)
+    parent = np.zeros(inner.codes.max() + 1, int)
+    parent[inner.codes[rows]] = outer.codes[rows]
+    return bool((parent[inner.codes[rows]] == outer.codes[rows]).all())

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from simstudy.families.family import Family
+from simstudy.families.family import Family, Predictors
 from simstudy.numerics.arrays import special
 from simstudy.numerics.quadrature import gauss_hermite
 
@@ -16,20 +16,18 @@ _LARGEST = 1e15
 
 
 @np.errstate(all="ignore")
-def response_limits(
-    family: Family, eta: Any, se: Any, trials: Any, dispersion: Any, level: Any, extra: Any = 0.0
-) -> NDArray:
+def response_limits(family: Family, at: Predictors, se: Any, trials: Any, level: Any) -> NDArray:
     """The equal-tailed quantiles, on a first axis, when the linear predictor is N(eta, se^2).
 
-    `extra` is the probability of an extra zero. Counts are discrete, so their limits hold more
-    than `level`.
+    Counts are discrete, so their limits hold more than `level`.
     """
-    shares = (1 + np.reshape([-1, 1], (2, *[1] * np.ndim(eta))) * level) / 2
-    arrays = np.broadcast_arrays((shares - extra) / (1 - extra), eta, se, trials, dispersion)
+    shares = (1 + np.reshape([-1, 1], (2, *[1] * np.ndim(at.eta))) * level) / 2
+    extra = family.zero_share(at)
+    arrays = np.broadcast_arrays((shares - extra) / (1 - extra), at.eta, se, trials, at.dispersion)
     share, *given = (np.ravel(array).astype(float) for array in arrays)
     found = np.where(np.isfinite(sum(given)), 0.0, np.nan)
     wanted = np.flatnonzero((found == 0) & (share > 0) & (given[2] > 0))
-    found[wanted] = _quantiles(family, share[wanted], *(array[wanted] for array in given))
+    found[wanted] = _quantiles(family.ordinary, share[wanted], *(array[wanted] for array in given))
     return found.reshape(arrays[0].shape)
 
 
@@ -41,7 +39,8 @@ def _on_link_scale(
     if family.discrete:
         mu = (y + 0.7) / (trials + 0.4 * family.bounded)
     centre = family.link(mu)
-    width = np.sqrt(family.variance(mu, dispersion, trials)) / (trials * family.link.slope(centre))
+    sd = np.sqrt(family.variance(Predictors(centre, dispersion), trials))
+    width = sd / (trials * family.link.slope(centre))
     return centre, np.minimum(width, 30.0) if not family.linear else width
 
 
@@ -58,7 +57,8 @@ def _probability(
     standard = (1 - kept) * (centre - eta) / np.maximum(se, 1e-300) + np.sqrt(kept) * z[:, None]
     nodes = eta + se * standard
     mass = weights[:, None] * np.sqrt(kept) * np.exp((z[:, None] ** 2 - standard**2) / 2)
-    difference = family.distribution(y, nodes, trials, dispersion) - ndtr((centre - nodes) / width)
+    exact = family.distribution(y, Predictors(nodes, dispersion), trials)
+    difference = exact - ndtr((centre - nodes) / width)
     return ndtr((centre - eta) / np.hypot(se, width)) + (mass * difference).sum(0)
 
 
@@ -72,7 +72,7 @@ def _quantiles(
         low, high = low - 1, np.minimum(high * trials, _LARGEST)
 
     def response(at: NDArray, which: Any) -> NDArray:
-        y, below, above = family.mean(at), low[which], high[which]
+        y, below, above = family.link.inverse(at), low[which], high[which]
         if family.discrete:
             y = np.round(y * (trials[which] + 0.4 * family.bounded) - 0.7)
             return np.clip(np.nan_to_num(y), below + 1, above - 1)

@@ -1,6 +1,8 @@
 """A target of the methods for predictions."""
 
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple
+
+from numpy.typing import NDArray
 
 TARGETS = ("mean", "link", "response")
 
@@ -8,6 +10,6 @@ TARGETS = ("mean", "link", "response")
 class Quantity(NamedTuple):
     """Some of the rows to predict, on a scale of their own."""
 
-    place: slice
-    scale: Literal["link", "mean", "response"]
-    trials: Any = 1.0  # of a future binomial count, where the rows do not hold them
+    place: slice | NDArray
+    scale: str  # one of `TARGETS`
+    trials: float = 1.0  # of a future binomial count, where the rows do not hold them

@@ -1,116 +1,115 @@
-"""The one registry of methods. Scenarios, `predict`, `check`, `list` and the report read it.
+"""The one registry of methods. `fit`, `predict`, studies and `check` all read it."""
 
-Each model has a module in this package whose `METHODS` lists its entries. A method is a step, as in
-`study.py`: the names of its arguments say which shared steps and which options it needs.
-"""
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import inf
+from numbers import Integral, Real
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
-from enum import Enum, auto
-from functools import cached_property, partial
-from importlib import import_module
-from inspect import signature
-from typing import Any
+from simstudy.errors import unknown
+from simstudy.methods import bootstrap, conformal, posterior, profile, small_sample, wald
+from simstudy.methods.method import COEFFICIENT, InCheck, Method
+from simstudy.methods.papers import jiang2002, mmrm
+from simstudy.methods.papers.yang2013 import entries as yang2013
+from simstudy.models.interface import Model
+from simstudy.study import Parameter
 
-from simstudy.study import Batched, Parameter
-
-COEFFICIENT = "coefficient"
-"""The target of a method that tests coefficients. Other targets are those of `fit.predict`."""
-
-
-class InCheck(Enum):
-    """When `simstudy.check` tries a method."""
-
-    ALWAYS = auto()
-    IF_SLOW_ONES_ARE_WANTED = auto()
-    IF_NAMED = auto()
-
-
-@dataclass(frozen=True)
-class Method:
-    """description: one sentence for users.
-    targets: those of `fit.predict` that it answers. A method with none serves only studies.
-    in_check: when `check` tries it, or a function of the fit that says so.
-    """
-
-    name: str
-    step: Batched
-    description: str
-    _: KW_ONLY
-    targets: tuple[str, ...] = ()
-    in_check: InCheck | Callable[[Any], InCheck] = InCheck.IF_NAMED
+REGISTRY: list[Method] = [
+    small_sample.SATTERTHWAITE,
+    wald.TEST,
+    wald.BETWEEN_WITHIN,
+    small_sample.KENWARD_ROGER,
+    profile.PROFILE,
+    bootstrap.TEST,
+    wald.NORMAL,
+    *jiang2002.ENTRIES,
+    *mmrm.ENTRIES,
+    posterior.RECOMMENDED,
+    posterior.OF_GROUPS,
+    wald.WITHOUT_EFFECTS,
+    *wald.PLUG_INS,
+    *bootstrap.OF_PLUG_INS,
+    *yang2013.ENTRIES,
+    conformal.CONFORMAL,
+]
+"""For each target, a model's default is the first that serves it. Two entries may share a name, if
+one tests coefficients and the other predicts."""
 
 
 @dataclass(frozen=True, eq=False)
-class ModelMethods:
-    """A model's methods, with the default first, and the shared steps and options they ask for."""
+class Offered:
+    """The entries that serve one model."""
 
     entries: Sequence[Method]
-    shared: Mapping[str, Batched] = field(default_factory=dict)
-    options: Mapping[str, Parameter] = field(default_factory=dict)
-    defaults: Mapping[str, str] = field(
-        default_factory=dict
-    )  # by target, where it is not the first
 
     @cached_property
-    def predictions(self) -> "ModelMethods":
-        """Without the methods that only test coefficients."""
-        return replace(self, entries=[x for x in self.entries if x.targets != (COEFFICIENT,)])
+    def names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(entry.name for entry in self.entries))
 
-    @cached_property
+    def named(self, name: str) -> list[Method]:
+        return [entry for entry in self.entries if entry.name == name]
+
+    def for_target(self, target: str) -> tuple[str, ...]:
+        """The default first."""
+        serving = [entry for entry in self.entries if target in entry.targets]
+        serving.sort(key=lambda entry: target not in entry.default_for)
+        return tuple(entry.name for entry in serving)
+
+    @property
     def tests(self) -> tuple[str, ...]:
-        """The methods that test coefficients."""
-        return tuple(method.name for method in self.entries if COEFFICIENT in method.targets)
+        return self.for_target(COEFFICIENT)
 
     @cached_property
-    def steps(self) -> dict[str, Batched]:
-        """For a `Study`, each with its description as its docstring."""
-        return {method.name: _described(method) for method in self.entries}
+    def options(self) -> dict[str, Parameter]:
+        return {name: x for entry in self.entries for name, x in entry.options.items()}
 
-    @cached_property
-    def by_target(self) -> dict[str, tuple[str, ...]]:
-        """A fit's `intervals`."""
-        targets = dict.fromkeys(target for method in self.entries for target in method.targets)
-        found = {}
-        for target in (target for target in targets if target != COEFFICIENT):
-            names = [method.name for method in self.entries if target in method.targets]
-            found[target] = tuple(dict.fromkeys([self.defaults.get(target, names[0]), *names]))
-        return found
+    def options_of(self, name: str) -> list[str]:
+        return sorted({option for entry in self.named(name) for option in entry.options})
 
-    def options_of(self, name: str) -> set[str]:
-        """The options that a method or a shared step asks for, itself or through shared steps."""
-        return self.asked_by(name) & self.options.keys()
+    def option_problems(self, given: Mapping[str, object]) -> Iterator[str]:
+        for name, value in given.items():
+            if name not in self.options:
+                yield unknown("option", name, self.options)
+            else:
+                yield from _problems(name, value, self.options[name])
 
-    def asked_by(self, name: str) -> set[str]:
-        """Every name that it asks for, itself or through shared steps."""
-        if name not in self._asked:
-            step = self.steps.get(name) or self.shared[name]
-            asked = {step.needs.get(each, each) for each in signature(step.function).parameters}
-            self._asked[name] = asked.union(*map(self.asked_by, asked & self.shared.keys()))
-        return self._asked[name]
+    def for_check(self, model: Model, fitter: str, when: InCheck) -> list[str]:
+        """A name goes by the entry that is tried most readily."""
 
-    @cached_property
-    def _asked(self) -> dict[str, set[str]]:
-        return {}
+        def readiest(name: str) -> InCheck:
+            given = [entry.in_check for entry in self.named(name)]
+            found = [each(model, fitter) if callable(each) else each for each in given]
+            return min(found, key=lambda each: each.value)
 
-    def only(self, names: Collection[str]) -> "ModelMethods":
-        return replace(self, entries=[x for x in self.entries if x.name in names])
-
-    def for_check(self, fit: Any, when: InCheck) -> list[str]:
-        return [
-            method.name
-            for method in self.entries
-            if method.targets
-            and when is (method.in_check(fit) if callable(method.in_check) else method.in_check)
-        ]
+        return [name for name in self.names if readiest(name) is when]
 
 
-def methods_of(model: str) -> ModelMethods:
-    """A model is imported only when it is used."""
-    return import_module(f"simstudy.methods.{model}").METHODS
+def offered(model: Model, fitter: str) -> Offered:
+    return Offered([entry for entry in REGISTRY if entry.serves(model, fitter)])
 
 
-def _described(method: Method) -> Batched:
-    function = partial(method.step.function)
-    function.__doc__ = method.description
-    return replace(method.step, function=function)
+def offered_to_kind(kind: type[Model]) -> Offered:
+    """Where there are no data yet, all that may serve."""
+    return Offered([entry for entry in REGISTRY if entry.suits(kind)])
+
+
+def revision(entries: Sequence[Method], kind: type[Model]) -> int:
+    """It rises with the revision of anything that the entries' results rest on."""
+    revisions = [entry.revision for entry in entries]
+    revisions += [vars(each).get("revision", 1) for each in dict.fromkeys(kind.rests_on())]
+    return 1 + sum(each - 1 for each in revisions)
+
+
+def _problems(name: str, value: object, option: Parameter) -> Iterator[str]:
+    if value is None and option.default is None:
+        return
+    if (option.kind or type(option.default)) is int:
+        least, most = option.at_least or 0, option.at_most
+        if not (isinstance(value, Integral) and int(value) >= least):
+            yield f"{name} must be a whole number of {least} or more, not {value!r}."
+        elif most is not None and int(value) > most:
+            yield f"{name} must be at most {most:,}, not {int(value):,}."
+    elif option.above is not None and not (
+        isinstance(value, Real) and option.above < float(value) < inf
+    ):
+        yield f"{name} must be a number above {option.above}, not {value!r}."

@@ -7,6 +7,7 @@ are free, so zero is an ordinary point.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from jaxtyping import Array, Float
 from simstudy.errors import SimstudyError
 
 if TYPE_CHECKING:
-    from simstudy.data.design import RandomEffect
+    from simstudy.data.design import Design, RandomEffect
 
 Theta = Float[Array, " k"]
 
@@ -70,15 +71,6 @@ def random_part(terms: tuple[Term, ...], effects: list[Array]) -> Float[Array, "
     return jnp.stack(parts).sum(0)
 
 
-def n_effects(effect: "RandomEffect") -> int:
-    return effect.group.n_known * len(effect.names)
-
-
-def parents(inner: "RandomEffect", outer: "RandomEffect") -> np.ndarray:
-    """For each level of `inner`, a level of `outer` that it occurs with."""
-    return parent_codes(term_of(inner), term_of(outer))
-
-
 def term_of(effect: "RandomEffect") -> Term:
     known = effect.group.n_known
     codes = np.where(effect.group.codes < known, effect.group.codes, -1)
@@ -93,6 +85,26 @@ def parent_codes(inner: Term, outer: Term) -> np.ndarray:
 
 def elimination_order(effects: Sequence["RandomEffect"]) -> tuple[list[int], int]:
     return order_terms(list(map(term_of, effects)), [effect.group.name for effect in effects])
+
+
+def require_nesting(design: "Design", new: "Design") -> None:
+    """In rows to predict, a known class must stay in its school."""
+    if len(design.groups) < 2:
+        return
+    from simstudy.data.columns import locate  # it loads pandas, which some workers do without
+
+    order, n_nested = elimination_order(design.random)
+    for own, next_one in pairwise(order[:n_nested]):
+        inner, outer = new.random[own].group, new.random[next_one].group
+        expected = parent_codes(term_of(design.random[own]), term_of(design.random[next_one]))
+        seen = np.flatnonzero(inner.codes < inner.n_known)
+        for row in seen[expected[inner.codes[seen]] != outer.codes[seen]][:1]:
+            raise SimstudyError(
+                f"{locate(new.data, new.rows[row])}: {inner.name} "
+                f"'{inner.levels[inner.codes[row]]}' lies within {outer.name} "
+                f"'{outer.levels[expected[inner.codes[row]]]}' in the fitted data, not "
+                f"'{outer.levels[outer.codes[row]]}'. Give it a new label."
+            )
 
 
 def order_terms(terms: Sequence[Term], names: Sequence[str]) -> tuple[list[int], int]:

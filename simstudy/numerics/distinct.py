@@ -25,3 +25,11 @@ def distinct_rows(table: NDArray) -> tuple[NDArray, NDArray]:
     rank = np.empty_like(order)
     rank[order] = new.cumsum() - 1
     return rank, order[new]
+
+
+def places_within(codes: NDArray) -> NDArray:
+    """For each entry, how many earlier ones have its code."""
+    order = np.argsort(codes, kind="stable")
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order)) - np.searchsorted(codes[order], codes[order])
+    return places

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from simstudy.analysis.digits import with_error
+from simstudy.analysis.text_rows import aligned
 from simstudy.engine.results.result import Result
-from simstudy.fitting.printing import aligned
 from simstudy.planning.aim import Aim
 
 if TYPE_CHECKING:

@@ -237,7 +237,6 @@ def test_cells_and_layouts(read, text, expected):
         ),
         ("<!DOCTYPE html>\n<p>", "looks like HTML"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "none of the known formats"),
-        ("a,b\n1,café\n".encode() + b"2,caf\xe9\n", "row 3 is not valid utf-8"),
         (gzip.compress(b"a,b\n1,2\n" * 99)[:-12], "damaged"),
         (gzip.compress(gzip.compress(b"a,b\n1,2\n")), "another compressed file"),
     ],
@@ -246,6 +245,18 @@ def test_cells_and_layouts(read, text, expected):
 def test_what_is_ambiguous_or_broken_is_named(read, content, message):
     with pytest.raises(SimstudyError, match=f"trial.csv.*{message}"):
         read(content)
+
+
+def test_a_file_of_two_encodings_is_not_read_in_silence(read, caplog):
+    content = "a,b\n1,café\n".encode() + b"2,caf\xe9\n"
+    with pytest.raises(SimstudyError, match="row 3 is not valid utf-8"):
+        read(content, encoding="utf-8")
+    try:
+        read(content)
+        said = caplog.text
+    except SimstudyError as error:  # chardet's guess depends on its release
+        said = str(error)
+    assert "not valid utf-8" in said or "not UTF-8" in said
 
 
 def test_options_settle_what_the_file_leaves_open(read, caplog):

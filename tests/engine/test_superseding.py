@@ -16,7 +16,7 @@ from simstudy.analysis.findings_file import read_findings
 from simstudy.engine.local import run_request
 from simstudy.engine.request.build import build_request
 from simstudy.engine.results.merge import merge
-from simstudy.models.nlme.curve import Curve
+from simstudy.models.nonlinear.curve import Curve
 from simstudy.numerics.compile.kernel import compiled
 from tests.engine.toys import part_files
 

@@ -5,8 +5,9 @@ import pytest
 from scipy import stats
 
 from simstudy.errors import SimstudyError
-from simstudy.families import FAMILIES, family_named, zero_inflation
+from simstudy.families import FAMILIES, family_named
 from simstudy.families.effects import DISTRIBUTIONS
+from simstudy.families.family import Predictors
 from simstudy.families.sampling import draw_responses
 from simstudy.numerics import threefry
 from simstudy.numerics.compile.kernel import compiled
@@ -41,21 +42,20 @@ def assert_drawn_from(draws, cdf):
 @pytest.mark.parametrize("eta", [-1.3, 0.9])
 def test_a_family_agrees_with_scipy(name, link, eta):
     family = family_named(name, link)
-    trials, mu = 12.0 if family.bounded else 1.0, family.mean(eta)
+    at = Predictors(np.array(eta), DISPERSION)
+    trials, mu = 12.0 if family.bounded else 1.0, family.mean(at)
     reference = REFERENCES[name](mu, int(trials), DISPERSION)
     y = reference.ppf(np.linspace(0.001, 0.999, 9))
     if name == "beta":  # its upper quantiles round to 1
         y = np.minimum(y, 1 - 1e-6)
     density = compiled(type(family).log_density, "self", once=True)
     expected = reference.logpmf(y) if family.discrete else reference.logpdf(y)
-    np.testing.assert_allclose(density(family, y, eta, trials, DISPERSION), expected, atol=1e-7)
+    np.testing.assert_allclose(density(family, y, at, trials), expected, atol=1e-7)
     y = np.append(y, [-1, 13])
-    np.testing.assert_allclose(
-        family.distribution(y, np.array(eta), trials, DISPERSION), reference.cdf(y), atol=1e-10
-    )
-    assert family.variance(mu, DISPERSION, trials) == pytest.approx(reference.var())
+    np.testing.assert_allclose(family.distribution(y, at, trials), reference.cdf(y), atol=1e-10)
+    assert family.variance(at, trials) == pytest.approx(reference.var())
     keys = threefry.split(threefry.from_seed(1), 4)[:, 0]
-    draws = draw_responses(family, keys, np.full((4, DRAWS // 4), eta), trials, DISPERSION)
+    draws = draw_responses(family, keys, at.with_eta(np.full((4, DRAWS // 4), eta)), trials)
     assert_drawn_from(draws, reference.cdf)
 
 
@@ -68,14 +68,14 @@ def test_a_link_inverts_and_has_the_slope_of_its_inverse(name, link):
 
 
 def expansion(family, y, eta, trials, dispersion):
-    return family.expansion(y, eta, trials, dispersion)
+    return family.expansion(y, Predictors(eta, dispersion), trials)
 
 
 @pytest.mark.parametrize(("name", "link"), DISTINCT)
 def test_a_familys_derivatives_are_those_of_scipys_density(name, link):
     family, eta, step = family_named(name, link), np.linspace(-4, 1.5, 7), 1e-3
     y, trials = (3.0 if family.discrete else 0.3), 12.0 if family.bounded else 1.0
-    around = REFERENCES[name](family.mean(eta + step * AROUND), int(trials), DISPERSION)
+    around = REFERENCES[name](family.link.inverse(eta + step * AROUND), int(trials), DISPERSION)
     below, at, above = around.logpmf(y) if family.discrete else around.logpdf(y)
     _, first, second = compiled(expansion, "family", once=True)(family, y, eta, trials, DISPERSION)
     np.testing.assert_allclose(first, (above - below) / (2 * step), rtol=1e-5, atol=1e-5)
@@ -89,18 +89,19 @@ def test_no_dispersion_is_the_simpler_family(name, limit):
     run = compiled(expansion, "family", once=True)
     np.testing.assert_allclose(run(family, y, eta, trials, 0.0), run(simpler, y, eta, trials, 0.0))
     np.testing.assert_allclose(
-        family.distribution(y, eta, trials, 0.0), simpler.distribution(y, eta, trials, 0.0), 1e-6
+        *(each.distribution(y, Predictors(eta), trials) for each in (family, simpler)), 1e-6
     )
-    draws = draw_responses(family, threefry.from_seed(4), np.zeros((1, DRAWS)), trials, 0.0)
-    assert_drawn_from(draws, lambda y: simpler.distribution(y, np.array(0.0), trials, 0.0))
+    draws = draw_responses(family, threefry.from_seed(4), Predictors(np.zeros((1, DRAWS))), trials)
+    assert_drawn_from(draws, lambda y: simpler.distribution(y, Predictors(np.array(0.0)), trials))
 
 
 def inflated(family, y, eta, zero_eta):
-    return zero_inflation.expansion(family.expansion(y, eta, 1.0, DISPERSION), y, zero_eta)
+    return family.expansion(y, Predictors(eta, DISPERSION, zero_eta), 1.0)
 
 
 def test_zero_inflation_is_a_mixture_with_a_point_at_zero():
-    family, y, share, step = family_named("negbin"), np.arange(300.0), 0.3, 1e-3
+    family = family_named("negbin", zero_inflated=True)
+    y, share, step = np.arange(300.0), 0.3, 1e-3
     eta, zero_eta = np.full(300, 0.9), np.log(share / (1 - share))
     counts = REFERENCES["negbin"](np.exp(eta + step * AROUND), 1, DISPERSION)
     below, at, above = np.log(share * (y == 0) + (1 - share) * counts.pmf(y))
@@ -108,22 +109,24 @@ def test_zero_inflation_is_a_mixture_with_a_point_at_zero():
     np.testing.assert_allclose(value + family.log_constant(y, 1.0), at, atol=1e-7)
     np.testing.assert_allclose(first, (above - below) / (2 * step), atol=1e-4)
     np.testing.assert_allclose(second, (above + below - 2 * at) / step**2, atol=1e-4)
-    cdf = zero_inflation.distribution(family, y, eta, 1.0, DISPERSION, zero_eta)
+    where = Predictors(np.array(0.9), DISPERSION, zero_eta)
+    cdf = family.distribution(y, where, 1.0)
     np.testing.assert_allclose(cdf, np.exp(at).cumsum())
     mean = np.exp(at) @ y
-    assert zero_inflation.mean(family, 0.9, zero_eta) == pytest.approx(mean)
-    variance = zero_inflation.variance(family, 0.9, 1.0, DISPERSION, zero_eta)
-    assert variance == pytest.approx(np.exp(at) @ (y - mean) ** 2)
+    assert family.mean(where) == pytest.approx(mean)
+    assert family.variance(where) == pytest.approx(np.exp(at) @ (y - mean) ** 2)
     etas = np.full((1, DRAWS), 0.9)
-    draws = zero_inflation.draw(family, threefry.from_seed(5), etas, 1.0, DISPERSION, zero_eta)
+    draws = draw_responses(family, threefry.from_seed(5), where.with_eta(etas))
     assert_drawn_from(draws, lambda values: cdf[values.astype(int)])
 
 
 def test_a_data_set_is_drawn_alike_whatever_is_drawn_with_it():
     family, keys = family_named("negbin"), threefry.split(threefry.from_seed(2), 3)[:, 0]
     eta = np.tile(np.linspace(-2, 9, 7000), (3, 1))
-    whole = draw_responses(family, keys, eta, 1, [0.0, 0.5, 2.0])
-    np.testing.assert_array_equal(draw_responses(family, keys[2:], eta[2:], 1, 2.0), whole[2:])
+    whole = draw_responses(family, keys, Predictors(eta, np.array([[0.0], [0.5], [2.0]])))
+    np.testing.assert_array_equal(
+        draw_responses(family, keys[2:], Predictors(eta[2:], 2.0)), whole[2:]
+    )
 
 
 @pytest.mark.parametrize(

@@ -54,12 +54,43 @@ def test_each_new_level_adds_its_variance_to_a_prediction(crossed):
     assert found["se"].is_monotonic_increasing
 
 
-@pytest.mark.parametrize("method", ["recommended", "laplace_boot", "laplace_uboot"])
-def test_the_other_intervals_are_near_the_plug_in_one(crossed, method):
-    plain, other = (crossed.predict(NEW, target="link", method=x) for x in ("laplace", method))
+def test_the_posterior_interval_is_near_the_plug_in_one(crossed):
+    plain, other = (crossed.predict(NEW, target="link", method=x) for x in ("laplace", None))
     ratio = (other.upper - other.lower) / (plain.upper - plain.lower)
     assert ratio.between(0.75, 1.5).all()
     assert ((other.estimate - plain.estimate).abs() < 0.3 * plain.se).all()
+
+
+@pytest.mark.parametrize("method", ["parametric_bootstrap", "laplace_boot", "laplace_uboot"])
+def test_a_bootstrap_has_the_quantiles_of_a_loop_of_refits(method):
+    """With five clusters, where Wald's interval is far too short."""
+    rng, g = np.random.default_rng(5), np.repeat(range(5), 8)
+    data = pd.DataFrame({"g": g, "two": 2.0, "y": rng.poisson(np.exp(0.5 + 0.3 * (g - 2)))})
+    fit = simstudy.fit("y ~ 1 + (0 + two|g)", data, "poisson", "laplace")
+    source = fit if method == "parametric_bootstrap" else simstudy.fit(fit.formula, data, "poisson")
+    beta, sd = source.coef.iloc[0], 2 * source.variance_components["sd"][0]
+    new = pd.DataFrame({"g": [9], "two": 2.0})
+
+    def interval(fit, method):
+        if method in ("wald", "parametric_bootstrap"):
+            return fit.confint(method, 0.9, bootstrap=4999).iloc[0]
+        return fit.predict(new, 0.9, target="link", method=method, bootstrap=4999).iloc[0]
+
+    plain, pivots = "wald" if method == "parametric_bootstrap" else "laplace", []
+    for _ in range(600):
+        held = 2 * source.random_effects["estimate"].to_numpy()
+        effects = held if method == "laplace_boot" else rng.normal(0, sd, 5)
+        again = interval(fit.refit(data.assign(y=rng.poisson(np.exp(beta + effects[g])))), plain)
+        true = beta + (0 if plain == "wald" else rng.normal(0, sd))
+        pivots.append((again.estimate - true) / again.se)
+
+    def outside(found):
+        above, below = ((found.estimate - x) / found.se for x in (found.lower, found.upper))
+        return np.mean((pivots > above) | (pivots < below))
+
+    error = np.sqrt(0.1 * 0.9 * (1 / 600 + 1 / 4999))
+    assert outside(interval(fit, method)) == pytest.approx(0.1, abs=3 * error)
+    assert outside(interval(fit, plain)) != pytest.approx(0.1, abs=3 * error)
 
 
 def test_a_future_count_has_the_quantiles_of_a_simulation(crossed):
@@ -100,8 +131,7 @@ def test_a_profile_limit_costs_the_chi_squared_quantile(formula):
     held = formula.replace("~ x", f"~ offset({limit} * x)")
     loss = 2 * (fit.loglik - simstudy.fit(held, CROSSED, "poisson", "laplace").loglik)
     assert loss == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.02)
-    for method in "parametric_bootstrap", "recommended":
-        assert abs(fit.confint(method).loc["x", "upper"] - limit) < 0.3 * fit.se["x"]
+    assert abs(fit.confint("recommended").loc["x", "upper"] - limit) < 0.3 * fit.se["x"]
 
 
 def test_separation_is_a_status_with_its_cause():
@@ -142,6 +172,6 @@ def test_the_two_kernels_agree_however_uneven_the_clusters(family, sizes):
     data = pd.DataFrame({"y": counts > 0 if family == "binomial" else counts, "x": x, "g": g})
     fast = simstudy.fit("y ~ x + (1|g)", data, family)
     general = simstudy.fit("y ~ x + (0 + one|g)", data.assign(one=2.0), family)
-    assert type(fast) is not type(general)
+    assert type(fast._model) is not type(general._model)
     assert fast.loglik == pytest.approx(general.loglik, abs=1e-4)
     np.testing.assert_allclose([fast.coef, fast.se], [general.coef, general.se], atol=2e-3)

@@ -16,9 +16,8 @@ from scipy import special, stats
 
 import simstudy
 from simstudy.errors import SimstudyError
-from simstudy.fitting import glmm_intervals
-from simstudy.models.glmm.random_intercept.programs import RandomIntercept
-from tests.models.glmm.random_intercept import literal
+from simstudy.models import interface
+from tests.models.generalized.random_intercept import literal
 
 PEERS = json.loads(Path(__file__).with_name("glmm_peers.json").read_text())
 DESIGN, CASES = pd.DataFrame(PEERS["design"]), PEERS["cases"]
@@ -200,16 +199,22 @@ def test_a_future_count_does_not_depend_on_how_many_rows_are_predicted():
 
 def test_the_bootstrap_in_pieces_is_algorithm_1_on_its_draws(monkeypatch):
     fit, sample, drawn = fitted("poisson"), sample_of("poisson"), []
-    draw = RandomIntercept.resample
-    monkeypatch.setattr(glmm_intervals, "_NUMBERS_AT_ONCE", 1)
-    monkeypatch.setattr(RandomIntercept, "resample", lambda *x: drawn.append(draw(*x)) or drawn[-1])
+    draw = interface.Model.simulate
+
+    def noting(model, *given):
+        found = draw(model, *given)
+        drawn.append(found.y[0, np.argsort(model.design.rows)])
+        return found
+
+    monkeypatch.setattr(interface, "_NUMBERS_AT_ONCE", 1)
+    monkeypatch.setattr(interface.Model, "simulate", noting)
     ours = fit.predict(NEW[:2], 0.8, target="link", method="laplace_boot", bootstrap=19)
 
     theta, lam, delta = theta_of(fit), LAM[:2], DELTA[:2]
     w = lam @ theta[:3] + delta @ literal.posterior_mean(sample, theta)
-    errors, mses, rows = [], [], fit._arrays.design.model.row
-    for draws in drawn:
-        again = sample._replace(y=draws.counts.total[0, rows])
+    errors, mses = [], []
+    for y in drawn:
+        again = sample._replace(y=y)
         estimate = literal.maximum_likelihood(again, theta, "laplace")
         predicted, mse = literal.booth_hobert(again, estimate, "laplace", lam, delta)
         errors.append(predicted - w)
@@ -217,7 +222,7 @@ def test_the_bootstrap_in_pieces_is_algorithm_1_on_its_draws(monkeypatch):
     own = literal.booth_hobert(
         sample, theta_of(fitted("poisson", "laplace")), "laplace", lam, delta
     )
-    assert len({draws.counts.total.tobytes() for draws in drawn}) == 19
+    assert len({y.tobytes() for y in drawn}) == 19
     for k, inputs in enumerate(zip(*own, np.transpose(errors), np.transpose(mses), strict=True)):
         limits = ours.loc[k, ["lower", "upper"]] - np.log(2)
         np.testing.assert_allclose(limits, literal.algorithm_1(*inputs, 0.8), atol=1e-3)

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import simstudy
-from simstudy.models.glmm import prior
+from simstudy.models.generalized import prior
 
 M, N = 6, 5
 

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from simstudy.intervals.bootstrap import draw_tallies, pivots, studentized_limits
-from tests.models.glmm.random_intercept import literal
+from tests.models.generalized.random_intercept import literal
 
 
 def limits_of(mse, *drawn, level):

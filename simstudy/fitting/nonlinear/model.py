@@ -1,85 +1,81 @@
-"""A nonlinear model with known parameters, and its predictions."""
+"""What the fit of a curve offers besides: predictions from new groups' own measurements."""
 
 import logging
-from collections.abc import Mapping
-from math import inf
-from numbers import Integral
-from types import MappingProxyType
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
 from simstudy.data import columns
 from simstudy.data.read import as_table
-from simstudy.errors import SimstudyError, raise_problems, unknown
-from simstudy.fitting.base import Fit
+from simstudy.errors import SimstudyError, raise_problems, unknown, whole_number
+from simstudy.fitting.components import components
 from simstudy.fitting.nonlinear import goodness
-from simstudy.fitting.nonlinear.blocks import Answer, Forecaster
-from simstudy.fitting.nonlinear.covariates import Designs
-from simstudy.fitting.nonlinear.rows import Rows, read_rows, require, response_of
-from simstudy.fitting.nonlinear.serial import Errors
-from simstudy.fitting.nonlinear.specification import METHODS, Specification, is_number
-from simstudy.fitting.standardize import components
-from simstudy.models.nlme.model import Population
+from simstudy.fitting.result import Fit, columns_of
+from simstudy.methods.analysis import Analysis, Question
+from simstudy.methods.quantity import Quantity
+from simstudy.models.nonlinear.design import CurveDesign, Setup, require, response_of
+from simstudy.models.nonlinear.model import NonlinearModel
+from simstudy.models.nonlinear.specification import METHODS, is_number
+from simstudy.study import Interval
 
 log = logging.getLogger("simstudy")
 
 CURVES = ("group", "fixed", "combined")
+_OPTIONS = ("curve", "adjust")
+_LIMITS = ["estimate", "lower", "upper"]
 
 
 class _Matched(NamedTuple):
     """Measurements and rows to predict, with group codes into `labels`."""
 
-    past: Rows
-    future: Rows
+    past: CurveDesign
+    future: CurveDesign
     labels: tuple[str, ...]
 
 
-class NonlinearModel(Fit):
-    """y = f(x, coef + u) + e, with u ~ N(0, random_cov) for each group.
+class CurveFit(Fit):
+    """y = f(x, coef + u) + e, with u ~ N(0, random_cov) for each group."""
 
-    `cov` is the covariance of the estimates in `coef`, as in every fit.
-    """
+    design: CurveDesign
+    _model: NonlinearModel
 
-    title = "Nonlinear mixed model"
-    data: pd.DataFrame | None = None
-    _degrees_of_freedom = inf
-    _designs: Designs = MappingProxyType({})
+    @property
+    def _setup(self) -> Setup:
+        """For other rows, which must be in the curve's domain at the estimates."""
+        return self.design.setup._replace(start=self.coef.to_numpy())
 
-    def __init__(
-        self,
-        specification: Specification,
-        population: Any,
-        errors: Errors,
-        **estimates: Any,
-    ) -> None:
-        curve, varying = specification.curve, specification.random_names
-        coef, cov, variance = population
-        super().__init__(
-            formula=curve.text,
-            method=specification.method,
-            names=curve.parameters,
-            coef=coef,
-            **estimates,
-        )
-        self._specification, self._errors = specification, errors
-        self.group, self.response = specification.group, str(curve.response)
-        self.covariates = list(curve.covariates)
-        self.random_cov = pd.DataFrame(np.asarray(cov, float), index=varying, columns=varying)
-        self.residual_variance = float(variance)
-        self.intervals = dict(specification.intervals.by_target)
+    @property
+    def group(self) -> str | None:
+        return self._setup.specification.group
+
+    @property
+    def response(self) -> str:
+        return str(self.design.formula.response)
+
+    @property
+    def covariates(self) -> list[str]:
+        return list(self._setup.specification.curve.covariates)
+
+    @property
+    def random_cov(self) -> pd.DataFrame:
+        names = self._setup.specification.random_names
+        return pd.DataFrame(self._estimates.kernel.population.cov[0], names, names, float)
+
+    @property
+    def residual_variance(self) -> float:
+        return float(self._parameters.dispersion)
 
     @property
     def variance_components(self) -> pd.DataFrame:
         rows = components(str(self.group), self.random_cov.index, self.random_cov.to_numpy())
-        if self._specification.diagonal:
+        if self._setup.specification.diagonal:
             rows = [row | {"corr": ()} for row in rows]
         residual = components("Residual", [""], np.array([[self.residual_variance]]))
         return pd.DataFrame(rows + residual)
 
-    def predict(
+    def predict(  # type: ignore[override]
         self,
         new: Any = None,
         level: float = 0.95,
@@ -125,22 +121,31 @@ class NonlinearModel(Fit):
         if missing := len(new) - len(rows.future.y):
             log.warning("Rows with no prediction, for missing values: %d", missing)
 
-        past = rows.past.take(slice(0)) if curve == "fixed" else rows.past
-        forecaster = self._forecaster(one_sequence=curve == "group")
-        chosen = (
-            forecaster if curve == "combined" else forecaster._replace(interval=method, seed=seed)
+        past = rows.past.take(np.arange(0)) if curve == "fixed" else rows.past
+        if curve != "group":  # the measurements are of several series
+            errors = past.setup.errors._replace(correlation=None)
+            past = replace(past, setup=past.setup._replace(errors=errors))
+        analysis = self._analysis_of(past, rows.future, target)
+        chosen = self.intervals[target][0] if curve == "combined" else method
+        answer = self._answer(analysis, chosen, seed, {"level": float(level)})["rows"]
+        table, found = (
+            columns_of(answer._replace(diagnostics=None)),
+            analysis.prediction(self._estimates),
         )
-        answer = chosen(past, rows.future, level, response=target == "response")
-        table = self._table(answer, level)
+        assert found.effects is not None
+        for place, name in enumerate(self.random_cov):
+            table[f"u_{name}"] = found.effects[0, :, place]
         if curve == "combined":
             table[["lower", "upper", "se"]] = np.nan
         if adjust is not False:
-            fitted = forecaster(past, rows.past, level, response=False).estimate
-            ratio = _ratios(rows, fitted, 0 if adjust is True else adjust)[rows.future.group]
+            fitted = (
+                self._analysis_of(past, rows.past, "mean").prediction(self._estimates).at.eta[0]
+            )
+            ratio = _ratios(rows, fitted, 0 if adjust is True else adjust)[_codes(rows.future)]
             shift = table["estimate"] * (ratio - 1)
-            limits = ["estimate", "lower", "upper"]
-            table[limits], table["ratio"] = table[limits].add(shift, axis=0), ratio
-        table = self._with_status(table, answer, rows).set_axis(rows.future.position)
+            table[_LIMITS], table["ratio"] = table[_LIMITS].add(shift, axis=0), ratio
+        (unsettled,) = found.failures.values()
+        table = self._with_status(table, answer, unsettled[0], rows).set_axis(rows.future.rows)
         table = table.reindex(range(len(new))).set_axis(new.index)
         table.attrs = {"target": target, "method": method, "level": level}
         return table
@@ -168,7 +173,7 @@ class NonlinearModel(Fit):
         own = data is None or data is self.data
         data = self._measurements(data)
         fitted = self.residuals(data, observed=observed, **options)["fitted"].to_numpy()
-        y, groups = self._responses(data), self._groups(data if by_group else data[[]])
+        y, groups = self._responses(data), self._setup.groups(data if by_group else data[[]])
         scored = ~np.isnan(y - fitted) & (groups.codes >= 0)
         if not scored.any():
             raise SimstudyError("No row has both a response and a prediction.")
@@ -182,33 +187,27 @@ class NonlinearModel(Fit):
     @property
     def _columns(self) -> list[str]:
         """Those that a prediction reads."""
-        return list(dict.fromkeys([*self.covariates, *self._errors.columns]))
+        return list(dict.fromkeys([*self.covariates, *self._setup.errors.columns]))
 
     def _measurements(self, data: Any) -> pd.DataFrame:
-        if data is None and self.data is None:
+        if data is None and not self.n_observations:
             raise SimstudyError("A model from published parameters has no data: give some.")
         return as_table(self.data if data is None else data)
 
     def _responses(self, table: pd.DataFrame) -> np.ndarray:
-        return response_of(self._specification.curve, table)
+        return response_of(self._setup.specification.curve, table)
 
     def _has_groups(self, table: pd.DataFrame) -> bool:
         return self.group is not None and bool(columns.matching_columns(table, self.group))
 
-    def _groups(self, table: pd.DataFrame) -> columns.Factor:
-        """A table without the column is one group, with an empty label."""
-        if self._has_groups(table):
-            return columns.factor(table, str(self.group))
-        return columns.Factor("", ("",), np.zeros(len(table), int), 1)
-
     def _matched(self, new: pd.DataFrame, observed: Any, *, pooled: bool) -> _Matched:
         tables = [table for table in (observed, self.data) if table is not None and len(table)]
         tables = tables[:1] if pooled else tables
-        wanted = self._groups(new[[]] if pooled else new)
+        wanted = self._setup.groups(new[[]] if pooled else new)
         labels: tuple[str, ...] = ()
         parts = []
         for table in tables:
-            groups = self._groups(table[[]] if pooled else table)
+            groups = self._setup.groups(table[[]] if pooled else table)
             if table is observed and ("" in wanted.levels) != ("" in groups.levels):
                 groups = self._as_one(groups, wanted)
             groups, known = groups.aligned(labels), len(labels)
@@ -217,9 +216,9 @@ class NonlinearModel(Fit):
             labels = groups.levels
         wanted = wanted.aligned(labels)
         future = self._rows(new, wanted.codes, measured=False)
-        if tables and tables[0] is observed and not np.isin(parts[0].group, future.group).any():
+        if tables and tables[0] is observed and not np.isin(_codes(parts[0]), _codes(future)).any():
             log.warning("No %s to predict has measurements in observed.", self.group)
-        return _Matched(Rows.joined(parts or [future.take(slice(0))]), future, wanted.levels)
+        return _Matched(_joined(parts or [future.take(np.arange(0))]), future, wanted.levels)
 
     def _as_one(self, groups: columns.Factor, wanted: columns.Factor) -> columns.Factor:
         """Where only one table names the groups, both must be about a single one."""
@@ -232,79 +231,68 @@ class NonlinearModel(Fit):
 
     def _rows(
         self, table: pd.DataFrame, codes: np.ndarray, *, measured: bool, one_sequence: bool = False
-    ) -> Rows:
-        curve, errors, coef = self._specification.curve, self._errors, self.coef.to_numpy()
-        rows = read_rows(
-            curve,
-            coef,
-            table,
-            codes,
-            measured=measured,
-            extra=errors.columns,
-            designs=self._designs,
-        )
-        variance = errors.relative_variance(rows)
-        usable = np.isfinite(variance) & ((variance > 0) if measured else (variance >= 0))
-        complaint = f"makes the relative variance {errors.variance} not positive"
-        require(usable, table, rows.position, rows.values, complaint)
-        if errors.correlation and one_sequence:
-            time = {errors.time: rows.values[errors.time]}
-            repeats = pd.MultiIndex.from_arrays([rows.group, *time.values()]).duplicated()
+    ) -> CurveDesign:
+        rows = self._setup.design(table, columns.Factor("", (), codes, 0), measured=measured)
+        if rows.times is not None and one_sequence:
+            repeats = pd.MultiIndex.from_arrays([_codes(rows), rows.times]).duplicated()
             complaint = "comes twice in one group, so its errors' correlation is singular"
-            require(~repeats, table, rows.position, time, complaint)
+            require(~repeats, table, rows.rows, {self._setup.errors.time: rows.times}, complaint)
         return rows
 
-    def _forecaster(self, *, one_sequence: bool = True) -> Forecaster:
+    def _analysis_of(self, past: CurveDesign, future: CurveDesign, target: str) -> Analysis:
         if self.status == "error":
             raise SimstudyError(f"The fit failed, so it cannot predict: {self.message}.")
-        cov = self.random_cov.to_numpy() if len(self.random_cov) else np.zeros((1, 1))
-        arrays: Any = self.coef.to_numpy(), cov, np.float64(self.residual_variance)
-        errors = self._errors if one_sequence else self._errors._replace(correlation=None)
-        coef_cov = np.nan_to_num(self.cov.to_numpy())
-        return Forecaster(self._specification, Population(*arrays), coef_cov, errors)
+        question = Question({}, future, {"rows": Quantity(slice(0, future.n_rows), target)})
+        model = self._model.on(replace(past, y=past.y[None]))
+        return Analysis(model, self.method, question, self._estimates)
 
-    def _table(self, answer: Answer, level: float) -> pd.DataFrame:
-        table = dict(zip(("estimate", "lower", "upper", "se"), answer, strict=False))
-        if self._degrees_of_freedom < inf:
-            reach = stdtrit(self._degrees_of_freedom, (1 + level) / 2) * answer.se
-            table |= {"lower": answer.estimate - reach, "upper": answer.estimate + reach}
-        effects = {f"u_{name}": answer.effects[:, k] for k, name in enumerate(self.random_cov)}
-        return pd.DataFrame(table | effects)
-
-    def _with_status(self, table: pd.DataFrame, answer: Answer, rows: _Matched) -> pd.DataFrame:
-        undefined = answer.converged & ~np.isfinite(answer.estimate)
-        procedure = "FOCE iteration" if self._specification.conditional else "FO step"
-        failures: Mapping[str, np.ndarray] = {
-            f"The {procedure} did not converge": ~answer.converged,
+    def _with_status(
+        self, table: pd.DataFrame, answer: Interval, unsettled: np.ndarray, rows: _Matched
+    ) -> pd.DataFrame:
+        procedure = "FOCE iteration" if self._setup.specification.conditional else "FO step"
+        undefined = ~unsettled & ~np.isfinite(answer.estimate[0])
+        failures = {
+            f"The {procedure} did not converge": unsettled,
             "The predicted curve is not defined at every row": undefined,
         }
         for cause, fails in failures.items():
             if fails.any():
-                labels = columns.listing(
-                    rows.labels[k] for k in np.unique(rows.future.group[fails])
-                )
+                codes = np.unique(_codes(rows.future)[fails])
+                labels = columns.listing(rows.labels[k] for k in codes)
                 log.warning("%s for %s %s: those predictions are NaN.", cause, self.group, labels)
                 table.loc[fails] = np.nan
         status = np.select(list(failures.values()), ["not_converged", "error"], "ok")
         return table.assign(status=status)
 
 
-_OPTIONS = ("curve", "adjust")
+def _codes(rows: CurveDesign) -> np.ndarray:
+    return rows.random[0].group.codes
+
+
+def _joined(parts: list[CurveDesign]) -> CurveDesign:
+    def joined(name: str) -> Any:
+        arrays = [getattr(part, name) for part in parts]
+        return None if arrays[0] is None else np.concatenate(arrays)
+
+    names = "y", "trials", "X", "offset", "rows", "weights", "times"
+    codes = np.concatenate([_codes(part) for part in parts])
+    (effect,) = parts[0].random
+    z = np.ones((len(codes), len(effect.names)))
+    effect = replace(effect, group=replace(effect.group, codes=codes), Z=z)
+    return replace(parts[0], random=(effect,), **{name: joined(name) for name in names})
 
 
 def _option_problems(curve: str, adjust: Any, seed: Any) -> list[str]:
     problems = [unknown("curve", curve, CURVES)] * (curve not in CURVES)
     if not (is_number(adjust) and adjust >= 0):
         problems.append(f"adjust must be True, False or a percentage such as 5, not {adjust!r}.")
-    if not isinstance(seed, Integral) or seed < 0:
-        problems.append(f"seed must be a whole number of 0 or more, not {seed!r}.")
-    return problems
+    return problems + whole_number("seed", seed, 0)
 
 
 def _ratios(rows: _Matched, fitted: np.ndarray, beyond: float) -> np.ndarray:
     """Σ y / Σ ŷ for each group, equation [48]; 1 where that is not a positive number."""
     y, predicted = (
-        np.bincount(rows.past.group, a, len(rows.labels)) for a in (rows.past.y, fitted)
+        np.bincount(_codes(rows.past), a, len(rows.labels)) for a in (rows.past.y, fitted)
     )
     applies = (y * predicted > 0) & (100 * np.abs(y - predicted) > beyond * np.abs(y))
     return np.divide(y, predicted, out=np.ones(len(y)), where=applies)

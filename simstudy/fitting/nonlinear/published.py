@@ -1,44 +1,77 @@
 """`simstudy.nonlinear_model`: a model from published parameters, with no fit."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from simstudy.analysis.text_rows import aligned
 from simstudy.data.expression import parse
 from simstudy.errors import SimstudyError, raise_problems
 from simstudy.fitting import printing
 from simstudy.fitting.nonlinear.fit import NonlinearFit
-from simstudy.fitting.nonlinear.model import NonlinearModel
-from simstudy.fitting.nonlinear.serial import Errors
-from simstudy.fitting.nonlinear.specification import Formula, is_number, named_values, specify
+from simstudy.fitting.nonlinear.model import CurveFit
+from simstudy.models.choice import model_for
+from simstudy.models.interface import Estimates
+from simstudy.models.nonlinear.design import Setup
+from simstudy.models.nonlinear.model import CurveEstimates
+from simstudy.models.nonlinear.parts import Population
+from simstudy.models.nonlinear.serial import Errors
+from simstudy.models.nonlinear.specification import Formula, is_number, named_values, specify
 from simstudy.study import Status
 
 _ROUNDING = 1e-9  # of a correlation
+_NO_DATA = "A model from published parameters has no rows of its own."
 
 
-class PublishedModel(NonlinearModel):
+class PublishedModel(CurveFit):
     """The result of `simstudy.nonlinear_model`."""
+
+    def __init__(self, setup: Setup, population: Population, coef_cov: np.ndarray) -> None:
+        """`refit` starts from these parameters, and takes errors as independent and equal."""
+        specification, curve = setup.specification, setup.specification.curve
+        names = *curve.covariates, *setup.errors.columns, *filter(None, [specification.group])
+        design = setup.fitted_design(
+            pd.DataFrame(columns=list(dict.fromkeys(names)), dtype=float), measured=False
+        )
+        start = dict(zip(curve.parameters, setup.start.tolist(), strict=True))
+        again = partial(NonlinearFit, specification, start=start, fixed={}, seed=1, draws=None)
+        kernel = CurveEstimates(
+            Population._make(np.array([x], float) for x in population), np.full(1, np.inf)
+        )
+        coef, nothing = setup.start[None], np.full(1, np.nan)
+        given = Estimates(
+            specification.method, coef, coef_cov[None], nothing, np.full(1, Status.OK), {}, kernel
+        )
+        super().__init__(model_for(design), specification.method, again, given)
+        self.groups = {}
+
+    @property
+    def data(self) -> Any:
+        return None
 
     @property
     def bic(self) -> float:
         return np.nan
 
-    def refit(self, data: Any) -> Any:
-        """Fit by the model's method, from its parameters, with independent and equal errors."""
-        return NonlinearFit(self._specification, data, self.coef.to_dict(), {}, 1, None)
+    def simulate(self, draws: int = 1, *, seed: int = 1, scale: str = "count") -> pd.DataFrame:
+        raise SimstudyError(f"{_NO_DATA} To simulate it, give mixed_study a design.")
+
+    def fitted(self) -> pd.Series:
+        raise SimstudyError(f"{_NO_DATA} Use predict.")
 
     def __repr__(self) -> str:
-        errors = self._errors
+        errors = self._setup.errors
         lines = [f"Nonlinear model with given parameters, for {self.method}"]
-        lines += [f"Formula: {self.formula}", "", *printing._variances(self)]
+        lines += [f"Formula: {self.formula}", "", *printing.variances(self)]
         if errors.variance:
             lines.append(f"The residual variance is multiplied by {errors.variance}.")
         if errors.correlation:
             lines.append(f"Errors are correlated over {errors.time}.")
         coefficients = [[name, f"{value:.6g}"] for name, value in self.coef.items()]
-        return "\n".join([*lines, "", "Fixed effects:", *printing.aligned(coefficients)])
+        return "\n".join([*lines, "", "Fixed effects:", *aligned(coefficients)])
 
 
 def nonlinear_model(
@@ -95,18 +128,10 @@ def nonlinear_model(
     coef_cov = unknown if coef_cov is None else matrix(coef_cov, "coef_cov", list(values), "")
     raise_problems(problems)
     variance = None if relative_variance is None else parse(relative_variance)
-    return PublishedModel(
-        specification,
-        (list(values.values()), cov if varying else np.zeros((0, 0)), residual_variance),
-        Errors(correlation, time or curve.covariates[0], variance),
-        cov=coef_cov,
-        loglik=np.nan,
-        n_parameters=specification.n_parameters,
-        status=Status.OK,
-        n_observations=0,
-        n_dropped=0,
-        groups={},
-    )
+    start = np.array(list(values.values()))
+    errors = Errors(correlation, time or curve.covariates[0], variance)
+    population = Population._make([start, cov if varying else np.zeros((0, 0)), residual_variance])
+    return PublishedModel(Setup(specification, start, errors=errors), population, coef_cov)
 
 
 def _error_problems(variance: Any, correlation: Any, time: str | None) -> Iterator[str]:

@@ -1,8 +1,8 @@
 """Run a kernel for one data set on any number of them, with one compiled program."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ import numpy as np
 
 from simstudy.numerics.compile.kernel import call
 from simstudy.numerics.compile.sizes import padded
+
+Tree = TypeVar("Tree")
 
 _MOST_AT_ONCE = 128
 _NUMBERS_AT_ONCE = 2**17
@@ -32,7 +34,7 @@ def each_data_set(function: Callable[..., Any], *trees: Any, **static: Any) -> A
         results = call(_loop, fixed, {"trees": some, "count": np.int64(real)})
         return jax.tree.map(lambda array: array[:real], results)
 
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *map(batch, range(0, count, size)))
+    return concatenated(map(batch, range(0, count, size)))
 
 
 def _loop(function: Callable[..., Any], static: tuple, trees: tuple, count: Any) -> Any:
@@ -57,3 +59,8 @@ def as_block(tree: Any, count: int = 1) -> Any:
 def selected(tree: Any, index: Any) -> Any:
     """Some of a block's data sets, or with a whole number one of them."""
     return jax.tree.map(lambda array: array[index], tree)
+
+
+def concatenated(trees: Iterable[Tree]) -> Tree:
+    """Blocks of data sets as one."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *trees)

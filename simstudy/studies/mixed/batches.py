@@ -12,8 +12,10 @@ import numpy as np
 import pandas as pd
 
 from simstudy.data.design import Design, Factor
-from simstudy.fitting.batched.batch import Batch, with_arrays
+from simstudy.methods.analysis import Question
 from simstudy.methods.quantity import Quantity
+from simstudy.models.choice import model_for
+from simstudy.models.interface import Model
 from simstudy.studies.mixed.at import levels_in_data
 from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.replicates import Replicates
@@ -21,6 +23,11 @@ from simstudy.studies.mixed.tables import lies_within, ranks
 
 SCALES = {"w": "link", "mu": "mean", "y": "response"}
 _MOST_PADDING = 3  # rows of a batch, for each of its longest data set
+
+
+class Batch(NamedTuple):
+    model: Model
+    question: Question
 
 
 class _Layout(NamedTuple):
@@ -39,7 +46,7 @@ def batches(
     """Each with the places of its data sets. `targets` says which of `PREDICTED` each is."""
     template = model.template(data.sample, data.pilot)
     if batch := _batch(data, model, template, targets):
-        yield np.arange(len(data)), replace(batch, contrasts=contrasts)
+        yield np.arange(len(data)), Batch(batch.model, replace(batch.question, contrasts=contrasts))
         return
     for half in np.array_split(np.arange(len(data)), 2):
         for sets, batch in batches(data.take(half), model, contrasts, targets):
@@ -88,17 +95,12 @@ def _batch(
         if found is None:
             return None
         rows, quantities = found
-    if len(used) == 1 and not used.all() and not design.repeated and used.any():
-        design = replace(_some_rows(design, used[0]), y=y[:, used[0]])
-    elif not used.all():
-        return Batch(design, np.broadcast_to(used, y.shape), rows, quantities)
-    return Batch(design, None, rows, quantities)
-
-
-def _some_rows(design: Design, kept: np.ndarray) -> Design:
-    taken = with_arrays(design, lambda array, axes: np.compress(kept, array, -axes))
-    random = [replace(x, group=replace(x.group, codes=x.group.codes[kept])) for x in taken.random]
-    return replace(taken, random=tuple(random), rows=design.rows[kept])
+    question = Question({}, rows, quantities)
+    if used.all():
+        return Batch(model_for(design), question)
+    if len(used) == 1 and used.any() and not design.repeated:
+        return Batch(model_for(design.take(used[0])), question)
+    return Batch(model_for(design, np.broadcast_to(used, y.shape)), question)
 
 
 def _groupings(design: Design) -> dict[str, np.ndarray]:
@@ -109,7 +111,7 @@ def _groupings(design: Design) -> dict[str, np.ndarray]:
 
 def _layout(design: Design, owner: np.ndarray, count: int) -> _Layout | None:
     groupings, term, size = _groupings(design), design.repeated, len(owner) // count
-    times = [] if term is None else [term.visit.codes] if term.visit else [*term.coordinates.T]  # type: ignore[union-attr]
+    times = [] if term is None else list(term.times.T)
     source = np.arange(count * size).reshape(count, size)
     if count * size == len(owner) and (owner[source] == np.arange(count)[:, None]).all():
         if term:  # a subject's label is its table's own
@@ -170,7 +172,7 @@ def _arranged(
     def factor(name: str) -> Factor:
         return _factor(name, cells[name], counts.get(name, int(cells[name].max()) + 1))
 
-    taken = with_arrays(replace(design, y=np.zeros(len(design.rows))), arranged)
+    taken = replace(design, y=np.zeros(design.n_rows)).with_arrays(arranged)
     random = tuple(replace(x, group=factor(x.group.name)) for x in taken.random)
     term = design.repeated and design.repeated.take(source[0])
     term = term and replace(term, subject=factor(term.subject.name))
@@ -210,7 +212,7 @@ def _rows(
 
 def _quantities(targets: Mapping[str, str], places: list) -> dict[str, Quantity]:
     return {
-        name: Quantity(places[what.endswith("_new")], SCALES[what.removesuffix("_new")])  # type: ignore[arg-type]
+        name: Quantity(places[what.endswith("_new")], SCALES[what.removesuffix("_new")])
         for name, what in targets.items()
     }
 
@@ -248,5 +250,4 @@ def _further_subjects(
 def _times(design: Design) -> np.ndarray:
     term = design.repeated
     assert term is not None
-    times = term.visit.codes if term.visit else np.asarray(term.coordinates)
-    return np.column_stack([times, *([term.group.codes] if term.group else [])])
+    return np.column_stack([term.times, *([term.group.codes] if term.group else [])])

@@ -1,44 +1,44 @@
 """The registry's methods as steps of a mixed study."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from simstudy.data import columns
 from simstudy.data.design import Design
-from simstudy.data.expression import split_formula, variables
-from simstudy.fitting.batched.analysis import Analysis, joined, offered
-from simstudy.fitting.batched.route import Answers
-from simstudy.fitting.fit import chosen_method, fitters_of, model_kind
-from simstudy.methods.registry import COEFFICIENT, Method, ModelMethods
+from simstudy.methods.analysis import Analysis, joined
+from simstudy.methods.method import COEFFICIENT, Answers, Method
+from simstudy.methods.registry import Offered, offered, revision
+from simstudy.models.choice import model_for
+from simstudy.models.interface import Model
 from simstudy.studies.mixed.at import first_factor, levels_in_data
 from simstudy.studies.mixed.batches import SCALES, batches, takes_same_response
 from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.replicates import Replicates
 from simstudy.studies.mixed.tables import ranks
-from simstudy.study import Batched, Parameter
+from simstudy.study import Batched, Interval
 
 BLOCK = 512
-SET_BY_THE_MODEL = {"fitter", "reml", "structure"}
 _MOST_COVARIATES = 5
 
 
-def methods_for(template: Design) -> ModelMethods:
-    return offered(model_kind(template), fitters_of(template))
+def methods_for(template: Design, method: str | None) -> Offered:
+    model = model_for(template)
+    return offered(model, model.fitter_named(method))
 
 
-def options_of(methods: ModelMethods) -> dict[str, Parameter]:
-    return {name: x for name, x in methods.options.items() if name not in SET_BY_THE_MODEL}
+def usual_tests(known: Offered) -> list[str]:
+    """Those that run when none is named: Wald's, and a t test."""
+    return ["wald", "satterthwaite" if "satterthwaite" in known.tests else "between_within"]
 
 
 def predicted(
-    truth: ModelSpec, model: ModelSpec, entry: Method, targets: Mapping[str, str]
+    truth: ModelSpec, model: ModelSpec, entries: Sequence[Method], targets: Mapping[str, str]
 ) -> dict[str, str]:
     """The targets that mean the same in the true model and the fitted one, and that it answers."""
-    scales = {*entry.targets, *["link"] * ("mean" in entry.targets)}
+    scales = {target for entry in entries for target in entry.targets}
     if model.response != truth.response or (
         model.weights and not takes_same_response(truth, model)
     ):
@@ -62,19 +62,19 @@ def answer(
     settings: Mapping[str, Any],
 ) -> Answers:
     template = model.template(data.sample, data.pilot)
-    methods = methods_for(template)
-    entry = next(each for each in methods.entries if each.name == method)
+    entries = methods_for(template, model.method).named(method)
+    tests = any(COEFFICIENT in entry.targets for entry in entries)
     contrasts = {
         name: weights
         for name, weights in zip(template.names, np.eye(len(template.names)), strict=True)
-        if name in coefficients and COEFFICIENT in entry.targets
+        if name in coefficients and tests
     }
-    targets = predicted(data.model, model, entry, data.targets)
-    fitter = chosen_method(template, model.method)
+    targets = predicted(data.model, model, entries, data.targets)
+    fitter = model_for(template).fitter_named(model.method)
 
     def analyses(some: Replicates) -> list[tuple[np.ndarray, Analysis]]:
         found = batches(some, model, contrasts, targets)
-        return [(sets, Analysis(batch, fitter)) for sets, batch in found]
+        return [(sets, Analysis(batch.model, fitter, batch.question)) for sets, batch in found]
 
     def arranged() -> list[tuple[np.ndarray, Analysis]]:
         if not singly:
@@ -82,15 +82,23 @@ def answer(
         return [(own, analyses(data.take(own))[0][1]) for own in np.arange(len(data))[:, None]]
 
     # Random numbers go by the row, so they must not depend on the rows of other data sets.
-    singly = len(data.tables) > 1 and "key" in methods.asked_by(method)
+    singly = len(data.tables) > 1 and any("key" in entry.asks_for for entry in entries)
     with data.exclusive():
         parts = data.once((model, singly, *contrasts, None, *targets), arranged)
-        answers = [analysis.answer(method, keys[sets], settings) for sets, analysis in parts]
-    found = joined(answers, [sets for sets, _ in parts], [*contrasts, *targets])
+        answers = [analysis.answer(entries, keys[sets], settings) for sets, analysis in parts]
+    found = joined(answers, [sets for sets, _ in parts])
     for name in targets.keys() & found.keys() if data.effects is not None else ():
         noted = data.once("properties", lambda: _properties(data))[targets[name].endswith("_new")]
         found[name] = found[name]._replace(diagnostics={**(found[name].diagnostics or {}), **noted})
-    return {name: each for name, each in found.items() if name in contrasts or name in targets}
+    return {name: _without_infinite_df(each) for name, each in found.items()}
+
+
+def _without_infinite_df(answer: Interval) -> Interval:
+    """A z test has none to average."""
+    noted = dict(answer.diagnostics or {})
+    if np.isinf(noted.get("df", 0)).all():
+        del noted["df"]
+    return answer._replace(diagnostics=noted)
 
 
 def _properties(data: Replicates) -> list[dict[str, np.ndarray]]:
@@ -103,7 +111,7 @@ def _properties(data: Replicates) -> list[dict[str, np.ndarray]]:
     rows, found = data.at.design(model, template, coded, tables), dict[str, np.ndarray]()
     shape = len(data), len(rows.rows) // len(tables)
     groups = {name for group in template.groups for name in group.split(":")}
-    for name in [x for x in variables(split_formula(model.formula)[1]) if x not in groups]:
+    for name in [x for x in model.variables if x not in groups]:
         column = next(iter(columns.matching_columns(rows.data, name)), None)
         if (
             column is not None
@@ -136,28 +144,33 @@ def asking_for(function: Callable[..., Any], names: Iterable[str]) -> Callable[.
     return function
 
 
-def hints(methods: ModelMethods, entry: Method, defaults: Mapping[str, Any] = {}) -> dict[str, Any]:
+def hints(
+    entries: Sequence[Method], kind: type[Model], defaults: Mapping[str, Any] = {}
+) -> dict[str, Any]:
     """A method that refits takes few data sets at a time, so that its work can be divided."""
-    asked, own = methods.asked_by(entry.name), entry.step.cost
+    slowest = max(entries, key=lambda entry: entry.cost)
 
     def cost(settings: Mapping[str, Any]) -> float:
-        draws = {**defaults, **settings}.get("bootstrap") or 999
-        return 3e-4 * draws if "bootstrap" in asked else 2e-4 + (0 if callable(own) else own)
+        if "bootstrap" not in slowest.options:
+            return slowest.cost
+        draws = {**defaults, **settings}.get("bootstrap") or slowest.options["bootstrap"].default
+        return slowest.cost * draws
 
-    slow = entry.name in ("recommended", "conformal", "hpd")
-    size = 8 if "bootstrap" in asked else 64 if slow else BLOCK
-    return {"size": size, "cost": cost, "compiled": False}
+    size = min(entry.size for entry in entries)
+    return {"size": size, "cost": cost, "compiled": False, "revision": revision(entries, kind)}
 
 
-def step(model: ModelSpec, methods: ModelMethods, entry: Method, options: Iterable[str]) -> Batched:
-    name, revision = entry.name, entry.step.revision
+def step(model: ModelSpec, template: Design, name: str, options: Iterable[str]) -> Batched:
+    """Its version follows from `model`, `name` and the revisions of all that it rests on."""
 
     def method(
         data: Replicates, key: np.ndarray, truth: Mapping[str, Any], **settings: Any
     ) -> Answers:
         return answer(data, model, name, truth, key, settings)
 
-    method.__doc__ = entry.description
-    asked = sorted(methods.options_of(name).intersection(options))
+    known = methods_for(template, model.method)
+    entries = known.named(name)
+    method.__doc__ = " ".join(entry.description for entry in entries)
+    asked = [option for option in known.options_of(name) if option in options]
     asking_for(method, ["data", "key", "truth", "level", *asked])
-    return replace(Batched(method, **hints(methods, entry)), revision=revision)
+    return Batched(method, **hints(entries, type(model_for(template))))

@@ -36,6 +36,14 @@ def _remembered(key: Any, frame: pd.DataFrame, make: Callable[[], Design]) -> De
         return _recent[0][2]
 
 
+def examples(family: Family) -> np.ndarray:
+    """Responses from all over the family's range."""
+    if family.bounded:
+        return np.array([0, 1])
+    tried = np.array([0, 1, 7] if family.discrete else [0.3, 0.9, 7.5, -1.5])
+    return tried[~family.refuses(tried)]
+
+
 @dataclass(frozen=True)
 class ModelSpec:
     formula: str
@@ -47,11 +55,16 @@ class ModelSpec:
 
     @property
     def distribution(self) -> Family:
-        return family_named(self.family, self.link)
+        return family_named(self.family, self.link, zero_inflated=self.zero_inflation is not None)
 
     @property
     def response(self) -> Node:
         return split_formula(self.formula)[0]
+
+    @property
+    def variables(self) -> list[str]:
+        """Those on the formula's right side."""
+        return list(variables(split_formula(self.formula)[1]))
 
     @property
     def parsed(self) -> Formula:
@@ -63,20 +76,22 @@ class ModelSpec:
 
         They are those of a pilot's data, where that has the columns.
         """
-        model = split_formula(self.formula)[1]
-        named = [*variables(model), *variables(self.response), *filter(None, [self.weights])]
+        named = [*self.variables, *variables(self.response), *filter(None, [self.weights])]
         if pilot is None or not all(columns.matching_columns(pilot, name) for name in named):
             pilot = None
         source = tables if pilot is None else Tables.of([pilot])
+        key = replace(self, method=None), source.sizes.tolist()
+        return _remembered(key, source.frame, lambda: self._design(source, pilot))
 
-        def make() -> Design:
-            frame, left = self._with_placeholder(source)
-            if pilot is not None:
-                frame.loc[np.isnan(self.read_response(pilot, new=True).y), _Y] = np.nan
-            given = self.family, self.weights, self.link, self.zero_inflation
-            return make_design(f"{left} ~ {model}", frame, *given)
+    def _design(self, source: Tables, pilot: pd.DataFrame | None) -> Design:
+        frame, left = self._with_placeholder(source)
+        if pilot is not None:
+            frame.loc[np.isnan(self.read_response(pilot, new=True).y), _Y] = np.nan
+        given = self.family, self.weights, self.link, self.zero_inflation
+        return make_design(f"{left} ~ {split_formula(self.formula)[1]}", frame, *given)
 
-        return _remembered((replace(self, method=None), source.sizes.tolist()), source.frame, make)
+    def with_keywords(self, **changes: Any) -> "ModelSpec":
+        return replace(self, **changes)
 
     def coded(self, template: Design, tables: Tables) -> Design:
         """With the rows of all the tables."""
@@ -97,7 +112,7 @@ class ModelSpec:
     def _with_placeholder(self, tables: Tables) -> tuple[pd.DataFrame, str]:
         """The table with a response that the family takes, and the formula's left side for it."""
         frame, family, left = self.without_response(tables.frame), self.distribution, _Y
-        frame[_Y] = np.arange(len(frame)) % 2 if family.discrete else 0.5
+        frame[_Y] = np.resize(examples(family), len(frame))
         if self.response_pair:
             trials = replace(self, weights=None).read_response(tables.frame, new=True).trials
             if np.isnan(trials).all():
@@ -118,7 +133,7 @@ class ModelSpec:
         return arguments_of(self.response, "cbind")
 
     def without_response(self, frame: pd.DataFrame) -> pd.DataFrame:
-        others = {*variables(split_formula(self.formula)[1]), self.weights}
+        others = {*self.variables, self.weights}
         own = [name for name in variables(self.response) if name not in others]
         return frame.drop(
             columns=[x for name in own for x in columns.matching_columns(frame, name)]

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -13,10 +12,11 @@ from simstudy.data.columns import listing
 from simstudy.data.design import Design
 from simstudy.data.expression import Call
 from simstudy.errors import SimstudyError, raise_problems, unknown
-from simstudy.fitting.batched.analysis import joined, offered
-from simstudy.fitting.batched.route import Answers
-from simstudy.methods.block_steps import option_problems
-from simstudy.methods.registry import Method, ModelMethods
+from simstudy.methods.analysis import joined
+from simstudy.methods.method import Answers
+from simstudy.methods.registry import offered_to_kind
+from simstudy.models.choice import kind_of
+from simstudy.models.interface import Model
 from simstudy.studies.mixed import methods as steps
 from simstudy.studies.mixed.at import At
 from simstudy.studies.mixed.batches import SCALES
@@ -51,49 +51,27 @@ def mixed_methods(
     options: of those methods, such as `bootstrap=199`.
     """
     model = ModelSpec(formula, family, link, weights, zero_inflation, method)
-    known, parsed = _candidates(model), model.parsed
-    usual = ["wald", "satterthwaite" if model.distribution.linear else "between_within"]
-    wanted = [methods] if isinstance(methods, str) else list(methods or usual)
-    raise_problems(
-        [
-            *(
-                unknown(f"method for '{parsed}'", x, known.steps)
-                for x in wanted
-                if x not in known.steps
-            ),
-            *option_problems(replace(known, options=steps.options_of(known)), options),
-        ]
-    )
-    entries = {entry.name: entry for entry in known.entries}
-    return {name: _step(model, known, entries[name], options) for name in wanted}
+    kind = kind_of(model.parsed, model.distribution)
+    known = offered_to_kind(kind)
+    wanted = [methods] if isinstance(methods, str) else list(methods or steps.usual_tests(known))
+    what = f"method for '{model.parsed}'"
+    problems = [unknown(what, name, known.names) for name in wanted if name not in known.names]
+    raise_problems([*problems, *known.option_problems(options)])
+    return {name: _step(model, kind, name, options) for name in wanted}
 
 
-def _candidates(model: ModelSpec) -> ModelMethods:
-    """As far as the formula shows, without data."""
-    parsed, family = model.parsed, model.distribution
-    if family.linear:
-        return offered("mmrm" if parsed.repeated else "lmm" if parsed.random else "lm")
-    intercept = [term.terms for term in parsed.random] == [((),)] and not model.zero_inflation
-    return offered("glmm" if intercept and family.pools else "general_glmm")
-
-
-def _step(
-    model: ModelSpec, known: ModelMethods, entry: Method, options: Mapping[str, Any]
-) -> Batched:
-    name, own = (
-        entry.name,
-        {x: options[x] for x in sorted(known.options_of(entry.name)) if x in options},
-    )
+def _step(model: ModelSpec, kind: type[Model], name: str, options: Mapping[str, Any]) -> Batched:
+    known = offered_to_kind(kind)
+    entries = known.named(name)
+    own = {option: options[option] for option in known.options_of(name) if option in options}
 
     def method(
         data: Sequence[Any], key: np.ndarray, truth: Mapping[str, Any], level: float
     ) -> Answers:
         return _answer(data, model, name, key, truth, own | {"level": level})
 
-    method.__doc__ = entry.description
-    return Batched(
-        method, listed=True, revision=entry.step.revision, **steps.hints(known, entry, own)
-    )
+    method.__doc__ = " ".join(entry.description for entry in entries)
+    return Batched(method, listed=True, **steps.hints(entries, kind, own))
 
 
 def _answer(
@@ -113,7 +91,7 @@ def _answer(
     blocks, answers = shared[model], []
     for sets, block in blocks:
         template = model.template(block.sample)
-        if method not in (known := steps.methods_for(template).steps):
+        if method not in (known := steps.methods_for(template, model.method).names):
             raise SimstudyError(unknown(f"method for '{model.formula}'", method, known))
         answers.append(steps.answer(block, model, method, truth, keys[sets], settings))
         if not answers[-1]:
@@ -121,7 +99,7 @@ def _answer(
                 f"{method} answers none of the truth's targets, {listing(truth)}. The model's "
                 f"coefficients are {listing(template.names, 30)}; w, mu and y are predictions."
             )
-    return joined(answers, [sets for sets, _ in blocks], list(truth))
+    return joined(answers, [sets for sets, _ in blocks])
 
 
 def _blocks(

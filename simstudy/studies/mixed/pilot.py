@@ -7,14 +7,14 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from simstudy.data import columns
-from simstudy.data.design import Design
+from simstudy.data.design import Design, Repeated
 from simstudy.data.expression import variables
 from simstudy.errors import SimstudyError, unknown
-from simstudy.fitting.base import Fit, FormulaFit
+from simstudy.fitting.result import Fit
+from simstudy.models.arrays import SeriesCovariance
 from simstudy.studies.mixed.designs import Resized
 from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.tables import lies_within, ranks
-from simstudy.studies.mixed.truth import by_factor
 
 LOST = "lost in the pilot"  # a column of the design
 _AS_GOOD_AS_INFINITE = 1e12
@@ -25,11 +25,15 @@ def rounded(values: Any) -> Any:
     return np.vectorize(lambda x: float(f"{x:.7g}"), otypes=[float])(values).tolist()
 
 
-def require_usable(fit: Fit) -> FormulaFit:
-    if not isinstance(fit, FormulaFit):
-        raise SimstudyError("A pilot is a fit of simstudy.fit; a nonlinear model cannot be one.")
+def require_usable(fit: Fit, has_design: bool) -> None:
     require_fitted(fit)
-    return fit
+    if fit.data is None and not has_design:
+        raise SimstudyError("A model from published parameters has no rows: give a design.")
+    if fit.design.nonlinear and not fit.design.has_plain_errors:
+        raise SimstudyError(
+            "A study fits a curve with independent errors of equal variance, so it cannot take "
+            "a model with a correlation or a relative_variance."
+        )
 
 
 def require_fitted(fit: Fit) -> None:
@@ -40,11 +44,23 @@ def require_fitted(fit: Fit) -> None:
         )
 
 
-def model_of(fit: FormulaFit) -> ModelSpec:
-    given = fit._fit_again.keywords  # type: ignore[attr-defined]
-    weights = fit.design.weights_column
-    return ModelSpec(
-        fit.formula, fit.family, given["link"], weights, given["zero_inflation"], fit.method
+def model_of(fit: Fit) -> ModelSpec:
+    given = fit._again.keywords
+    if not fit.design.nonlinear:
+        weights = fit.design.weights_column
+        return ModelSpec(
+            fit.formula, fit.family, given["link"], weights, given["zero_inflation"], fit.method
+        )
+    from simstudy.studies.mixed.curve_spec import CurveSpec  # its kernels take long to import
+
+    return CurveSpec(
+        fit.formula,
+        method=fit.method,
+        specification=fit._again.args[0],
+        start=tuple(given["start"].items()),
+        fixed=tuple(given["fixed"].items()),
+        seed=given["seed"],
+        draws=given["draws"],
     )
 
 
@@ -56,39 +72,47 @@ def _split(covariance: np.ndarray) -> tuple[list[float], list[list[float]]]:
     return rounded(sd), ((corr + corr.T) / 2).round(9).tolist()
 
 
-def estimates(fit: FormulaFit) -> dict[str, Any]:
+def estimates(fit: Fit) -> dict[str, Any]:
     """As keywords of `mixed_study`."""
+    design, parameters = fit.design, fit._parameters
     found: dict[str, Any] = {"sd": {}, "corr": {}}
     for name, values in ("coef", fit.coef), ("zero_coef", fit.zero_coef):
         if values is not None:
             found[name] = dict(zip(values.index, rounded(values.to_numpy()), strict=True))
-    if fit.design.repeated:
-        return found | series_estimates(fit, fit._fit.theta)  # type: ignore[attr-defined]
-    roots = dict(zip(map(id, fit.design.random), fit._term_roots(), strict=True))
-    for factor, terms in by_factor(fit.design).items():
-        root = block_diag(*(roots[id(term)] for term in terms))
+    if design.repeated and parameters.series:
+        return found | series_keywords(design.repeated, parameters.series)
+    roots = dict(zip(design.random, parameters.roots, strict=True))
+    for factor, terms in design.by_factor.items():
+        root = block_diag(*(roots[term] for term in terms))
         found["sd"][factor], corr = _split(root @ root.T)
-        found["corr"] |= {factor: corr} if len(root) > 1 else {}
-    if known := fit.design.distribution.dispersion:
+        if len(root) > 1:
+            found["corr"][factor] = corr
+    if known := design.distribution.dispersion:
         with np.errstate(divide="ignore"):
-            value = known.reported(np.float64(fit._dispersion))
+            value = known.reported(np.float64(parameters.dispersion))
         found[known.name] = rounded(value if np.isfinite(value) else _AS_GOOD_AS_INFINITE)
     return found
 
 
-def series_estimates(fit: Any, theta: np.ndarray) -> dict[str, Any]:
-    """`sd` and `corr` of a fit with a covariance structure, at some covariance parameters."""
-    term, pairs = fit.design.repeated, list(map(_split, fit._covariances_at(theta)))
-    if term.visit is None:  # the matrices are at one unit of the fit's distance
-        pairs = [(sd[0], rounded(corr[0][1] ** (1 / fit._unit_distance))) for sd, corr in pairs]  # type: ignore[misc]
-    sd, corr = (
-        dict(zip(term.group.levels, each, strict=True)) if term.group else each[0]
-        for each in zip(*pairs, strict=True)
-    )
-    return {"sd": {term.subject.name: sd}, "corr": {term.subject.name: corr}}
+def series_keywords(term: Repeated, series: SeriesCovariance) -> dict[str, Any]:
+    """`sd` and `corr` for a covariance structure."""
+    sds, corrs = [], []
+    for sd, corr in zip(series.sd, series.corr, strict=True):
+        if term.visit is None:
+            own = rounded(sd[0]), rounded(round(corr[0, 0], 9) ** (1 / series.unit))
+        else:
+            own = _split(sd[:, None] * corr * sd)
+        sds.append(own[0])
+        corrs.append(own[1])
+
+    def by_group(values: list[Any]) -> dict[str, Any]:
+        own = dict(zip(term.group.levels, values, strict=True)) if term.group else values[0]
+        return {term.subject.name: own}
+
+    return {"sd": by_group(sds), "corr": by_group(corrs)}
 
 
-def rows_of(fit: FormulaFit) -> tuple[pd.DataFrame, Design]:
+def rows_of(fit: Fit) -> tuple[pd.DataFrame, Design]:
     """Those that were used. With a covariance structure the missed visits stay, marked `LOST`."""
     design = fit.design.for_new(fit.data) if fit.design.repeated else fit.design
     if design.repeated and design.weights is not None:
@@ -97,7 +121,7 @@ def rows_of(fit: FormulaFit) -> tuple[pd.DataFrame, Design]:
     frame.attrs = {}
     if design.repeated:
         frame[LOST] = np.isnan(design.y)
-    elif design.weights is not None and not design.distribution.linear:
+    elif design.weights is not None and design.counts_rows:
         if (design.weights % 1).any():
             raise SimstudyError(
                 f"In a {design.family} fit weights count the rows, so data can be simulated only "
@@ -109,7 +133,7 @@ def rows_of(fit: FormulaFit) -> tuple[pd.DataFrame, Design]:
     return frame, design
 
 
-def resizable(fit: FormulaFit, grow: str | None) -> Resized:
+def resizable(fit: Fit, grow: str | None) -> Resized:
     frame, design = rows_of(fit)
     formula = design.formula
     nodes = {":".join(map(str, x.group)): x.group[-1] for x in formula.random}

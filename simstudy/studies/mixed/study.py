@@ -17,9 +17,8 @@ from simstudy.data.expression import variables
 from simstudy.data.read import as_table
 from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.families import FAMILIES
-from simstudy.fitting.base import Fit
-from simstudy.fitting.fit import chosen_method
-from simstudy.methods.registry import COEFFICIENT
+from simstudy.fitting.result import Fit
+from simstudy.methods.method import COEFFICIENT
 from simstudy.studies.mixed import designs, methods, pilot, words
 from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.replicates import Replicates
@@ -52,8 +51,9 @@ def mixed_study(formula: str | Fit, family: str | None = None, **keywords: Any) 
     """A study of a mixed model on your own design. docs/own-design.md has the details.
 
     formula: the true model, as for `simstudy.fit`, with its `family`, `link`, `weights`,
-        `zero_inflation` and `method`. Or a pilot fit, which gives these, the truth and the design;
-        its parameters `clusters` and `size` resize the factor `grow`. Any keyword overrides it.
+        `zero_inflation` and `method`. Or a pilot fit, linear or not, which gives these, the truth
+        and the design; or a `nonlinear_model`, which has no design. A pilot's parameters
+        `clusters` and `size` resize the factor `grow`. Any keyword overrides it.
     design: a DataFrame, a file, a function of the parameters and `rng`, or a mapping such as
         {"clinic": 10, "patient": {"count": 30, "within": "clinic"}}.
     coef, zero_coef: by the coefficient's name. Each number may be a parameter's name instead.
@@ -63,7 +63,7 @@ def mixed_study(formula: str | Fit, family: str | None = None, **keywords: Any) 
     missing: each row's probability of being lost, a function of the data that gives it, or
         {"dropout": 0.1, "by": "subject"}.
     at: the rows at which predictions are scored; by default each cluster's last.
-    analyses: {name: formula, or keywords of `fit`}. Their methods are `name.method`.
+    analyses: {name: formula, keywords of `fit`, or a fit}. Their methods are `name.method`.
     parameters: as for a `Study`: a value is a default, and a list is a grid.
     name: of the study and its folder; by default that of the calling script.
     """
@@ -72,15 +72,16 @@ def mixed_study(formula: str | Fit, family: str | None = None, **keywords: Any) 
     script = sys._getframe(1).f_globals.get("__file__")
     given.setdefault("name", Path(script).stem if script else "mixed_study")
     if isinstance(formula, Fit):
-        return build(with_pilot(formula, given), formula.data)  # type: ignore[attr-defined]
+        return build(with_pilot(formula, given), formula.data, model=pilot.model_of(formula))
     if "grow" in given:
         raise SimstudyError("grow names the factor of a pilot fit that `clusters` counts.")
     return build(given | {"formula": formula})
 
 
 def with_pilot(fit: Fit, given: dict[str, Any]) -> dict[str, Any]:
-    fit = pilot.require_usable(fit)
-    found = vars(pilot.model_of(fit)) | pilot.estimates(fit)
+    pilot.require_usable(fit, "design" in given)
+    model = pilot.model_of(fit)
+    found = {name: getattr(model, name) for name in _OF_MODEL} | pilot.estimates(fit)
     if "family" in given and given["family"] != fit.family:
         dropped = ("link", "method", "zero_inflation", "zero_coef", *_DISPERSIONS)
         found = {name: value for name, value in found.items() if name not in dropped}
@@ -112,9 +113,12 @@ def build(
     given: Mapping[str, Any],
     pilot_data: pd.DataFrame | None = None,
     names: Mapping[str, str] | None = None,
+    model: ModelSpec | None = None,
 ) -> Study:
-    """From the keywords. `names` are those of `Simulator`."""
-    model = ModelSpec(**{name: given[name] for name in _OF_MODEL if name in given})
+    """From the keywords. `names` are those of `Simulator`, and `model` is a pilot's."""
+    keywords: dict[str, Any] = {name: given.get(name) for name in _OF_MODEL}
+    keywords["family"] = given.get("family", "gaussian")
+    model = ModelSpec(**keywords) if model is None else model.with_keywords(**keywords)
     model.parsed, model.distribution  # noqa: B018 (nothing else can be checked without them)
     parameters = _mapping(given, "parameters")
     truth = TrueValues(
@@ -162,6 +166,9 @@ def _analyses(model: ModelSpec, given: Mapping[str, Any]) -> dict[str, ModelSpec
     """By the start of their methods' names. What an analysis does not say is as in the truth."""
     found, problems = {}, []
     for name, analysis in given.items():
+        if isinstance(analysis, Fit):
+            found[f"{name}."] = pilot.model_of(analysis)
+            continue
         if not isinstance(analysis, str | Mapping):
             problems.append(f"The analysis '{name}' is a formula, or a mapping of fit's keywords.")
             continue
@@ -173,7 +180,9 @@ def _analyses(model: ModelSpec, given: Mapping[str, Any]) -> dict[str, ModelSpec
         ]
         fresh: Any = dict.fromkeys(("link", "zero_inflation") if "family" in own else ())
         fresh |= dict.fromkeys(["method"] * bool({"family", "formula"} & own.keys()))
-        found[f"{name}."] = replace(model, **fresh | {x: own[x] for x in _OF_MODEL if x in own})
+        found[f"{name}."] = model.with_keywords(
+            **fresh | {x: own[x] for x in _OF_MODEL if x in own}
+        )
     raise_problems(problems)
     return found or {"": model}
 
@@ -201,18 +210,12 @@ def _study(
     templates = {prefix: x.template(sample, simulator.pilot) for prefix, x in analyses.items()}
     for prefix, model in analyses.items():
         template = templates[prefix]
-        known = methods.methods_for(template)
-        options = {
-            x: y for x, y in methods.options_of(known).items() if x not in parameters
-        } | options
+        known = methods.methods_for(template, model.method)
+        options = {x: y for x, y in known.options.items() if x not in parameters} | options
         usable = list(_usable(simulator, truth, model, template))
-        steps |= {
-            prefix + x.name: methods.step(model, known, x, options)
-            for x in known.entries
-            if x.name in usable
-        }
-        usual = ["wald", "satterthwaite" if template.distribution.linear else "between_within"]
-        defaults += [prefix + x for x in [x for x in usual if x in usable] or usable[:1]]
+        steps |= {prefix + name: methods.step(model, template, name, options) for name in usable}
+        usual = [name for name in methods.usual_tests(known) if name in usable]
+        defaults += [prefix + name for name in usual or usable[:1]]
         per_row += 100 * (4 + len(template.names) + sum(len(x.names) for x in template.random))
     return Study(
         Batched(
@@ -240,11 +243,12 @@ def _usable(
     simulator: Simulator, truth: Design, model: ModelSpec, template: Design
 ) -> Iterator[str]:
     """The methods that answer some target."""
-    chosen_method(template, model.method)
-    for entry in methods.methods_for(template).entries:
-        tests = COEFFICIENT in entry.targets and set(truth.names) & set(template.names)
-        if tests or methods.predicted(simulator.model, model, entry, simulator.targets(truth)):
-            yield entry.name
+    known, shared = methods.methods_for(template, model.method), {*truth.names} & {*template.names}
+    for name in known.names:
+        entries = known.named(name)
+        tests = shared and any(COEFFICIENT in entry.targets for entry in entries)
+        if tests or methods.predicted(simulator.model, model, entries, simulator.targets(truth)):
+            yield name
 
 
 def _at(data: Replicates) -> PerSet:

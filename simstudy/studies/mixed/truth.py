@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simstudy.data.columns import listing
-from simstudy.data.design import Design, RandomEffect
+from simstudy.data.design import Design
 from simstudy.errors import unknown
 from simstudy.families.effects import DISTRIBUTIONS
+from simstudy.models.arrays import Parameters
+from simstudy.models.simulate import Shapes
+from simstudy.studies.mixed.correlations import correlations, of_factors, root
+from simstudy.studies.mixed.series_truth import series_covariance
 from simstudy.studies.mixed.values import Values, is_list
-
-_ROUNDING = 1e-7  # of a correlation matrix's eigenvalues
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,20 +32,8 @@ class TrueValues:
 
 
 class Truth(NamedTuple):
-    coef: np.ndarray
-    roots: dict[str, np.ndarray]  # by grouping factor, for the effects of all its terms
-    dispersion: float
-    zero_coef: np.ndarray | None
-    effects: str
-    errors: str
-
-
-def by_factor(design: Design) -> dict[str, list[RandomEffect]]:
-    """In the formula's order."""
-    found: dict[str, list[RandomEffect]] = {}
-    for effect in design.random:
-        found.setdefault(effect.group.name, []).append(effect)
-    return found
+    parameters: Parameters
+    shapes: Shapes
 
 
 def resolve(given: TrueValues, design: Design, values: Values) -> Truth:
@@ -54,18 +44,21 @@ def resolve(given: TrueValues, design: Design, values: Values) -> Truth:
     effects = values.choice(given.effects, "distribution of effects", DISTRIBUTIONS)
     if effects != "normal" and not design.random:
         values.problems.append("effects is for random effects, and the formula has none.")
-    if given.zero_coef is not None and not design.zero_names:
+    if given.zero_coef is not None and "zeros" not in design.further:
         values.problems.append("zero_coef needs zero_inflation, such as zero_inflation='~ 1'.")
     before = len(values.problems)
     coef = _named(given.coef, design.names, "coef", "coefficient", values)
     if len(values.problems) > before:  # a remark may say why the coefficients are other ones
         values.problems += design.remarks
-    zero_coef = None
-    if design.zero_names:
-        zero_coef = _named(given.zero_coef, design.zero_names, "zero_coef", "coefficient", values)
+    further = {}
+    if zeros := design.further.get("zeros"):
+        further["zeros"] = _named(given.zero_coef, zeros.names, "zero_coef", "coefficient", values)
     dispersion = _dispersion(given, design, values)
-    roots = {} if design.repeated else _roots(given, design, dispersion, values)
-    return Truth(coef, roots, dispersion, zero_coef, effects, errors)
+    if design.repeated:
+        series = series_covariance(given, design.repeated, values)
+        return Truth(Parameters(coef, (), series=series), Shapes(effects, errors))
+    roots = _roots(given, design, dispersion, values)
+    return Truth(Parameters(coef, roots, dispersion, further), Shapes(effects, errors))
 
 
 def _named(
@@ -106,29 +99,11 @@ def _dispersion(given: TrueValues, design: Design, values: Values) -> float:
     return internal
 
 
-def of_factors(given: Any, factors: Sequence[str], what: str, values: Values) -> dict[str, Any]:
-    """lme4 writes the factor a:b as b:a, so the order of its parts is free."""
-    if not isinstance(given, Mapping):
-        if len(factors) == 1:
-            return {factors[0]: given}
-        values.problems.append(f"{what} is a mapping from the grouping factors {listing(factors)}.")
-        return {}
-    spelt = {frozenset(name.split(":")): name for name in factors}
-    found = {}
-    for name, value in given.items():
-        if own := spelt.get(frozenset(str(name).split(":"))):
-            found[own] = value
-        elif factors:
-            values.problems.append(f"{what}: {unknown('grouping factor', name, factors)}")
-        else:
-            values.problems.append(f"{what} names '{name}', but the formula has no random effect.")
-    return found
-
-
 def _roots(
     given: TrueValues, design: Design, dispersion: float, values: Values
-) -> dict[str, np.ndarray]:
-    factors = by_factor(design)
+) -> tuple[np.ndarray, ...]:
+    """For each term."""
+    factors = design.by_factor
     names = {factor: [x for term in terms for x in term.names] for factor, terms in factors.items()}
     sd, corr, icc = (
         of_factors(getattr(given, what), list(factors), what, values)
@@ -151,8 +126,10 @@ def _roots(
         term = np.repeat(np.arange(len(terms)), [len(each.names) for each in terms])
         if matrix[term[:, None] != term].any():
             values.problems.append(f"{what}: the formula makes these effects independent.")
-        roots[factor] = np.reshape(sds.get(factor, np.nan), (-1, 1)) * root(matrix, what, values)
-    return roots
+        whole = np.reshape(sds.get(factor, np.nan), (-1, 1)) * root(matrix, what, values)
+        for place, effect in enumerate(terms):
+            roots[effect] = whole[np.ix_(term == place, term == place)]
+    return tuple(roots[effect] for effect in design.random)
 
 
 def _icc_problems(
@@ -185,32 +162,3 @@ def _from_icc(
     rest += sum(sd[0] ** 2 for name, sd in sds.items() if names[name][0] == "(Intercept)")
     total = rest / (1 - sum(shares.values()))
     return {name: np.sqrt([share * total]) for name, share in shares.items()}
-
-
-def correlations(given: Any, size: int, what: str, values: Values) -> np.ndarray:
-    """From one number for all pairs, the lower triangle by rows, or the matrix."""
-    below, matrix = np.tril_indices(size, -1), np.eye(size)
-    listed = values.get(given) if is_list(values.get(given)) else [given] * len(below[0])
-    if len(listed) == size and all(is_list(row) and len(row) == size for row in listed):
-        whole = np.array([[values.number(x, what, -1, 1) for x in row] for row in listed])
-        if (
-            np.abs(whole - whole.T).max() > _ROUNDING
-            or np.abs(np.diag(whole) - 1).max() > _ROUNDING
-        ):
-            values.problems.append(f"{what} must be symmetric, with 1 on its diagonal.")
-        return whole
-    if len(listed) != len(below[0]):
-        values.problems.append(
-            f"{what} is one number, a {size} by {size} matrix, or its lower triangle by rows."
-        )
-        return matrix
-    matrix[below] = matrix[below[::-1]] = [values.number(x, what, -1, 1) for x in listed]
-    return matrix
-
-
-def root(matrix: np.ndarray, what: str, values: Values) -> np.ndarray:
-    """The symmetric one, which a singular matrix has too."""
-    eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(matrix))
-    if eigenvalues.min() < -_ROUNDING:
-        values.problems.append(f"{what} is impossible: no variables have these correlations.")
-    return (vectors * np.sqrt(eigenvalues.clip(0))[..., None, :]) @ vectors.mT

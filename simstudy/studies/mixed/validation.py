@@ -1,18 +1,17 @@
 """Find a mixed study's mistakes in one cell, all together, and without compiling anything."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
-from simstudy.data.columns import listing
+from simstudy.data.columns import Factor, listing
 from simstudy.data.design import Design
-from simstudy.data.expression import split_formula, variables
 from simstudy.errors import SimstudyError
-from simstudy.fitting.fit import chosen_method
+from simstudy.models.choice import model_for
 from simstudy.studies.mixed import missing
 from simstudy.studies.mixed.batches import takes_same_response
-from simstudy.studies.mixed.model_spec import ModelSpec
-from simstudy.studies.mixed.series import Series
+from simstudy.studies.mixed.model_spec import ModelSpec, examples
 from simstudy.studies.mixed.simulate import SAMPLE_KEYS, Simulator
 from simstudy.studies.mixed.tables import Tables
 from simstudy.studies.mixed.truth import resolve
@@ -45,8 +44,7 @@ def problems_of(
 
 def _with_stand_ins(model: ModelSpec, sample: Tables) -> Design | None:
     """With numbers for the columns that the design lacks, so that the truth can be checked."""
-    named = variables(split_formula(model.formula)[1])
-    lacking = [name for name in named if name not in sample.frame]
+    lacking = [name for name in model.variables if name not in sample.frame]
     rng, rows = np.random.default_rng(0), len(sample.frame)
     frame = sample.frame.assign(**{name: rng.integers(1, 9, rows) for name in lacking})
     try:
@@ -57,11 +55,10 @@ def _with_stand_ins(model: ModelSpec, sample: Tables) -> Design | None:
 
 def _check_rows(simulator: Simulator, template: Design, sample: Tables, values: Values) -> None:
     model, design = simulator.model, simulator.coded(template, sample)
-    chosen_method(template, None)
-    if design.repeated:
-        Series(simulator.truth, design, sample, values)
+    model_for(template)
     scaled = design.X / np.abs(design.X).max(0).clip(1e-300)
-    if simulator.pilot is not None and np.linalg.matrix_rank(scaled) < len(design.names):
+    from_pilot = simulator.pilot is not None and not design.nonlinear
+    if from_pilot and np.linalg.matrix_rank(scaled) < len(design.names):
         values.problems.append("The design does not determine all of the pilot's coefficients.")
     for name, group in design.groups.items():
         if len(np.unique(group.codes)) < 2:
@@ -71,7 +68,9 @@ def _check_rows(simulator: Simulator, template: Design, sample: Tables, values: 
 
     def complete(index: int) -> object:
         frame = sample.one(index)
-        return model.with_response(frame, np.arange(len(frame)) % 2.0, np.ones(len(frame)))
+        return model.with_response(
+            frame, np.resize(examples(model.distribution), len(frame)), np.ones(len(frame))
+        )
 
     missing.lost(simulator.missing, values, SAMPLE_KEYS, sample, y, complete)
 
@@ -80,24 +79,12 @@ def _check_analysis(
     simulator: Simulator, model: ModelSpec, truth: Design | None, sample: Tables
 ) -> None:
     template, true = model.template(sample, simulator.pilot), simulator.model
-    chosen_method(template, model.method)
-    for name, group in template.groups.items():
-        binary = template.distribution.bounded and template.trials.max() <= 1
-        codes = model.coded(template, sample).groups[name].codes * len(sample)
-        if binary and len(sample) == 1 and len(np.unique(codes)) == len(codes):
-            raise SimstudyError(
-                f"Each level of '{group.name}' has one 0/1 response, so the variance between "
-                "them cannot be estimated."
-            )
+    model_for(template).fitter_named(model.method)
+    _check_design(model, template, sample)
     if truth is None or takes_same_response(true, model):
         return
-    # Values from all over the true family's range.
     family, rows = true.distribution, len(sample.frame)
-    low, high = family.support.limits
-    extremes = (
-        [0, 1] if family.bounded else [0, 1, 7] if family.discrete else [0.3, min(high - 0.1, 7.5)]
-    )
-    y = np.resize([*extremes, *[-1.5] * (low < 0)], rows).astype(float)
+    y = np.resize(examples(family), rows).astype(float)
     trials = np.resize(truth.trials, rows)
     try:
         model.read_response(true.with_response(sample.frame, y, trials))
@@ -105,3 +92,17 @@ def _check_analysis(
         raise SimstudyError(
             f"it cannot take a {family.name} response such as {listing(np.unique(y))}: {error}"
         ) from None
+
+
+def _check_design(model: ModelSpec, template: Design, sample: Tables) -> None:
+    """What `fit` would refuse, in every draw of a random design."""
+    for index in range(len(sample)):
+        design = model.coded(template, sample.take(np.array([index])))
+        every_row = np.arange(design.n_rows)
+        try:
+            model_for(design.with_groups(partial(Factor.take, rows=every_row))).check_design()
+        except SimstudyError:
+            if index == len(sample) - 1:
+                raise
+        else:
+            return

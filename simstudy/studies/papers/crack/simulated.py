@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from simstudy.methods.crack import FEWEST_OLD, SIMULATION_METHODS, memory
-from simstudy.methods.crack.specimens import PARAMETERS, Specimens, paris
-from simstudy.models.nlme.information import unpack
-from simstudy.models.nlme.model import Series
+from simstudy.methods.papers.emdadi2018 import FEWEST_OLD, SIMULATION_METHODS, memory
+from simstudy.methods.papers.emdadi2018.specimens import PARAMETERS, Specimens, paris
+from simstudy.models.nonlinear.information import unpack
+from simstudy.models.nonlinear.parts import Series
 from simstudy.numerics import linalg
 from simstudy.numerics.compile.options import STANDARD
 from simstudy.study import Parameter, Settings, Study, batched

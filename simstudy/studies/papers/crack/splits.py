@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from simstudy.methods.crack import FEWEST_OLD, METHODS, memory
-from simstudy.methods.crack.specimens import POOLED, Specimens
-from simstudy.methods.crack.steps import new_specimens
-from simstudy.models.nlme.model import Series
+from simstudy.methods.papers.emdadi2018 import FEWEST_OLD, METHODS, memory
+from simstudy.methods.papers.emdadi2018.specimens import POOLED, Specimens
+from simstudy.methods.papers.emdadi2018.steps import new_specimens
+from simstudy.models.nonlinear.parts import Series
 from simstudy.numerics.compile.options import STANDARD
 from simstudy.studies.papers.crack.measurements import Measurements, read_measurements
 from simstudy.study import Parameter, Settings, Study, batched

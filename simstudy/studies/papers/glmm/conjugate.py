@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from simstudy.models.glmm import conjugate as model
+from simstudy.models.generalized import conjugate as model
 from simstudy.numerics import cumulants, samplers
 from simstudy.numerics.compile.options import STANDARD
 from simstudy.study import Interval, Parameter, Settings, Status, Study, batched

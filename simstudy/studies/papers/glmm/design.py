@@ -11,10 +11,15 @@ from numpy.typing import NDArray
 from simstudy.errors import unknown
 from simstudy.families import family_named
 from simstudy.families.effects import DISTRIBUTIONS
-from simstudy.methods.glmm.data import Data, Layout, simulate
+from simstudy.methods.papers.yang2013.data import Data, Layout, simulate
 from simstudy.methods.quantity import Quantity
-from simstudy.models.glmm.random_intercept.model import Targets, Theta, build_model, row_targets
-from simstudy.models.glmm.random_intercept.programs import RandomIntercept
+from simstudy.models.generalized.random_intercept.arrays import (
+    Targets,
+    Theta,
+    build_model,
+    row_targets,
+)
+from simstudy.models.generalized.random_intercept.programs import RandomIntercept
 from simstudy.study import Parameter, Settings
 
 FAMILIES: dict[str, Any] = {
@@ -123,7 +128,8 @@ def _layout(
         "y_new": Quantity(new, "response", count),
     }
     quantities = {name: offered[name] for name in ("w", "mu", *(extra_targets or ()))}
-    clusters = np.append(np.arange(m), -1)[: max(q.place.stop for q in quantities.values())]
+    has_new = any(name.endswith("_new") for name in quantities)
+    clusters = np.append(np.arange(m), -1) if has_new else np.arange(m)
     targets = row_targets(matrix(clusters, np.zeros(len(clusters))), clusters)
     if lam or delta:
         quantities["linear"] = Quantity(slice(len(clusters), len(clusters) + 1), "link")

@@ -7,9 +7,9 @@ from typing import Any
 
 import psutil
 
-from simstudy.methods.glmm import METHODS, zero_sigma
-from simstudy.methods.glmm.bayes import MOST_KEPT_NUMBERS
-from simstudy.methods.glmm.data import step
+from simstudy.methods.papers.yang2013 import METHODS, zero_sigma
+from simstudy.methods.papers.yang2013.bayes import MOST_KEPT_NUMBERS
+from simstudy.methods.papers.yang2013.data import step
 from simstudy.studies.papers.glmm import design
 from simstudy.study import Batched, Parameter, Settings, Study
 

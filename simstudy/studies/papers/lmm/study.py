@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simstudy.families.effects import DISTRIBUTIONS
-from simstudy.methods.lmm import METHODS, Data, Future, Target, step
-from simstudy.models.lmm.model import Model
-from simstudy.models.lmm.simulate import random_part
+from simstudy.methods.papers.jiang2002 import METHODS, Data, Future, Target, step
+from simstudy.models.arrays import by_row
+from simstudy.models.gaussian.mixed.arrays import Arrays
 from simstudy.models.structure import MOST_CROSSED, Rows, Term
 from simstudy.numerics.compile.data_sets import as_block
 from simstudy.numerics.threefry import uniform
@@ -76,7 +76,9 @@ def _simulate(
     errors = draw_errors(*uniforms[..., n_effects:])
 
     design, new = (np.stack([np.ones_like(at), at], axis=-1) for at in (x, layout.future_x))
-    y = design @ COEF + random_part(terms, effects) + errors[:, :rows]
+    pairs = zip(terms, effects, strict=True)
+    random = sum(term.z[..., 0] * by_row(effect[..., 0], term.codes) for term, effect in pairs)
+    y = design @ COEF + random + errors[:, :rows]
     truth = new @ COEF + (future_z * fresh.reshape(sets, *future_z.shape)).sum(2) + errors[:, rows:]
     unseen: Any = np.full(len(future_z), -1)
     new_terms = tuple(
@@ -85,7 +87,7 @@ def _simulate(
     z = tuple(column[:, None] for column in layout.z.T)
     same = as_block((Rows._make([new, new_terms]), z, layout.future_submodel), sets)
     future = Future._make([*same, for_each(layout.submodel, rows)])
-    model = Model(for_each(design, rows, 2), terms, y, for_each(True, rows), layout.n_nested)
+    model = Arrays(for_each(design, rows, 2), terms, y, for_each(True, rows), layout.n_nested)
     data = Data(model, future, layout.targets)
     return data, data.by_target(truth)
 
@@ -181,7 +183,7 @@ def _study(
     cases = "; ".join(f"{case}: {effects}, {errors}" for case, (effects, errors) in CASES.items())
     return Study(
         step(simulate, 2e-5),
-        METHODS.predictions.steps,
+        METHODS.steps,
         name=name,
         parameters={
             "case": Parameter(1, f"effects and errors ({cases})", choices=tuple(CASES)),

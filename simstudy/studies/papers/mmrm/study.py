@@ -1,17 +1,18 @@
 """A two-arm trial with dropout, analysed as y ~ baseline + arm * visit + structure(visit | id)."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from simstudy.methods.mmrm import METHODS, Data, Target, step
-from simstudy.models.mmrm.likelihood import Patterns, Subjects
+from simstudy.methods.conformal import CONFORMAL
+from simstudy.methods.papers.mmrm import METHODS, Data, Target, step
+from simstudy.models.gaussian.repeated.likelihood import Patterns, Subjects
 from simstudy.numerics.compile.data_sets import as_block
 from simstudy.numerics.threefry import normal, uniform
+from simstudy.studies.papers.mmrm.conformal import conformal
 from simstudy.study import Parameter, Settings, Study
 
 _DROPOUTS = 4  # whose last visit is predicted
@@ -116,7 +117,7 @@ def _memory(settings: Settings) -> float:
 
 trial = Study(
     step(simulate, 3e-5),
-    METHODS.predictions.steps,
+    METHODS.steps | {"conformal": step(conformal, 1e-2, revision=CONFORMAL.revision)},
     name="mmrm",
     parameters={
         "n": Parameter(40, "subjects, in both arms together", at_least=6),
@@ -129,17 +130,11 @@ trial = Study(
             "mcar", "dropout by chance, or after a low response", choices=("mcar", "mar")
         ),
     },
-    options={
-        "structure": replace(
-            METHODS.options["structure"], default="us", help="the fitted covariance"
-        ),
-        "reml": METHODS.options["reml"],
-        "draws": METHODS.options["draws"],
-    },
+    options=METHODS.options,
     shared=METHODS.shared,
     check=_check,
     memory=_memory,
-    default_methods=[name for name in METHODS.predictions.steps if name != "conformal"],
+    default_methods=list(METHODS.steps),
     targets={
         "y_dropout": "a dropout's response at the last visit",
         "mean_dropout": "the mean of that response, given the dropout's earlier ones",

@@ -10,11 +10,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from simstudy.fitting.nonlinear import nonlinear_model
-from simstudy.fitting.nonlinear.model import NonlinearModel
+from simstudy.fitting.nonlinear.model import CurveFit
 from simstudy.fitting.nonlinear_plots import trajectories
-from simstudy.models.nlme import calibration, modes
-from simstudy.models.nlme.model import Population, Series, linearize
-from simstudy.models.nlme.panel import Panel
+from simstudy.models.nonlinear import calibration, modes
+from simstudy.models.nonlinear.panel import Panel
+from simstudy.models.nonlinear.parts import Population, Series, linearize
 from simstudy.numerics.compile.kernel import compiled
 from simstudy.resources import PAPERS
 from simstudy.studies.papers.nonlinear.volume_age import CURVE, FORMULA, TABLE_2
@@ -32,7 +32,7 @@ def measurements(plots: str = "") -> pd.DataFrame:
     return data[data["plot"].str.match(plots)]
 
 
-def published(method: str) -> NonlinearModel:
+def published(method: str) -> CurveFit:
     if method == "nls":
         return nonlinear_model(FORMULA, coef=_NLS, residual_variance=_NLS_MSE, method=method)
     b1, b2, var_u1, cov_u12, var_u2, variance = TABLE_2[method]
@@ -47,7 +47,7 @@ def published(method: str) -> NonlinearModel:
     )
 
 
-def _slopes(model: NonlinearModel, data: pd.DataFrame, effects: Any) -> dict[str, np.ndarray]:
+def _slopes(model: CurveFit, data: pd.DataFrame, effects: Any) -> dict[str, np.ndarray]:
     """The curve and its derivatives by u1 and u2, with a pair of effects for each row."""
     phi = (model.coef.to_numpy() + effects).T
     x = CURVE.features({"age": data["age"].to_numpy()})

@@ -14,13 +14,13 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, PRNGKeyArray
 
-from simstudy.methods.nonlinear.steps import (
+from simstudy.methods.papers.huang2013 import (
     Data,
     Model,
 )
-from simstudy.models.nlme.curve import Curve
-from simstudy.models.nlme.forecast import Future, Past
-from simstudy.models.nlme.model import Population, Series
+from simstudy.models.nonlinear.curve import Curve
+from simstudy.models.nonlinear.forecast import Future, Past
+from simstudy.models.nonlinear.parts import Population, Series
 from simstudy.numerics import linalg
 from simstudy.numerics.compile.options import STANDARD
 from simstudy.studies.papers.nonlinear.volume_methods import (

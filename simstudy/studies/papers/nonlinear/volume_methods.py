@@ -1,18 +1,25 @@
 """The fits and forecasts that the `volume_age` scenario compares."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from simstudy.methods import nonlinear
-from simstudy.methods.nonlinear.steps import Data, Fitted, fit_step, known_fit, step, with_forecast
-from simstudy.methods.registry import Method, ModelMethods
-from simstudy.models.nlme import first_order, least_squares
-from simstudy.models.nlme.least_squares import LeastSquaresFit
-from simstudy.models.nlme.model import Population, linearize
+from simstudy.methods.papers.huang2013 import (
+    Data,
+    Fitted,
+    fit_step,
+    known_fit,
+    normal,
+    posterior,
+    step,
+    with_forecast,
+)
+from simstudy.methods.papers.steps import Step, Steps
+from simstudy.models.nonlinear import first_order, least_squares
+from simstudy.models.nonlinear.least_squares import LeastSquaresFit
+from simstudy.models.nonlinear.parts import Population, linearize
 from simstudy.numerics.compile.kernel import compiled
 from simstudy.study import Interval
 
@@ -60,7 +67,7 @@ def _with_parameters(data: Data, fitted: Fitted, level: float) -> dict[str, Inte
         answers[name] = _wald(fit.coef[:, k], fit.coef_cov[:, k, k], ndtri((1 + level) / 2))
     outcome: Any = {"status": fit.status, "reasons": first_order.reasons(fit)}
     answers = {name: answer._replace(**outcome) for name, answer in answers.items()}
-    return nonlinear.normal(data, fitted, level) | answers
+    return normal(data, fitted, level) | answers
 
 
 def _pooled_fits(data: Data, start: Any) -> Any:
@@ -97,7 +104,7 @@ def _mismatched(data: Data, fitted: Fitted, level: float) -> dict[str, Interval]
     b1, b2 = np.moveaxis(np.add(fitted.fit.coef[:, None], fitted.forecast.effects), -1, 0)
     log_age, age = data.future.x
     wrong = fitted.forecast._replace(estimate=b1 * np.exp(b2 * log_age - b1 * age))
-    return nonlinear.normal(data, fitted._replace(forecast=wrong), level)
+    return normal(data, fitted._replace(forecast=wrong), level)
 
 
 def _oracle(
@@ -112,7 +119,7 @@ def _oracle(
 ) -> dict[str, Interval]:
     true = population([b1, b2, var_u1, cov_u12, var_u2, residual_variance])
     known = known_fit(true, np.zeros((2, 2)), len(data.future.group))
-    return nonlinear.posterior(data, with_forecast(data, known, conditional=True), level)
+    return posterior(data, with_forecast(data, known, conditional=True), level)
 
 
 _FITS = {
@@ -120,29 +127,24 @@ _FITS = {
     "foce": "First-order conditional fit, and the iterated FOCE forecast.",
     "lindstrom_bates": "The Lindstrom-Bates fit, and the iterated FOCE forecast.",
 }
-METHODS = ModelMethods(
+METHODS = Steps(
     [
-        Method(
-            "nls", step(_nls), "Least squares with no random effects: one curve for every plot."
-        ),
+        Step("nls", step(_nls), "Least squares with no random effects: one curve for every plot."),
         *(
-            Method(name, step(_with_parameters, needs={"fitted": f"{name}_fit"}), description)
+            Step(name, step(_with_parameters, needs={"fitted": f"{name}_fit"}), description)
             for name, description in _FITS.items()
         ),
-        *(
-            Method(
-                f"foce_{each.name}",
-                replace(each.step, needs={"fitted": "foce_fit"}),
-                f"The FOCE fit. {each.description}",
-            )
-            for each in nonlinear.METHODS.entries[1:]  # the first is `foce` itself
+        Step(
+            "foce_posterior",
+            step(posterior, 0.05, needs={"fitted": "foce_fit"}),
+            "The FOCE fit. From the group's posterior, with no linearisation.",
         ),
-        Method(
+        Step(
             "mismatched",
             step(_mismatched, needs={"fitted": "fo_fit"}),
             "The mistake: FO's random effects put into the nonlinear curve.",
         ),
-        Method(
+        Step(
             "oracle",
             step(_oracle, 0.1),
             "The posterior interval at the true parameters, with normal random effects.",

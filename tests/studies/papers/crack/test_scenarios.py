@@ -14,7 +14,7 @@ from simstudy.numerics.compile.options import UNOPTIMISED
 from simstudy.studies.papers.crack.measurements import read_measurements
 from simstudy.studies.papers.crack.simulated import growth
 from simstudy.studies.papers.crack.splits import chosen_horizons, splits
-from tests.methods.crack import literal
+from tests.methods.papers.emdadi2018 import literal
 
 LENGTHS = np.arange(9.0, 25)
 

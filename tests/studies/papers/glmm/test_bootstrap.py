@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from simstudy.engine.execution.blocks import BlockRunner
 from simstudy.engine.request.build import build_request
-from tests.models.glmm.random_intercept import literal
+from tests.models.generalized.random_intercept import literal
 from tests.studies.papers.glmm.test_study import sample_of
 
 pytestmark = pytest.mark.long

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import simstudy
 from simstudy.analysis.papers.evidence import Evidence
-from tests.models.glmm.random_intercept import literal
+from tests.models.generalized.random_intercept import literal
 from tests.studies.papers.glmm.test_study import sample_of
 
 SMALL_SIGMA = {"sigma": 0.2, "replicates": 64, "workers": 1}

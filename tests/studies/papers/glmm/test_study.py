@@ -11,7 +11,7 @@ from scipy import stats
 
 import simstudy
 from simstudy.errors import SimstudyError
-from tests.models.glmm.random_intercept import literal
+from tests.models.generalized.random_intercept import literal
 
 FAMILIES = {"poisson": "poisson", "bernoulli": "binomial", "negbin": "negbin"}
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import simstudy
 from simstudy.analysis.papers.layout import load_paper
-from simstudy.models.gaussian import Held
-from simstudy.models.lmm.fit import Start, fit
+from simstudy.models.gaussian.core import Held
+from simstudy.models.gaussian.mixed.fit import Start, fit
 from simstudy.numerics.compile.data_sets import selected
 from simstudy.numerics.precision import in_float64
 from simstudy.numerics.threefry import from_seed, split

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from simstudy.engine.request.steps import Pipeline
-from simstudy.methods.nonlinear.steps import Data
-from simstudy.models.nlme.model import Series
+from simstudy.methods.papers.huang2013 import Data
+from simstudy.models.nonlinear.parts import Series
 from simstudy.studies.papers.nonlinear.volume_age import CURVE, study
 from simstudy.studies.papers.nonlinear.volume_methods import starting_values
 

@@ -1,1 +1,0 @@
-"""Any method of any formula's model, on many data sets at once."""

@@ -1,0 +1,183 @@
+"""A model, its fitter and what is asked of it: all that a method is given."""
+
+import zlib
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simstudy.data.design import Design
+from simstudy.intervals.hypotheses import Tests, variances
+from simstudy.methods.method import COEFFICIENT, Answers, Method
+from simstudy.methods.quantity import Quantity
+from simstudy.models.interface import Estimates, Model, Prediction
+from simstudy.numerics import threefry
+from simstudy.study import Interval
+
+Shared = TypeVar("Shared")
+Able = TypeVar("Able", bound=Model, covariant=True)
+"""A model with the abilities that a method needs."""
+
+_NO_LIMITS = "The test has no limits: too few degrees of freedom, or its refits failed."
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """contrasts: by name, the weights of the coefficients.
+    rows: those that `quantities` refer to. For repeated measures, their y is what is given.
+    """
+
+    contrasts: Mapping[str, NDArray] = field(default_factory=dict)
+    rows: Design | None = None
+    quantities: Mapping[str, Quantity] = field(default_factory=dict)
+
+    def asks(self, entry: Method) -> bool:
+        """Whether the entry has something to answer."""
+        scales = [each.scale for each in self.quantities.values()]
+        return any(
+            x in entry.targets for x in ([COEFFICIENT, *scales] if self.contrasts else scales)
+        )
+
+
+class Analysis(Generic[Able]):
+    """Its methods share their fits and predictions. `estimates` may be given in place of a fit."""
+
+    def __init__(
+        self, model: Able, fitter: str, question: Question, estimates: Estimates | None = None
+    ) -> None:
+        self.model, self.fitter, self.question, self._given = model, fitter, question, estimates
+        self._shared: dict[Hashable, Any] = {}
+
+    def __len__(self) -> int:
+        return len(self.model)
+
+    @property
+    def estimates(self) -> Estimates:
+        return self.fit(self.fitter)
+
+    def fit(self, fitter: str) -> Estimates:
+        if self._given is not None and fitter == self.fitter:
+            return self._given
+        return self.model.fit(fitter)
+
+    @property
+    def rows(self) -> Design:
+        assert self.question.rows is not None
+        return self.question.rows
+
+    @cached_property
+    def matrix(self) -> NDArray:
+        """[contrasts, p]."""
+        weights = list(self.question.contrasts.values())
+        return np.reshape(weights, (-1, len(self.model.design.names))).astype(float)
+
+    def contrasts_at(self, estimates: Estimates) -> tuple[NDArray, NDArray]:
+        """Their estimates and standard errors, each [sets, contrasts]."""
+        estimate = (estimates.coef[:, None] * self.matrix).sum(-1)
+        return estimate, np.sqrt(variances(self.matrix, estimates.coef_cov))
+
+    def once(self, key: Hashable, work: Callable[[], Shared]) -> Shared:
+        """For what several methods need, if it draws no random numbers."""
+        if key not in self._shared:
+            self._shared[key] = work()
+        return self._shared[key]
+
+    def prediction(self, estimates: Estimates) -> Prediction:
+        key = "prediction", estimates.fitter
+        return self.once(key, lambda: self.model.predict(estimates, self.rows))
+
+    def tested(self, tests: Tests, estimates: Estimates) -> Answers:
+        """An interval for each contrast, with its p-value."""
+        answers = {}
+        for place, name in enumerate(self.question.contrasts):
+            estimate, se, df, lower, upper, p_value = (part[:, place] for part in tests)
+            lacking = estimates.scored & np.isnan(lower + p_value)
+            answers[name] = Interval(
+                estimate,
+                lower,
+                upper,
+                se,
+                estimates.status,
+                {_NO_LIMITS: lacking, **estimates.reasons},
+                None if np.isnan(df).all() else {"df": df},
+                p_value,
+            )
+        return answers
+
+    def answer(
+        self, entries: Sequence[Method], keys: NDArray, settings: Mapping[str, object]
+    ) -> Answers:
+        """By the entries of one name. `settings` has the level, and any seed and options."""
+        answers: Answers = {}
+        with np.errstate(all="ignore"):
+            for entry in filter(self.question.asks, entries):
+                if entry.alike and self._varies:
+                    parts = [
+                        each.answer([entry], keys[index : index + 1], settings)
+                        for index, each in enumerate(self._singly)
+                    ]
+                    answers |= joined(parts, list(np.arange(len(self))[:, None]))
+                else:
+                    answers |= self._answer(entry, keys, settings)
+        return answers
+
+    def _answer(self, entry: Method, keys: NDArray, settings: Mapping[str, object]) -> Answers:
+        stream = np.zeros(1, np.uint32), np.full(1, zlib.crc32(entry.name.encode()), np.uint32)
+        key = np.stack(threefry.rounds(keys[:, 0], keys[:, 1], *stream), axis=-1)
+        known = {name: option.default for name, option in entry.options.items()}
+        known |= {"seed": 1, **settings, "key": key}
+        return entry.answer(self, **{name: known[name] for name in entry.asks_for})
+
+    @property
+    def _varies(self) -> bool:
+        rows = self.question.rows
+        return self.model.varies or (len(self) > 1 and rows is not None and rows.varies)
+
+    @cached_property
+    def _singly(self) -> "list[Analysis]":
+        found = []
+        for index in range(len(self)):
+            rows = self.question.rows and self.question.rows.of_sets(index)
+            given = self._given and self._given.take(np.array([index]))
+            question = replace(self.question, rows=rows)
+            found.append(Analysis(self.model.one(index), self.fitter, question, given))
+        return found
+
+
+def joined(parts: Sequence[Answers], sets: Sequence[NDArray]) -> Answers:
+    """The answers for several groups of data sets as one."""
+    if len(parts) == 1:
+        return parts[0]
+    return {target: _joined([part[target] for part in parts], sets) for target in parts[0]}
+
+
+def _joined(parts: Sequence[Interval], sets: Sequence[NDArray]) -> Interval:
+    shape = sum(map(len, sets)), *parts[0].estimate.shape[1:]
+
+    def filled(values: Sequence[Any], blank: float) -> NDArray | None:
+        if all(value is None for value in values):
+            return None
+        whole = np.full(shape, blank)
+        for value, which in zip(values, sets, strict=True):
+            if value is not None:  # one value, one for each data set, or one for each target
+                whole.T[..., which] = np.transpose(value)
+        return whole
+
+    def by_label(mappings: Sequence[Mapping[str, Any] | None], blank: float) -> dict[str, Any]:
+        labels = dict.fromkeys(label for each in mappings for label in each or ())
+        return {x: filled([(each or {}).get(x) for each in mappings], blank) for x in labels}
+
+    estimate, lower, upper, se, status, reasons, diagnostics, p_value = zip(*parts, strict=True)
+    return Interval(
+        filled(estimate, np.nan),
+        filled(lower, np.nan),
+        filled(upper, np.nan),
+        filled(se, np.nan),
+        filled(status, 0),
+        by_label(reasons, False),
+        by_label(diagnostics, np.nan),
+        filled(p_value, np.nan),
+    )

@@ -1,0 +1,82 @@
+"""What a method is. `registry.py` lists them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from enum import Enum, auto
+from functools import cached_property
+from inspect import signature
+from typing import TYPE_CHECKING
+
+from numpy.typing import NDArray
+
+from simstudy.intervals.hypotheses import JointTest
+from simstudy.models.interface import Model
+from simstudy.study import Interval, Parameter
+
+if TYPE_CHECKING:
+    from simstudy.methods.analysis import Analysis
+
+COEFFICIENT = "coefficient"
+"""The target of a method that tests coefficients. Other targets are those of `fit.predict`."""
+
+Answers = dict[str, Interval]
+
+
+class InCheck(Enum):
+    """When `simstudy.check` tries a method."""
+
+    ALWAYS = auto()
+    IF_SLOW_ONES_ARE_WANTED = auto()
+    IF_NAMED = auto()
+
+
+WhenChecked = InCheck | Callable[[Model, str], InCheck]
+"""It may depend on the model and its fitter."""
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """From an `Analysis` to an interval for each of its contrasts, or of its quantities.
+
+    answer: after the analysis it may ask by name for `level`, `key` (one for each
+        data set) and `seed` (the user's, for points that all data sets share). It gets its
+        `options` by name.
+    description: one sentence for users.
+    targets: `COEFFICIENT`, and those of `fit.predict`.
+    needs: the abilities that a model must have; see `models/abilities.py`.
+    when: a further condition, on the model and its fitter.
+    for_one_fit: options whose default is another outside a study.
+    default_for: targets for which it is the default though it is not the first in the registry.
+    jointly: for `anova`, from an analysis of one data set and a matrix of contrasts.
+    alike: it needs data sets that differ only in their responses, and gets others one at a time.
+    size, cost: data sets at a time in a study, and rough seconds for each (a bootstrap: each draw).
+    revision: raise it when its results change, so that stores compute them again.
+    """
+
+    name: str
+    answer: Callable[..., Answers]
+    description: str
+    _: KW_ONLY
+    targets: tuple[str, ...] = (COEFFICIENT,)
+    needs: tuple[type, ...] = ()
+    when: Callable[[Model, str], bool] | None = None
+    options: Mapping[str, Parameter] = field(default_factory=dict)
+    for_one_fit: Mapping[str, int] = field(default_factory=dict)
+    default_for: tuple[str, ...] = ()
+    in_check: WhenChecked = InCheck.IF_NAMED
+    jointly: Callable[["Analysis", NDArray], JointTest] | None = None
+    alike: bool = False
+    size: int = 512
+    cost: float = 2e-4
+    revision: int = 1
+
+    @cached_property
+    def asks_for(self) -> tuple[str, ...]:
+        named = signature(self.answer).parameters.keys() & {"level", "key", "seed"}
+        return *named, *self.options
+
+    def suits(self, kind: type[Model]) -> bool:
+        return all(issubclass(kind, ability) for ability in self.needs)
+
+    def serves(self, model: Model, fitter: str) -> bool:
+        return self.suits(type(model)) and (self.when is None or self.when(model, fitter))

@@ -1,0 +1,64 @@
+"""t and F tests that allow for the error in the variance parameters."""
+
+from numpy.typing import NDArray
+
+from simstudy.errors import SimstudyError
+from simstudy.intervals import hypotheses
+from simstudy.intervals.hypotheses import JointTest
+from simstudy.methods.analysis import Analysis
+from simstudy.methods.method import Answers, Method
+from simstudy.methods.wald import t_test
+from simstudy.models.abilities import SmallSample
+from simstudy.models.interface import Estimates
+
+
+def _slopes(analysis: Analysis[SmallSample]) -> NDArray:
+    return analysis.once("slopes", lambda: analysis.model.coef_cov_slopes(analysis.estimates))
+
+
+def _satterthwaite(analysis: Analysis[SmallSample], level: float) -> Answers:
+    estimates = analysis.estimates
+    df = hypotheses.satterthwaite_df(analysis.matrix, estimates.coef_cov, _slopes(analysis))
+    return t_test(analysis, estimates, estimates.coef_cov, df, level)
+
+
+def _satterthwaite_f(analysis: Analysis[SmallSample], matrix: NDArray) -> JointTest:
+    estimates = analysis.estimates
+    covariances = (matrix @ x[0] @ matrix.T for x in (estimates.coef_cov, _slopes(analysis)))
+    return hypotheses.satterthwaite_f(matrix @ estimates.coef[0], *covariances)
+
+
+def _adjusted(analysis: Analysis[SmallSample]) -> tuple[Estimates, NDArray, NDArray]:
+    estimates = analysis.fit("reml")
+    return estimates, *analysis.once("adjusted", lambda: analysis.model.kenward_roger(estimates))
+
+
+def _kenward_roger(analysis: Analysis[SmallSample], level: float) -> Answers:
+    estimates, adjusted, slopes = _adjusted(analysis)
+    df = hypotheses.satterthwaite_df(analysis.matrix, estimates.coef_cov, slopes)
+    return t_test(analysis, estimates, adjusted, df, level)
+
+
+def _kenward_roger_f(analysis: Analysis[SmallSample], matrix: NDArray) -> JointTest:
+    estimates, adjusted, slopes = _adjusted(analysis)
+    if not estimates.scored[0]:
+        raise SimstudyError("'kenward_roger' needs the model refitted, and that did not converge.")
+    covariances = (matrix @ x[0] @ matrix.T for x in (estimates.coef_cov, adjusted, slopes))
+    return hypotheses.kenward_roger_f(matrix @ estimates.coef[0], *covariances)
+
+
+SATTERTHWAITE = Method(
+    "satterthwaite",
+    _satterthwaite,
+    "A coefficient's t test, on Satterthwaite's degrees of freedom.",
+    needs=(SmallSample,),
+    jointly=_satterthwaite_f,
+)
+KENWARD_ROGER = Method(
+    "kenward_roger",
+    _kenward_roger,
+    "A coefficient's t test, with Kenward and Roger's standard error and df.",
+    needs=(SmallSample,),
+    jointly=_kenward_roger_f,
+    cost=4e-4,
+)

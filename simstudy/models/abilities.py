@@ -1,0 +1,135 @@
+"""What only some models can do. A method names those that it needs, and knows no more of them."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simstudy.data.design import Design
+from simstudy.families.family import Predictors
+from simstudy.models.arrays import Effects, Held, Parameters, by_row
+from simstudy.models.interface import Estimates, Forecast, Kernel, Model
+from simstudy.study import Interval
+
+
+class Constrained(Model[Kernel]):
+    @abstractmethod
+    def fit_holding(
+        self, fitter: str, held: Held, start: Estimates[Kernel] | None = None
+    ) -> Estimates[Kernel]:
+        """Under a constraint, for profiles and for simulating under a null. It cannot predict."""
+
+
+class SmallSample(Model[Kernel]):
+    """Slopes, [sets, k, p, p], are as in `intervals/hypotheses.py`."""
+
+    @abstractmethod
+    def coef_cov_slopes(self, estimates: Estimates[Kernel]) -> NDArray: ...
+
+    @abstractmethod
+    def kenward_roger(self, estimates: Estimates[Kernel]) -> tuple[NDArray, NDArray]:
+        """At a REML fit: the adjusted covariance, and the slopes of the unadjusted one."""
+
+
+class Limits(NamedTuple):
+    """Intervals for some rows, [sets, rows], from which those on every scale follow.
+
+    link: for eta. Its status, reasons and diagnostics hold for all scales.
+    for_mean: for `Family.equivalent_eta`.
+    at: the values of the other predictors that go with them.
+    response: for a future response, where it does not follow from `link`.
+    response_level: [sets], in place of the level, to allow for an uncertain dispersion.
+    """
+
+    link: Interval
+    for_mean: Interval
+    at: Predictors
+    response: Interval | None = None
+    response_level: NDArray | None = None
+
+
+class Posterior(Model[Kernel]):
+    @abstractmethod
+    def posterior(self, rows: Design, level: float) -> Limits:
+        """Equal-tailed, under a weak prior. The data sets differ only in their responses."""
+
+
+class GroupPosterior(Model[Kernel]):
+    @abstractmethod
+    def has_group_posterior(self, fitter: str) -> bool: ...
+
+    @abstractmethod
+    def group_posterior(
+        self, estimates: Estimates[Kernel], rows: Design, level: float, response: bool, seed: int
+    ) -> NDArray:
+        """Limits, [2, sets, rows], from each group's exact posterior at the estimates."""
+
+
+class Situation(NamedTuple):
+    """Some rows to predict that know equally much, and how to hide as much of the data.
+
+    unknown: for each random term, or for a series, whether nothing is known of the row's level.
+    units: for each row of the data, what is left out whole; None to leave out single rows.
+    """
+
+    rows: NDArray
+    unknown: tuple[bool, ...]
+    units: NDArray | None
+    unit_name: str
+    n_folds: int
+
+
+class Forecasts(Model[Kernel]):
+    """Future responses with the parameters taken as known. As written here, for random effects."""
+
+    def situations(self, rows: Design) -> list[Situation]:
+        """Rows in known clusters are like single rows. Others are like the fewest new levels."""
+        new = np.zeros((rows.n_rows, len(rows.random)), bool)
+        for place, effect in enumerate(rows.random):
+            new[:, place] = effect.group.codes >= effect.group.n_known
+        found = []
+        for pattern in np.unique(new, axis=0):
+            these, unknown = (new == pattern).all(1), tuple(pattern.tolist())
+            groups = [self.design.random[place].group for place in np.flatnonzero(pattern)]
+            if groups:
+                fewest = min(groups, key=lambda group: group.n_known)
+                found.append(Situation(these, unknown, fewest.codes, "clusters", 20))
+            else:
+                found.append(Situation(these, unknown, None, "rows", 10))
+        return found
+
+    def forecast(self, parameters: Parameters, effects: Effects, rows: Design) -> Forecast:
+        """For one trial of each row. A new level adds its variance, by the delta method."""
+        model = self.on(replace(rows, trials=np.maximum(rows.trials, 1)))
+        at = model.predictors(parameters, effects)
+        of_new_levels = np.zeros(at.eta.shape)
+        for term, root in zip(model.arrays.terms, parameters.roots, strict=True):
+            of_new_levels += (term.codes < 0) * ((term.z @ root) ** 2).sum(-1)
+        noise = model.variance(at) / model.design.trials**2
+        return Forecast(
+            self.family.mean(at), noise + self.family.mean_slope(at) ** 2 * of_new_levels
+        )
+
+    def own_forecast(
+        self, parameters: Parameters, effects: Effects, situation: Situation
+    ) -> Forecast:
+        """For its own rows, as if they were in the situation; NaN for those that cannot be."""
+        random = []
+        for effect, unknown in zip(self.design.random, situation.unknown, strict=True):
+            codes = effect.group.codes + effect.group.n_known * unknown
+            random.append(replace(effect, group=replace(effect.group, codes=codes)))
+        return self.forecast(parameters, effects, replace(self.design, random=tuple(random)))
+
+
+def with_own_levels(rows: Design) -> Design:
+    """With each row in a level of its own, so that it can be given any effects."""
+    codes = np.arange(rows.n_rows)
+    return rows.with_groups(lambda group: replace(group, codes=codes, n_known=rows.n_rows))
+
+
+def known_or_fresh(known: NDArray, codes: NDArray, fresh: NDArray) -> NDArray:
+    """A term's effects for each row: those of its level or, if its code is negative, its own."""
+    columns = [by_row(known[..., k], codes) for k in range(known.shape[-1])]
+    return np.where(codes[..., None] < 0, fresh, np.stack(columns, axis=-1))

@@ -1,0 +1,48 @@
+"""`model_for`: the only place that asks which kind of model a design is."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simstudy.data.design import Design
+from simstudy.data.formula import Formula
+from simstudy.errors import SimstudyError
+from simstudy.families.family import Family
+from simstudy.models.gaussian.linear import LinearModel
+from simstudy.models.gaussian.mixed.model import LinearMixedModel
+from simstudy.models.gaussian.repeated.model import RepeatedMeasuresModel
+from simstudy.models.generalized.model import GeneralizedMixedModel
+from simstudy.models.generalized.plain import PlainModel
+from simstudy.models.generalized.random_intercept.model import InterceptModel
+from simstudy.models.interface import Model
+
+
+def model_for(design: Design, used: NDArray | None = None) -> Model:
+    """A design with one row of responses is a batch of one data set."""
+    design = replace(design, y=np.atleast_2d(design.y))
+    if design.nonlinear:  # its kernels take long to import
+        from simstudy.models.nonlinear.model import NonlinearModel
+
+        return NonlinearModel(design, used)
+    kind = kind_of(design.formula, design.distribution)
+    if kind is InterceptModel and not InterceptModel.takes(design):
+        kind = GeneralizedMixedModel
+    return kind(design, used)
+
+
+def kind_of(formula: Formula, family: Family) -> type[Model]:
+    """As far as a formula shows it. With data, it may be a class that this one derives from."""
+    if formula.repeated and not family.linear:
+        raise SimstudyError(
+            f"{formula.repeated.structure}(...) needs the gaussian family, not {family.name}."
+        )
+    if formula.repeated:
+        return RepeatedMeasuresModel
+    if family.linear:
+        return LinearMixedModel if formula.random else LinearModel
+    if family.pools and [term.terms for term in formula.random] == [((),)]:
+        return InterceptModel
+    if formula.random or family.ordinary is not family:
+        return GeneralizedMixedModel
+    return PlainModel

@@ -1,0 +1,1 @@
+"""Models of a Gaussian response. Their kernels see standardised data."""

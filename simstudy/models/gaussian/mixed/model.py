@@ -1,0 +1,111 @@
+"""The linear mixed model, with any random terms."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simstudy.data.design import Design
+from simstudy.errors import SimstudyError
+from simstudy.models.abilities import Forecasts, Limits, Posterior
+from simstudy.models.arrays import Effects, Parameters
+from simstudy.models.gaussian.mixed.arrays import Arrays
+from simstudy.models.gaussian.mixed.block import LmmBlock
+from simstudy.models.gaussian.mixed.fit import LmmEstimates
+from simstudy.models.gaussian.model import GaussianModel
+from simstudy.models.gaussian.units import weighted
+from simstudy.models.generalized.model import GeneralizedMixedModel
+from simstudy.models.interface import Estimates, Forecast, Model, Prediction
+from simstudy.models.structure import Rows, elimination_order, require_nesting, term_of
+
+
+class LinearMixedModel(
+    GaussianModel[LmmEstimates], Posterior[LmmEstimates], Forecasts[LmmEstimates]
+):
+    name = "lmm"
+    title = "Linear mixed model"
+
+    @classmethod
+    def rests_on(cls) -> list[type[Model]]:
+        return [*super().rests_on(), *GeneralizedMixedModel.rests_on()]  # for the posterior
+
+    def check_design(self) -> None:
+        super().check_design()
+        elimination_order(self.design.random)
+        for effect in self.design.random:
+            if effect.group.n_known == self.design.n_rows and np.ptp(effect.Z[:, 0]) == 0:
+                raise SimstudyError(
+                    f"Each level of '{effect.group.name}' has one row, so its variance cannot be "
+                    "told from the residual variance."
+                )
+
+    @cached_property
+    def _order(self) -> tuple[list[int], int]:
+        """The terms' places in the order of elimination, and how many of them are nested."""
+        return elimination_order(self.design.random)
+
+    @cached_property
+    def _z_whiteners(self) -> list[NDArray]:
+        return [self.units.whitener_of(effect.Z)[0] for effect in self.design.random]
+
+    def kernel_rows(self, rows: Design) -> Rows:
+        """Standardised, with the terms in the order of elimination."""
+        units, terms = self.units, []
+        for place in self._order[0]:
+            term = term_of(rows.random[place])
+            z = weighted(rows, term.z) @ self._z_whiteners[place]
+            terms.append(replace(term, z=units.each(z, 2), codes=units.each(term.codes, 1)))
+        return Rows._make([units.columns(rows), tuple(terms)])
+
+    @cached_property
+    def kernel_arrays(self) -> Arrays:
+        units, terms = self.units, self.kernel_rows(self.design).terms
+        return Arrays(units.x, terms, units.y, units.each(self.kept, 1), self._order[1])
+
+    @cached_property
+    def block(self) -> LmmBlock:
+        return LmmBlock.of(self.kernel_arrays)
+
+    def _by_term(self, in_order_of_elimination: list[NDArray]) -> list[NDArray]:
+        return [in_order_of_elimination[place] for place in np.argsort(self._order[0])]
+
+    def parameters(self, estimates: Estimates[LmmEstimates]) -> Parameters:
+        sigma = self.units.scale * np.sqrt(estimates.kernel.residual_variance)
+        pairs = zip(
+            self._z_whiteners, self._by_term(self.block.roots(estimates.kernel)), strict=True
+        )
+        roots = tuple(sigma[:, None, None] * white @ root for white, root in pairs)
+        return Parameters(estimates.coef, roots, sigma**2)
+
+    def effects(self, estimates: Estimates[LmmEstimates]) -> Effects:
+        found, scale = self._by_term(self.block.effects(estimates.kernel)), self.units.scale
+        return [
+            scale[:, None, None] * own[:, : effect.group.n_known] @ white.mT
+            for own, effect, white in zip(found, self.design.random, self._z_whiteners, strict=True)
+        ]
+
+    def predict(self, estimates: Estimates[LmmEstimates], rows: Design) -> Prediction:
+        require_nesting(self.design, rows)
+        found = self.block.predict(estimates.kernel, self.kernel_rows(rows))
+        estimate, variance, df_mean, df_response = map(np.asarray, found)
+        noise = np.asarray(estimates.kernel.residual_variance)[:, None]
+        mean = Forecast(estimate, variance, df_mean)
+        return self._prediction(rows, mean, Forecast(estimate, variance + noise, df_response))
+
+    def posterior(self, rows: Design, level: float) -> Limits:
+        """The kernel for any family has it."""
+        require_nesting(self.design, rows)
+        units = self.units
+        design = replace(units.standardised(self.design, self._z_whiteners), y=units.y)
+        general = GeneralizedMixedModel(design, self.used)
+        found = general.posterior(
+            units.standardised(rows, self._z_whiteners), level, self._zero(rows)
+        )
+        assert found.response is not None
+        link = self.in_users_units(rows, found.link)
+        return Limits(link, link, found.at, self.in_users_units(rows, found.response))
+
+    def _zero(self, rows: Design) -> NDArray:
+        """The value 0 in each row's standard units."""
+        return -self.units.origin(rows) / self.units.unit(rows)

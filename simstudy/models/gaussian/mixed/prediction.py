@@ -1,0 +1,90 @@
+"""Best linear unbiased prediction in a linear mixed model."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from simstudy.models.gaussian import core
+from simstudy.models.gaussian.mixed.arrays import Arrays, turned
+from simstudy.models.gaussian.mixed.elimination import Products, Stratum, stratify
+from simstudy.models.gaussian.mixed.fit import LmmEstimates
+from simstudy.models.structure import Rows, Theta
+
+ByRow = Float[Array, " rows"]
+
+
+class Prediction(NamedTuple):
+    """x' beta + z' alpha, with the variance of its error and Satterthwaite's degrees of freedom."""
+
+    estimate: ByRow
+    variance: ByRow
+    df_mean: ByRow
+    df_response: ByRow  # of the variance plus sigma^2
+
+
+def effects(model: Arrays, fit: LmmEstimates) -> list[Float[Array, "levels q"]]:
+    """The EBLUPs of each term, (18) of Jiang and Zhang (2002), by back substitution."""
+    products = Products(fit.on_axes(model))
+    solutions = products.eliminate(fit.theta).solutions
+    solved = [jnp.append(fit.coef, -1.0)[None]]
+    by_term: list[Array] = []
+    for index in reversed(range(len(solutions))):
+        stratum, *later = products.strata[index:]
+        known = [
+            values[products.parents(stratum, other)]
+            for other, values in zip(later, solved, strict=True)
+        ]
+        solved.insert(0, -(solutions[index] * jnp.concatenate(known, axis=1)[:, None]).sum(-1))
+        by_term[:0] = [part.reshape(-1, part.shape[-1]) for part in stratum.split(solved[0])]
+    return [effect @ axes.T for effect, axes in zip(by_term, fit.axes, strict=True)]
+
+
+def _columns(stratum: Stratum) -> Float[Array, "rows width"]:
+    """The rows' part of Z, with zeros for a new level."""
+    parts = []
+    for term, copies in zip(stratum.terms, stratum.copies, strict=True):
+        member = jax.nn.one_hot(jnp.minimum(term.codes, copies - 1), copies)
+        parts.append((member[:, :, None] * term.z[:, None]).reshape(len(member), -1))
+    return jnp.concatenate(parts, axis=1)
+
+
+def _at(products: Products, new: Rows, theta: Theta) -> tuple[ByRow, ByRow, Float[Array, ""]]:
+    """The predictions, their error variances over sigma^2, and the residual sum of squares.
+
+    The rows [z x 0] go through the same elimination as the data.
+    """
+    eliminated, factors = products.eliminate(theta), products.model.factors(theta)
+    strata = stratify(new.terms, products.model.n_nested)
+    row = jnp.column_stack([*map(_columns, strata), new.x, jnp.zeros(len(new.x))])
+    variance = jnp.zeros(len(row))
+    for term, factor in zip(new.terms, factors, strict=True):
+        variance += (term.codes < 0) * ((term.z @ factor) ** 2).sum(-1)
+    for index, stratum in enumerate(strata):
+        own = row[:, : stratum.width]
+        both = jnp.concatenate([eliminated.weights[index], eliminated.solutions[index]], axis=2)
+        image = (own[..., None] * both[stratum.group]).sum(1) if stratum.nested else own @ both[0]
+        variance += (own * image[:, : stratum.width]).sum(-1)
+        row = (row - image)[:, stratum.width :]
+    coef, unscaled, rss, _ = core.least_squares(eliminated.products)
+    x = row[:, :-1]
+    return x @ coef - row[:, -1], variance + (x @ unscaled * x).sum(-1), rss
+
+
+def predict(model: Arrays, fit: LmmEstimates, new: Rows) -> Prediction:
+    """The error variance counts beta-hat and takes theta-hat as known.
+
+    A variance v has 2 / Var(log v-hat) degrees of freedom. Given theta, log sigma^2-hat has
+    variance 2 / fit.df, and the delta method adds theta's share.
+    """
+    products, new = Products(fit.on_axes(model)), Rows(new.x, turned(new.terms, fit.axes))
+
+    def variances(theta: Theta) -> tuple[Array, ByRow]:
+        estimate, relative, rss = _at(products, new, theta)
+        return jnp.stack([relative, relative + 1]) * rss / fit.df, estimate
+
+    variance, change, estimate = jax.linearize(variances, fit.theta, has_aux=True)
+    spread = (jax.lax.map(change, fit.theta_root.T) ** 2).sum(0)
+    df = 2 / (2 / fit.df + jnp.where(variance > 0, spread / variance**2, 0.0))
+    return Prediction(estimate, variance[0], df[0], df[1])

@@ -1,0 +1,207 @@
+"""The mixed model for repeated measures: a covariance structure within subjects."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from simstudy.data.design import Design
+from simstudy.families.family import Predictors
+from simstudy.models.abilities import Forecasts, Situation
+from simstudy.models.arrays import Effects, Parameters, SeriesCovariance
+from simstudy.models.gaussian.model import GaussianModel
+from simstudy.models.gaussian.repeated import places
+from simstudy.models.gaussian.repeated.block import MmrmBlock, without_visits
+from simstudy.models.gaussian.repeated.likelihood import MmrmEstimates, Patterns, Subjects, Theta
+from simstudy.models.gaussian.repeated.prediction import Linearised
+from simstudy.models.gaussian.repeated.series import Series
+from simstudy.models.interface import Estimates, Forecast, Prediction
+from simstudy.numerics.compile.data_sets import as_block, each_data_set, selected
+from simstudy.numerics.compile.kernel import compiled
+from simstudy.numerics.distinct import places_within
+from simstudy.study import Status
+
+_FOLDS = 10
+
+
+class Arranged(NamedTuple):
+    """`subjects`, and where in them each row of a design lies."""
+
+    subjects: Subjects
+    subject: NDArray
+    slot: NDArray
+
+    def by_row(self, values: NDArray) -> NDArray:
+        return values[..., self.subject, self.slot]
+
+
+class RepeatedMeasuresModel(GaussianModel[MmrmEstimates], Forecasts[MmrmEstimates]):
+    """A row to predict is predicted from the responses that its subject has among those rows."""
+
+    name = "mmrm"
+    title = "Mixed model for repeated measures"
+
+    def check_design(self) -> None:
+        super().check_design()
+        patterns = places.places(self.design, self.kept[0], self._unit_distance)[0]
+        places.require_identified(self.design, patterns)
+
+    @cached_property
+    def _unit_distance(self) -> float:
+        return places.typical_distance(self.design)
+
+    @cached_property
+    def _n_open(self) -> int:
+        """The variances of visits that have no response."""
+        term = places.repeated(self.design)
+        unknown = places.visits_of_unknown_variance(self.design)
+        return int(unknown.sum()) * (term.group.n_known if term.group else 1)
+
+    def _arranged(self, rows: Design, y: NDArray, observed: NDArray) -> Arranged:
+        """`observed` is [sets or 1, rows]."""
+        given = observed[0] if len(observed) == 1 else np.ones(rows.n_rows, bool)
+        patterns, pattern, subject, slot = places.places(rows, given, self._unit_distance)
+        shape = len(self), len(pattern), patterns.observed.shape[1]
+        table = np.zeros((*shape, len(rows.names) + 1))
+        table[:, subject, slot, :-1] = self.units.columns(rows)
+        table[:, subject, slot, -1] = np.where(observed, y, 0)
+        subjects = Subjects._make([table, *as_block((pattern, patterns), len(self))])
+        if len(observed) > 1:
+            missing = np.ones(shape, bool)
+            missing[:, subject, slot] = ~observed
+            subjects = without_visits(subjects, missing)
+        return Arranged(subjects, subject, slot)
+
+    def arranged(self, rows: Design) -> Arranged:
+        """Rows to predict, standardised."""
+        y = (rows.y - self.units.origin(rows)) / self.units.unit(rows)
+        return self._arranged(rows, y, ~np.isnan(np.atleast_2d(rows.y)))
+
+    @cached_property
+    def block(self) -> MmrmBlock:
+        return MmrmBlock.of(self._arranged(self.design, self.units.y, self.kept).subjects)
+
+    def _estimates(self, fitter: str, found: MmrmEstimates) -> Estimates[MmrmEstimates]:
+        if self._n_open:  # a variance that no response bears on is no boundary
+            only_open = (~np.asarray(found.theta_root).any(1)).sum(1) == self._n_open
+            settled = only_open & (found.status == Status.BOUNDARY)
+            found = MmrmEstimates._make([*found[:-1], np.where(settled, Status.OK, found.status)])
+        return super()._estimates(fitter, found)
+
+    def n_parameters(self, fitter: str) -> int:
+        """As in SAS and mmrm, REML does not count the coefficients."""
+        count = self.block.n_theta - self._n_open
+        return count + len(self.design.names) if fitter == "ml" else count
+
+    def parameters(self, estimates: Estimates[MmrmEstimates]) -> Parameters:
+        series = self._series(np.asarray(estimates.kernel.theta))
+        return Parameters(estimates.coef, (), np.zeros(len(self)), series=series)
+
+    def _series(self, theta: NDArray) -> SeriesCovariance:
+        patterns = self.block.subjects.patterns
+        count, spatial = patterns.n_groups, patterns.distance is not None
+        # A pattern for each group; for a spatial structure, two rows one unit apart.
+        pairs = np.tile(1 - np.eye(2), (count, 1, 1)) if spatial else None
+        shown = replace(
+            patterns, observed=patterns.observed[0, :1], group=np.arange(count), distance=pairs
+        )
+        matrices = each_data_set(Patterns.covariance, as_block(shown, len(theta)), theta)
+        sd = np.sqrt(np.einsum("sgii->sgi", matrices))
+        corr = matrices / sd[..., None] / sd[..., None, :]
+        if spatial:
+            sd, corr = sd[..., :1], corr[..., :1, 1:]
+        unit = np.full(len(theta), self._unit_distance)
+        return SeriesCovariance(self.units.scale[:, None, None] * sd, corr, unit)
+
+    def shifted(
+        self, estimates: Estimates[MmrmEstimates], shifts: NDArray
+    ) -> tuple[NDArray, SeriesCovariance]:
+        """For one data set: the mean correlation within subjects, so many standard errors from
+        its estimate, and the likeliest covariance that has it."""
+        subjects, fit = selected((self.block.subjects, estimates.kernel), 0)
+        means, thetas = compiled(_shifted, once=True)(subjects, fit.theta, fit.theta_root, shifts)
+        return means, self._series(thetas)
+
+    def linearise(self, estimates: Estimates[MmrmEstimates], new: Arranged) -> Linearised:
+        return self.block.linearised(estimates.kernel, new.subjects)
+
+    def predict(self, estimates: Estimates[MmrmEstimates], rows: Design) -> Prediction:
+        new = self.arranged(rows)
+        found = jax.tree.map(new.by_row, self.linearise(estimates, new))
+        estimate, noise, from_coef, _ = found.moments
+        mean = Forecast(estimate, from_coef, found.df_mean)
+        return self._prediction(
+            rows, mean, Forecast(estimate, from_coef + noise, found.df_response)
+        )
+
+    def impute(
+        self,
+        estimates: Estimates[MmrmEstimates],
+        rows: Design,
+        key: NDArray,
+        draws: int,
+        marginal: bool,
+    ) -> NDArray:
+        """For one data set, [draws, rows]: the missing responses jointly, given the others."""
+        new = self.arranged(rows)
+        drawn = new.by_row(self.block.impute(key, estimates.kernel, new.subjects, draws, marginal))
+        y = self.units.origin(rows) + self.units.unit(rows) * drawn
+        return np.where(np.isnan(rows.y), y, rows.y)
+
+    def series(self, parameters: Parameters) -> Series:
+        assert parameters.series is not None
+        return Series(self.design, self.used, parameters.series)
+
+    def _errors(self, drawn: NDArray, at: Predictors, parameters: Parameters) -> NDArray:
+        return self.series(parameters).errors(drawn)
+
+    def situations(self, rows: Design) -> list[Situation]:
+        """A subject with no response is like a response alone, and any other like a later one."""
+        subject = places.repeated(rows).subject.codes
+        has_history = np.isin(subject, subject[~np.isnan(rows.y)])
+        own = places.repeated(self.design).subject.codes
+        return [
+            Situation(these, (unknown,), own, "subjects", _FOLDS)
+            for these, unknown in [(~has_history, True), (has_history, False)]
+            if these.any()
+        ]
+
+    def forecast(self, parameters: Parameters, effects: Effects, rows: Design) -> Forecast:
+        model = self.on(rows)
+        eta = model.predictors(parameters).eta
+        known = np.atleast_2d(~np.isnan(rows.y))
+        mean, variance = model.series(parameters).given(rows.y - eta, known)
+        return Forecast(eta + mean, variance)
+
+    def own_forecast(
+        self, parameters: Parameters, effects: Effects, situation: Situation
+    ) -> Forecast:
+        if situation.unknown[0]:
+            hidden = replace(self.design, y=np.full(self.design.n_rows, np.nan))
+            return self.forecast(parameters, effects, hidden)
+        eta = self.predictors(parameters).eta
+        mean, variance = self.series(parameters).given_earlier(self.design.y - eta)
+        later = places_within(places.repeated(self.design).subject.codes) > 0
+        return Forecast(np.where(later, eta + mean, np.nan), variance)
+
+
+def _shifted(
+    subjects: Subjects, theta: Theta, root: jax.Array, shifts: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    patterns = subjects.patterns
+    real = subjects.pattern < len(patterns.group)
+    observed = patterns.observed[subjects.pattern] & real[:, None]
+    pairs = jnp.triu(observed[:, :, None] & observed[:, None], 1)
+
+    def correlation(theta: Theta) -> jax.Array:
+        covariance = patterns.covariance(theta)
+        sd = jnp.sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))
+        return (covariance / sd[:, :, None] / sd[:, None])[subjects.pattern].mean(where=pairs)
+
+    slope = jax.grad(correlation)(theta) @ root
+    thetas = theta + shifts[:, None] * (root @ slope) / (jnp.linalg.norm(slope) + 1e-300)
+    return jax.vmap(correlation)(thetas), thetas

@@ -1,0 +1,188 @@
+"""The model at given parameters, as a function of the spherical effects u, and its mode.
+
+With b = Lambda u, the mode maximises sum_i l_i(eta_i) - |u|^2 / 2. Data sets lie on the last axis,
+which has length one in an array that they share.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from simstudy.families.family import Expansion, Family, Predictors
+from simstudy.models.generalized.elimination import Eliminated, eliminate, solve
+from simstudy.models.generalized.layout import Effects, Groups, Shape
+
+_MOST_STEPS = 60
+_TOLERANCE = 1e-16  # on the Newton decrement, for each effect
+
+
+class Further(NamedTuple):
+    """The columns of a further predictor."""
+
+    x: Any  # [columns, depth, tiles, lanes]
+    offset: Any
+
+
+class Data(NamedTuple):
+    """In tiles, with X and Z whitened. The arrays are NumPy's until a kernel gets them."""
+
+    y: Any
+    x: Any  # [p, depth, tiles, lanes]
+    z: tuple[Any, ...]  # by bundle
+    offset: Any
+    trials: Any
+    weights: Any
+    further: dict[str, Further]  # in the order of their names, as JAX keeps them
+    origin: Any  # the coefficients at the point 0
+    unit: Any  # of the coefficients and of theta
+
+
+class Natural(NamedTuple):
+    """The parameters, as the rows meet them."""
+
+    fixed: Array  # offset + X beta
+    lambdas: list[Array]  # by bundle, [width, width, lanes]
+    further: dict[str, Array]  # the family's other predictors, by name
+
+
+def n_theta(shape: Shape) -> int:
+    return sum(q * (q + 1) // 2 for q in shape.widths)
+
+
+def dispersion_at(family: Family, coordinate: Any, xp: Any) -> Any:
+    """Where the dispersion may be zero, that is an ordinary point, as it is for theta."""
+    vanishes = family.dispersion is not None and family.dispersion.may_vanish
+    return xp.sinh(coordinate) ** 2 if vanishes else xp.exp(2 * coordinate)
+
+
+def natural(family: Family, shape: Shape, data: Data, point: Array) -> Natural:
+    """A point is the coefficients, arcsinh(theta), any dispersion, and further coefficients."""
+    p, k = len(data.x), n_theta(shape)
+    fixed = data.offset + _combine(data.x, data.origin + data.unit * point[:p])
+    theta, lambdas, used = data.unit * jnp.sinh(point[p : p + k]), [], 0
+    for bundle in shape.bundles:
+        width, corner = sum(factor.width for factor in bundle), 0
+        places = np.zeros((width, width, k))
+        for q in (q for factor in bundle for q in factor.terms):
+            row, column = np.tril_indices(q)
+            places[corner + row, corner + column, used + np.arange(len(row))] = 1
+            corner, used = corner + q, used + len(row)
+        lambdas.append(jnp.tensordot(places, theta, 1))
+    further, start = {}, p + k
+    if family.dispersed:
+        further["dispersion"] = dispersion_at(family, point[start], jnp)
+        start += 1
+    for name, (x, offset) in data.further.items():
+        further[name] = offset + _combine(x, point[start : start + len(x)])
+        start += len(x)
+    return Natural(fixed, lambdas, further)
+
+
+def _combine(columns: Array, coef: Array) -> Array:
+    if columns.shape[-1] == 1:
+        return jnp.tensordot(columns[..., 0], coef, (0, 0))
+    return (columns * coef[:, None, None]).sum(0)
+
+
+def inner(left: Any, right: Any) -> Array:
+    """The scalar product of two sets of effects, in each lane."""
+    return sum(((a * b).sum((0, 1)) for a, b in zip(left, right, strict=True)), jnp.zeros(()))
+
+
+class Conditional:
+    """`a` holds the rows of A = Z Lambda, by bundle."""
+
+    def __init__(self, family: Family, groups: Groups, data: Data, at: Natural) -> None:
+        self.family, self.groups, self.data, self.at = family, groups, data, at
+        self.a = [
+            (z[:, None] * factor[:, :, None, None]).sum(0)
+            for z, factor in zip(data.z, at.lambdas, strict=True)
+        ]
+
+    def along(self, bundles: list[Array]) -> Array:
+        """Each row of A times that row's entries of `bundles`."""
+        products = [
+            a[k] * b[k] for a, b in zip(self.a, bundles, strict=True) for k in range(len(a))
+        ]
+        return sum(products[1:], products[0])
+
+    def eta(self, u: Effects) -> Array:
+        return self.at.fixed + self.along(self.groups.at_rows(u))
+
+    def rows_at(self, eta: Array, **changed: Array) -> Expansion:
+        """`changed` has further predictors that differ from the model's."""
+        data, at = self.data, Predictors(eta, **self.at.further | changed)
+        unweighted = self.family.expansion(data.y, at, data.trials)
+        return Expansion(*(data.weights * each for each in unweighted))
+
+    def transposed(self, rows: Array) -> Effects:
+        """A' rows."""
+        return self.groups.totals([a * rows for a in self.a])
+
+    def score(self, u: Effects, first: Array) -> Effects:
+        return tuple(total - own for total, own in zip(self.transposed(first), u, strict=True))
+
+
+class Mode(NamedTuple):
+    u: Effects
+    eliminated: Eliminated  # H at u
+    found: Array
+
+
+class _Ascent(NamedTuple):
+    u: Effects  # the next trial
+    step: Effects  # that led to it
+    merit: Array  # of the point that the step left
+    clipped: Array  # whether the trial leaves out the rows whose log-likelihood is convex
+    eliminated: Eliminated
+    found: Array
+    steps: Array
+
+
+def find_mode(model: Conditional, start: Effects) -> Mode:
+    """Newton's method. A step that does not help is cut back, and an ended lane stands still."""
+    concave = model.family.pools
+    tolerance = _TOLERANCE * sum(u.shape[0] * u.shape[1] for u in start)
+
+    def ascend(state: _Ascent) -> _Ascent:
+        u, rows = state.u, model.rows_at(model.eta(state.u))
+        score, weight = model.score(u, rows.first), -rows.second
+        if concave:  # the score's length serves as well, and needs no logarithms
+            merit = inner(score, score)
+        else:
+            merit = inner(u, u) / 2 - rows.value.sum((0, 1))
+            weight = jnp.where(state.clipped, jnp.maximum(weight, 0), weight)
+        eliminated = eliminate(model.groups, model.a, weight)
+        newton = solve(model.groups, eliminated, score)
+        decrement = inner(newton, score)
+        definite = jnp.isfinite(decrement)
+        if not concave:
+            definite &= jnp.concatenate(eliminated.all_pivots()).min(0) > 0
+        better = merit <= state.merit + 1e-9 * (1 + jnp.abs(merit))
+        found = state.found | (better & definite & ~state.clipped & (decrement < tolerance))
+        onward = better & definite
+        move = jnp.where(found | (better & ~definite), 0, jnp.where(onward, 1, -0.7))
+        step = [jnp.where(onward, new, old) for new, old in zip(newton, state.step, strict=True)]
+        return _Ascent(
+            tuple(own + move * each for own, each in zip(u, step, strict=True)),
+            tuple(jnp.where(better, 1, 0.3) * each for each in step),
+            jnp.where(onward, merit, state.merit),
+            better & ~definite,
+            eliminated,
+            found,
+            state.steps + 1,
+        )
+
+    def unfinished(state: _Ascent) -> Array:
+        failed_at_once = jnp.isinf(state.merit) & (state.steps > 1)
+        return (~state.found & ~failed_at_once).any() & (state.steps < _MOST_STEPS)
+
+    blank = jax.eval_shape(lambda: eliminate(model.groups, model.a, model.at.fixed))
+    zeros = jax.tree.map(lambda each: jnp.zeros(each.shape), (start, blank))
+    no = jnp.zeros(start[0].shape[-1], bool)
+    first = _Ascent(start, zeros[0], jnp.full(no.shape, jnp.inf), no, zeros[1], no, jnp.asarray(0))
+    last = lax.while_loop(unfinished, ascend, first)
+    return Mode(last.u, last.eliminated, last.found)

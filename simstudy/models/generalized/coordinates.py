@@ -1,0 +1,171 @@
+"""The coordinates in which the search runs, its start, and the way back to the user's units.
+
+The columns of X and of each Z are made orthonormal, so their units and origins change nothing.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simstudy.families.family import Family, Predictors
+from simstudy.models import structure
+from simstudy.models.arrays import Arrays, Parameters, times
+from simstudy.models.generalized.conditional import Data, Further, dispersion_at, n_theta
+from simstudy.models.generalized.layout import Layout
+from simstudy.numerics.whitening import whiteners
+
+_SCORING_STEPS = 3
+_HARMLESS_RESPONSE = 0.5  # every family's formulas are finite there
+
+
+class Coordinates(NamedTuple):
+    """Each array has a first axis of the data sets."""
+
+    x: NDArray  # whiteners
+    z: tuple[NDArray, ...]
+    further: dict[str, NDArray]
+    origin: NDArray
+    unit: NDArray
+
+    def parts(self, family: Family, layout: Layout, point: NDArray) -> list[NDArray]:
+        """The coefficients, theta, the dispersion and further coefficients, on the last axis."""
+        sizes = [self.x.shape[-1], n_theta(layout.shape), int(family.dispersed)]
+        return np.split(point, np.cumsum(sizes), axis=-1)
+
+    def lambdas(self, family: Family, layout: Layout, point: NDArray) -> list[NDArray]:
+        """For the whitened Z, in the order of the model's terms."""
+        theta = self.unit[:, None] * np.sinh(self.parts(family, layout, point)[1])
+        found = structure.factors(layout.shape.widths, theta)
+        return [found[place] for place in np.argsort(layout.order)]
+
+    def parameters(self, family: Family, layout: Layout, point: NDArray) -> Parameters:
+        coef, _, spread, rest = self.parts(family, layout, point)
+        further = {}
+        for name, whitener in self.further.items():
+            own, rest = np.split(rest, [whitener.shape[-1]], axis=-1)
+            further[name] = (whitener @ own[..., None])[..., 0]
+        return Parameters(
+            (self.x @ (self.origin + self.unit[:, None] * coef)[..., None])[..., 0],
+            tuple(map(np.matmul, self.z, self.lambdas(family, layout, point))),
+            dispersion_at(family, spread[..., 0], np)
+            if family.dispersed
+            else np.zeros(point.shape[:-1]),
+            further,
+        )
+
+
+class Prepared(NamedTuple):
+    data: Data  # with a first axis of the data sets, which has length one where they share it
+    coordinates: Coordinates
+    start: NDArray
+    constant: NDArray  # of the log-likelihood
+    determined: NDArray  # whether the rows that are kept determine the coefficients
+    mean_row: NDArray  # of the whitened X, over those rows
+
+
+def prepare(model: Arrays, layout: Layout, y: NDArray) -> Prepared:
+    family, sets = model.family, len(y)
+    offset, trials, weights = (
+        np.atleast_2d(np.asarray(each, float) + np.zeros(model.n_rows))
+        for each in (model.offset, model.trials, model.weights)
+    )
+    kept = (weights > 0) & (trials > 0)
+    if not kept.all():
+        weights, y = np.where(kept, weights, 0.0), np.where(kept, y, _HARMLESS_RESPONSE)
+        offset, trials = (
+            np.where(kept if len(each) > 1 else kept.any(0), each, blank)
+            for each, blank in ((offset, 0.0), (trials, 1.0))
+        )
+        trials = np.where(trials > 0, trials, 1.0)
+    constant, alike = (weights * family.log_constant(y, trials)).sum(1), layout.alike
+    counts = alike.totals(1.0 * kept)
+    offset, (weights, y, trials) = alike.shared(offset), alike.pooled(weights, y, trials)
+
+    def whitened(matrix: Any) -> tuple[NDArray, NDArray]:
+        white, used = (
+            whiteners(matrix, kept)[0],
+            kept if matrix.ndim > 2 else np.asarray(kept.any(0)),
+        )
+        columns = alike.shared(np.where(used[..., None], matrix, 0.0).mT).mT @ white
+        return np.broadcast_to(white, (sets, *white.shape[1:])), columns
+
+    def tiled(*matrices: NDArray) -> NDArray:
+        n = max(map(len, matrices))
+        joined = np.concatenate([np.broadcast_to(m, (n, *m.shape[1:])) for m in matrices], axis=2)
+        return layout.tiled(joined.swapaxes(1, 2))
+
+    def mean_row(matrix: NDArray) -> NDArray:
+        return (counts[:, None] @ matrix)[:, 0] / np.maximum(counts.sum(1), 1)[:, None]
+
+    (white_x, x), terms = whitened(model.x), [whitened(term.z) for term in model.terms]
+    white_further, further, further_start = {}, {}, []
+    for name, own in sorted(model.further.items()):
+        white_further[name], columns = whitened(own.X)
+        further[name] = Further(tiled(columns), layout.tiled(np.atleast_2d(own.offset)))
+        # A predictor of -1, as nearly as the columns allow.
+        wanted = -1 - np.atleast_2d(own.offset)
+        further_start.append(np.zeros((sets, 1)) + mean_row(columns * wanted[..., None]))
+    origin, unit, dispersion = _without_effects(family.ordinary, x, y, offset, trials, weights)
+    nothing = [np.zeros((1, y.shape[1], 1))]
+    data = Data(
+        layout.tiled(y, _HARMLESS_RESPONSE),
+        tiled(x),
+        tuple(tiled(*([terms[k][1] for k in bundle] or nothing)) for bundle in layout.bundles),
+        layout.tiled(offset),
+        layout.tiled(trials, 1.0),
+        layout.tiled(weights),
+        further,
+        origin,
+        unit,
+    )
+    theta = 0.5 * structure.on_diagonal(layout.shape.widths)
+    start = [0 * origin, np.tile(theta, (sets, 1))]
+    if family.dispersion is not None:
+        root = np.sqrt(dispersion)[:, None]
+        start.append(np.arcsinh(root) if family.dispersion.may_vanish else np.log(root))
+    start += further_start
+    gram = (x * counts[..., None]).swapaxes(1, 2) @ x / model.n_rows
+    gram[:, :1, :1] += model.held
+    determined = np.linalg.eigvalsh(np.nan_to_num(gram)).min(1, initial=1) > 1e-10
+    return Prepared(
+        data,
+        Coordinates(white_x, tuple(white for white, _ in terms), white_further, origin, unit),
+        np.concatenate(start, axis=1),
+        constant,
+        np.broadcast_to(determined, sets),
+        mean_row(x),
+    )
+
+
+def _without_effects(
+    family: Family, x: NDArray, y: NDArray, offset: NDArray, trials: NDArray, weights: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Rough coefficients by Fisher scoring, the size of what they leave, and a dispersion."""
+    observed = y / trials
+    mu = (y + 0.5) / (trials + family.bounded) if family.discrete else observed
+    eta = raw = family.link(mu)
+    low, high = raw.min(1, keepdims=True) - 3, raw.max(1, keepdims=True) + 1.5
+    ridge, columns = 1e-10 * np.eye(x.shape[-1]), np.ascontiguousarray(x.swapaxes(1, 2))
+    for _ in range(_SCORING_STEPS if family.discrete else 1):
+        mu, slope = family.link.inverse(eta), family.link.slope(eta)
+        weight, working = weights + 0 * y, raw
+        if family.discrete:
+            weight = weights * (trials * slope) ** 2 / family.variance(Predictors(eta, 1.0), trials)
+            working = eta + (observed - mu) / slope
+        weight = np.nan_to_num(weight / weight.mean(1, keepdims=True), posinf=0)
+        weighted = columns * weight[:, None]
+        right = times(weighted, np.nan_to_num(working - offset, posinf=0, neginf=0))
+        coef = np.linalg.solve(weighted @ x + ridge, right[..., None])[..., 0]
+        eta = np.clip(offset + times(x, coef), low, high)
+    unit, dispersion = np.ones(len(y)), np.ones(len(y))
+    if not family.discrete:
+        unit = np.clip(np.sqrt((weight * (raw - eta) ** 2).mean(1)), 1e-8, 1)
+    if family.dispersion is not None:
+        mu = family.link.inverse(eta)
+        least, near, wide = (family.variance(Predictors(eta, a), trials) for a in (0.0, 1e-3, 1.0))
+        excess = (weights * ((y - trials * mu) ** 2 - least) / wide).sum(1)
+        share = excess / (weights * 1e3 * (near - least) / wide).sum(1)
+        lowest = 0.05 if family.dispersion.may_vanish else 1e-16
+        dispersion = np.clip(np.nan_to_num(share / 2), lowest, 3)
+    return coef, unit, dispersion

@@ -1,0 +1,258 @@
+"""Maximum likelihood for a batch of data sets from one `Arrays`. Called from NumPy."""
+
+from enum import IntEnum
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from simstudy.errors import SimstudyError
+from simstudy.families.family import Family
+from simstudy.models import structure
+from simstudy.models.arrays import Arrays, Parameters
+from simstudy.models.generalized.coordinates import Coordinates, Prepared, prepare
+from simstudy.models.generalized.layout import Layout
+from simstudy.models.generalized.search import batch_size, by_batch, maximise
+from simstudy.models.interface import UNDETERMINED
+from simstudy.numerics.quasi_newton import CONVERGED
+from simstudy.study import Status
+
+_FLAT = 1e-4  # curvature below this, in the search's coordinates, counts as none
+_SADDLE = -1e-2  # and below this it cannot be rounding
+_NO_LOSS = 1e-5  # twice the log-likelihood that setting a parameter to zero may cost
+_NODES = {1: 21, 2: 11}  # by the number of effects
+_RETRIES = 3
+_COMPLEX_STEP = 1e-30
+
+
+class Cause(IntEnum):
+    """Why a fit's status is not OK."""
+
+    NONE = 0
+    SINGULAR = 1
+    NO_DISPERSION = 2
+    NO_EXTRA_ZEROS = 3
+    UNDETERMINED_VARIANCE = 4
+    SEPARATION = 5
+    NO_MAXIMUM = 6
+    ALIASED = 7
+    INVALID = 8
+
+
+CAUSES = {
+    Cause.NONE: (Status.OK, ""),
+    Cause.SINGULAR: (Status.BOUNDARY, "A variance is zero, or a correlation is 1 or -1."),
+    Cause.NO_DISPERSION: (Status.BOUNDARY, "The responses show no overdispersion."),
+    Cause.NO_EXTRA_ZEROS: (
+        Status.BOUNDARY,
+        "The probability of an extra zero is 0 or 1 in some rows.",
+    ),
+    Cause.UNDETERMINED_VARIANCE: (
+        Status.BOUNDARY,
+        "The data do not determine every variance parameter.",
+    ),
+    Cause.SEPARATION: (
+        Status.NOT_CONVERGED,
+        "A coefficient is infinite (separation): the covariates pick out rows whose responses are "
+        "all zero, or all successes.",
+    ),
+    Cause.NO_MAXIMUM: (Status.NOT_CONVERGED, "The search found no maximum of the likelihood."),
+    Cause.ALIASED: (Status.ERROR, UNDETERMINED),
+    Cause.INVALID: (Status.ERROR, "The likelihood cannot be computed for these responses."),
+}
+
+
+class GeneralFit(NamedTuple):
+    """Each array has a first axis of the data sets."""
+
+    parameters: Parameters
+    covariance: NDArray  # of `vector(parameters)`, from the observed information
+    modes: tuple[NDArray, ...]  # for each term, [levels, q]
+    loglik: NDArray
+    status: NDArray
+    cause: NDArray
+    # In the search's coordinates, for prediction:
+    coordinates: Coordinates
+    point: NDArray
+    point_root: NDArray  # R R' is the point's covariance
+    spherical: tuple[NDArray, ...]  # for each factor, [width, levels]
+
+    @property
+    def coef(self) -> NDArray:
+        return self.parameters.coef
+
+    @property
+    def coef_cov(self) -> NDArray:
+        p = self.parameters.coef.shape[-1]
+        return self.covariance[..., :p, :p]
+
+    @property
+    def scored(self) -> NDArray:
+        return self.status <= Status.BOUNDARY
+
+    def of_sets(self, which: Any) -> "GeneralFit":
+        return jax.tree.map(lambda array: array[which], self)
+
+    def reasons(self) -> dict[str, NDArray]:
+        return {text: self.cause == cause for cause, (_, text) in CAUSES.items() if text}
+
+
+def vector(model: Arrays, parameters: Parameters) -> NDArray:
+    """The coefficients, each Sigma's lower triangle by rows, the dispersion, further ones."""
+    triangles = [each[..., *np.tril_indices(each.shape[-1])] for each in parameters.covariances]
+    spread = [np.asarray(parameters.dispersion)[..., None]] * model.family.dispersed
+    return np.concatenate(
+        [parameters.coef, *triangles, *spread, *parameters.further.values()], axis=-1
+    )
+
+
+def nodes_for(model: Arrays, method: str) -> int:
+    """For each effect. One node is Laplace's approximation."""
+    if method != "quadrature" or not model.terms:
+        return 1
+    return _NODES[sum(term.width for term in model.terms)]
+
+
+def integrable(model: Arrays) -> bool:
+    """Whether quadrature applies: one grouping factor, with one or two effects."""
+    same = all(np.array_equal(term.codes, model.terms[0].codes) for term in model.terms)
+    return same and 0 < sum(term.width for term in model.terms) <= structure.MOST_INTEGRATED
+
+
+def fit(model: Arrays, y: NDArray, nodes: int = 1) -> GeneralFit:
+    """`y` is [data sets, rows]. With more than one node for each effect, by adaptive quadrature."""
+    if nodes > 1 and not integrable(model):
+        raise SimstudyError(
+            "Quadrature needs one grouping factor with one or two random effects. "
+            "Use the method laplace."
+        )
+    y, layout = np.asarray(y, float), Layout(model)
+    size = batch_size(layout, len(y))
+    return by_batch(
+        lambda some: _fit_batch(model.of_sets(some), layout, y[some], nodes, size), len(y), size
+    )
+
+
+def _fit_batch(model: Arrays, layout: Layout, y: NDArray, nodes: int, size: int) -> GeneralFit:
+    prepared = prepare(model, layout, y)
+    search, spherical = _search_with_retries(model, layout, prepared, nodes, size)
+    family, coordinates = model.family, prepared.coordinates
+    hessian = _symmetric(search.hessian)
+    if model.held:
+        hessian[:, 0, 0] = 1
+    curvatures, directions = np.linalg.eigh(hessian)
+    root = directions * np.where(curvatures > _FLAT, curvatures, np.inf)[:, None] ** -0.5
+
+    coef, theta, spread, zero = coordinates.parts(family, layout, np.arange(hessian.shape[1]))
+    if family.dispersion is not None and not family.dispersion.may_vanish:
+        spread = spread[:0]
+    # A search ends beside zero, not on it.
+    cost = search.x**2 * np.abs(np.einsum("sii->si", hessian))
+    vanished = (cost < _NO_LOSS) & (np.abs(search.x) < 0.05)
+    singular = vanished[:, theta[structure.on_diagonal(layout.shape.widths)]].any(1)
+    vanished[:, theta] &= singular[:, None]
+    vanished[:, np.setdiff1d(np.arange(hessian.shape[1]), [*theta, *spread])] = False
+    point = search.x
+    if not model.terms:  # with no modes to follow it, a last Newton step costs nothing
+        point = point + np.where(search.outcome[:, None] == CONVERGED, search.step, 0.0)
+    point = np.where(vanished, 0.0, point)
+
+    def flat(places: NDArray) -> NDArray:
+        return np.linalg.eigvalsh(hessian[:, places[:, None], places]).min(1, initial=1) < _FLAT
+
+    converged = (search.outcome == CONVERGED) & (curvatures.min(1) > _SADDLE)
+    causes = {
+        Cause.ALIASED: ~prepared.determined,
+        Cause.INVALID: ~np.isfinite(search.value + prepared.constant),
+        Cause.SEPARATION: flat(coef) & family.discrete & hessian.any((1, 2)),
+        Cause.NO_MAXIMUM: ~converged | flat(coef),
+        Cause.SINGULAR: singular,
+        Cause.NO_DISPERSION: vanished[:, spread].any(1),
+        Cause.NO_EXTRA_ZEROS: flat(zero),
+        Cause.UNDETERMINED_VARIANCE: curvatures.min(1) < _FLAT,
+    }
+    cause = np.select(list(causes.values()), list(causes), Cause.NONE)
+    parameters = coordinates.parameters(family, layout, point)
+    change = (
+        np.moveaxis(vector(model, _stepped(family, layout, coordinates, point, root)).imag, 0, -1)
+        / _COMPLEX_STEP
+    )
+    return GeneralFit(
+        parameters,
+        change @ change.swapaxes(1, 2),
+        tuple(
+            u @ each.swapaxes(1, 2)
+            for u, each in zip(by_term(model, layout, spherical), parameters.roots, strict=True)
+        ),
+        prepared.constant - search.value,
+        np.array([status for status, _ in CAUSES.values()])[cause],
+        cause,
+        coordinates,
+        point,
+        root,
+        spherical,
+    )
+
+
+def _stepped(
+    family: Family, layout: Layout, coordinates: Coordinates, point: NDArray, root: NDArray
+) -> Parameters:
+    """After an imaginary step along each column of `root`: a derivative that loses no digits."""
+    return coordinates.parameters(
+        family, layout, point + 1j * _COMPLEX_STEP * np.moveaxis(root, -1, 0)
+    )
+
+
+def parameter_changes(family: Family, layout: Layout, fit: GeneralFit) -> Parameters:
+    """The parameters' derivatives along each column of `point_root`, on a new first axis."""
+    stepped = _stepped(family, layout, fit.coordinates, fit.point, fit.point_root)
+    return jax.tree.map(lambda array: array.imag / _COMPLEX_STEP, stepped)
+
+
+def by_term(model: Arrays, layout: Layout, effects: tuple[NDArray, ...]) -> list[NDArray]:
+    """From each factor's [..., width, padded levels] to each term's [..., levels, q]."""
+    found = {}
+    for members, effect in zip(layout.members, effects, strict=True):
+        start = 0
+        for place in members:
+            term = model.terms[place]
+            found[place] = effect[..., start : start + term.width, : term.n_levels].swapaxes(-1, -2)
+            start += term.width
+    return [found[place] for place in range(len(model.terms))]
+
+
+def _symmetric(hessian: NDArray) -> NDArray:
+    return np.nan_to_num(hessian + hessian.swapaxes(1, 2), posinf=0, neginf=0) / 2
+
+
+def _search_with_retries(
+    model: Arrays, layout: Layout, prepared: Prepared, nodes: int, size: int
+) -> tuple[Any, tuple[NDArray, ...]]:
+    """A zero variance is always a stationary point, so a search that ends on a saddle goes on.
+
+    One that gave up starts again from other variances.
+    """
+    family, data = model.family, prepared.data
+    found = jax.tree.map(np.array, maximise(family, layout, nodes, data, prepared.start, size))
+    theta = prepared.coordinates.parts(family, layout, np.arange(prepared.start.shape[1]))[1]
+    for attempt in range(_RETRIES):
+        search = found[0]
+        curvatures, directions = np.linalg.eigh(_symmetric(search.hessian))
+        failed = search.outcome != CONVERGED
+        again = np.flatnonzero((failed | (curvatures[:, 0] < _SADDLE)) & prepared.determined)
+        if not again.size:
+            break
+        afresh = prepared.start.copy()
+        afresh[:, theta] *= (0.1, 3.0, 0.01)[attempt]
+        start = np.where(
+            failed[:, None], afresh, search.x + 0.1 * (-2) ** attempt * directions[..., 0]
+        )
+        retried = maximise(family, layout, nodes, data, start, size, again)
+        retried = jax.tree.map(itemgetter(again), retried)
+        gain = search.value[again] - retried[0].value
+        better = (gain > 0) | ((gain > -1e-3) & failed[again] & (retried[0].outcome == CONVERGED))
+        for kept, new in zip(jax.tree.leaves(found), jax.tree.leaves(retried), strict=True):
+            kept[again[better]] = new[better]
+    return found

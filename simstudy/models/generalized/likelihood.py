@@ -1,0 +1,167 @@
+"""Minus the log-likelihood, with its exact gradient: by Laplace's approximation or by quadrature.
+
+At the mode u, with H = I + A' W A and W minus the second derivatives of the rows' l_i,
+
+    Laplace:     -sum_i l_i + |u|^2 / 2 + log|H| / 2,
+    quadrature:  log|H| / 2 - sum_levels log sum_k w_k exp(l(u_k) - |u_k|^2 / 2 + |z_k|^2 / 2),
+
+where u_k = u + R z_k, R R' = H^-1, and (z_k, w_k) is a product of Gauss-Hermite rules. W is the
+observed curvature, as in glmmTMB. Either is first differentiated with u and H held fixed. The chain
+rule then goes through H, and through the mode by du = H^-1 d(score).
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from simstudy.families.family import Expansion, Family
+from simstudy.models.generalized.conditional import (
+    Conditional,
+    Data,
+    Mode,
+    Natural,
+    find_mode,
+    inner,
+    natural,
+)
+from simstudy.models.generalized.elimination import at_own_effects, covariances, solve
+from simstudy.models.generalized.layout import Effects, Groups
+from simstudy.numerics import linalg
+from simstudy.numerics.quadrature import gauss_hermite
+from simstudy.numerics.special import log
+
+_NEGLIGIBLE_WEIGHT = 1e-14  # of a node in the corner of a product rule
+
+
+class Partial(NamedTuple):
+    """The objective, and its derivatives in each of its arguments with the others fixed."""
+
+    value: Array
+    eta: Array
+    a: list[Array]
+    further: dict[str, Array] | None  # in the other predictors; None for -l's own
+    u: Effects | None  # None where it is zero
+    curvature: list[Array]  # twice the derivative in H, times each row of A
+
+
+def objective(
+    family: Family, groups: Groups, nodes: int, data: Data, point: Array, start: Effects
+) -> tuple[Array, Array, Effects]:
+    """The value, the gradient and the mode. The value is NaN where no mode is found."""
+    at, pull_back = jax.vjp(lambda point: natural(family, groups.shape, data, point), point)
+    model = Conditional(family, groups, data, at)
+    mode = find_mode(model, start)
+    u = groups.at_rows(mode.u)
+    eta = at.fixed + model.along(u)
+    rows, slopes = jax.jvp(model.rows_at, (eta,), (jnp.ones_like(eta),))
+    if nodes == 1:
+        value = (inner(mode.u, mode.u) + mode.eliminated.log_determinant()) / 2
+        curvature = at_own_effects(groups, covariances(groups, mode.eliminated), model.a)
+        direct = [-rows.first * each for each in u]
+        partial = Partial(
+            value - rows.value.sum((0, 1)), -rows.first, direct, None, None, curvature
+        )
+    else:
+        partial = _quadrature(model, mode, rows.value, nodes)
+
+    in_weight = model.along(partial.curvature) / 2
+    in_eta = -slopes.second * in_weight
+    in_u = model.transposed(in_eta)
+    if partial.u is not None:
+        in_u = tuple(map(jnp.add, in_u, partial.u))
+    in_score = groups.at_rows(solve(groups, mode.eliminated, in_u))
+    in_first = model.along(in_score)
+    in_eta += in_first * rows.second
+    in_lambdas = [
+        (z[:, None] * (direct + in_eta * own - rows.second * bent + rows.first * back)).sum((2, 3))
+        for z, direct, own, bent, back in zip(
+            data.z, partial.a, u, partial.curvature, in_score, strict=True
+        )
+    ]
+
+    def in_further(name: str) -> Array:
+        change = _change(model, eta, name)
+        direct = -change.value if partial.further is None else partial.further[name]
+        by_row = direct + in_first * change.first - in_weight * change.second
+        return by_row if at.further[name].ndim > 1 else by_row.sum((0, 1))
+
+    further = {name: in_further(name) for name in at.further}
+    (gradient,) = pull_back(Natural(partial.eta + in_eta, in_lambdas, further))
+    return jnp.where(mode.found, partial.value, jnp.nan), gradient, mode.u
+
+
+def _change(model: Conditional, eta: Array, name: str) -> Expansion:
+    """The rows' derivatives in a further predictor."""
+    value = model.at.further[name]
+    return jax.jvp(lambda x: model.rows_at(eta, **{name: x}), (value,), (jnp.ones_like(value),))[1]
+
+
+def _quadrature(model: Conditional, mode: Mode, at_mode: Array, nodes: int) -> Partial:
+    """For one factor. It takes a node at a time, so its memory does not grow with their number."""
+    groups, (u,), inverse = model.groups, mode.u, mode.eliminated.strata[0].inverse
+    root, pull_back = jax.vjp(linalg.cholesky, inverse)
+    peak = groups.to_innermost(at_mode) - (u * u).sum(0) / 2
+
+    def terms(node: Array) -> tuple:
+        """The node's share of each level's integral, and that times its derivatives."""
+        z, log_weight = node[:-1], node[-1]
+        moved = u + (root * z[:, None, None]).sum(1)
+        eta = model.eta((moved,))
+        rows = model.rows_at(eta)
+        height = groups.to_innermost(rows.value) - (moved * moved).sum(0) / 2 - peak
+        share = jnp.exp(height + log_weight)
+        of_row = groups.from_innermost(share)
+
+        def weighted(values: Array) -> Array:  # far out, a derivative may have overflowed
+            return jnp.where(of_row > 0, of_row * values, 0)
+
+        extras = {name: weighted(_change(model, eta, name).value) for name in model.at.further}
+        first = weighted(rows.first)
+        squares = share * z[:, None, None]
+        return (
+            share,
+            squares,
+            squares[:, None] * z[:, None, None],
+            first,
+            first * z[:, None, None, None],
+            extras,
+        )
+
+    rule = _product_rule(nodes, len(u))
+    zeros = jax.tree.map(lambda each: jnp.zeros(each.shape), jax.eval_shape(terms, rule[0]))
+    sums, _ = lax.scan(
+        lambda sums, node: (jax.tree.map(jnp.add, sums, terms(node)), None),
+        zeros,
+        jnp.asarray(rule),
+    )
+    total, of_row = sums[0], groups.from_innermost(sums[0])
+    # Posterior means: of z and z z' for each level, and of l' and l' z for each row.
+    z, zz = sums[1] / total, sums[2] / total
+    first, first_z, extras = jax.tree.map(lambda each: each / of_row, sums[3:])
+    in_u = u + linalg.matvec(root, z) - model.transposed(first)[0]
+    in_root = linalg.outer(u, z) + linalg.matmul(root, zz)
+    in_root -= groups.to_innermost(model.a[0][:, None] * first_z)
+    (in_inverse,) = pull_back(in_root)
+    both = in_inverse + linalg.transpose(in_inverse)
+    in_curvature = inverse - linalg.matmul(linalg.matmul(inverse, both), inverse)
+    in_a = first * groups.from_innermost(u) + (groups.from_innermost(root) * first_z).sum(1)
+    return Partial(
+        mode.eliminated.log_determinant() / 2 - (peak + log(total)).sum(0),
+        -first,
+        [-in_a],
+        jax.tree.map(jnp.negative, extras),
+        (in_u,),
+        [(groups.from_innermost(in_curvature) * model.a[0]).sum(1)],
+    )
+
+
+def _product_rule(nodes: int, dimensions: int) -> np.ndarray:
+    """A row for each node z: its coordinates, and log w + |z|^2 / 2."""
+    z, weights = (np.array(list(product(each, repeat=dimensions))) for each in gauss_hermite(nodes))
+    weight = weights.prod(1)
+    rule = np.column_stack([z, np.log(weight) + (z * z).sum(1) / 2])
+    return rule[weight > _NEGLIGIBLE_WEIGHT] if dimensions > 1 else rule

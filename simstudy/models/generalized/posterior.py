@@ -1,0 +1,140 @@
+"""The posterior of rows' linear predictors in one data set, as a mixture of normals.
+
+The variance parameters are drawn by importance sampling, and each draw gives one component.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from simstudy.families.family import Family, Predictors
+from simstudy.models import structure
+from simstudy.models.arrays import Arrays, linear_predictor, predictors
+from simstudy.models.generalized import prior
+from simstudy.models.generalized.coordinates import Prepared, prepare
+from simstudy.models.generalized.fit import GeneralFit, by_term
+from simstudy.models.generalized.given_variances import GivenVariances, given_variances
+from simstudy.models.generalized.layout import Layout
+from simstudy.models.generalized.prediction import conditional_variance
+from simstudy.models.generalized.search import batch_size
+from simstudy.numerics import importance
+from simstudy.study import Status
+
+FEWEST_DRAWS, _ENOUGH_DRAWS = 15, 80  # effective ones
+_WIDEST_GUESS = 0.6  # of a coordinate's standard deviation
+
+
+class Mixture(NamedTuple):
+    """The first axis is the draws."""
+
+    weights: NDArray
+    at: Predictors  # [draws, rows], with the mean of eta
+    variance: NDArray  # of eta
+
+    @property
+    def effective_size(self) -> float:
+        return float(1 / (self.weights**2).sum()) if len(self.weights) else 0.0
+
+
+@np.errstate(all="ignore")
+def posterior(model: Arrays, y: NDArray, fit: GeneralFit, rows: Arrays) -> Mixture:
+    """`y` and `fit` are blocks of one data set. The fit only says where to start."""
+    found = _from_start(model, y, fit, rows)
+    if found.effective_size < FEWEST_DRAWS and fit.scored[0]:  # a wild estimate is a poor start
+        return _from_start(model, y, fit._replace(status=np.full(1, Status.NOT_CONVERGED)), rows)
+    return found
+
+
+def _from_start(model: Arrays, y: NDArray, fit: GeneralFit, rows: Arrays) -> Mixture:
+    layout, family, p = Layout(model), model.family, model.x.shape[-1]
+    prepared = prepare(model, layout, y)
+    lanes = min(batch_size(layout, 2), importance.DRAWS_A_ROUND)
+    of_coefficients = prior.of_coefficients(family, prepared)
+    positive = _positive(family, layout, prepared.start.shape[1] - p)
+    start = fit.point[0] if fit.scored[0] else prepared.start[0]
+    one_intercept = family.pools and _has_one_intercept(model)
+    components = []
+
+    def log_density(draws: NDArray) -> NDArray:
+        rest = np.where(positive, np.exp(draws), draws)
+        points, found = np.column_stack([np.tile(start[:p], (len(draws), 1)), rest]), []
+        for some in np.split(points, len(points) // lanes):
+            given = given_variances(
+                family, layout.shape, layout.codes, prepared.data, some, of_coefficients
+            )
+            components.append(_components(model, layout, prepared, some, given, rows))
+            found.append(given.log_likelihood)
+        jacobian = draws[:, positive].sum(1)
+        log_prior = prior.log_density(family, layout, prepared, points, one_intercept)
+        return np.hstack(found) + log_prior + jacobian
+
+    guess = _first_guess(model, layout, prepared, fit, positive)
+    weights = importance.sample(log_density, *guess, _ENOUGH_DRAWS).weights
+    counted = weights > 1e-3 / len(weights)
+    parts = jax.tree.map(lambda *each: np.concatenate(each)[counted], *components)
+    return Mixture(weights[counted] / weights[counted].sum(), *parts)
+
+
+def _has_one_intercept(model: Arrays) -> bool:
+    return [term.width for term in model.terms] == [1] and bool(np.ptp(model.terms[0].z) == 0)
+
+
+def _positive(family: Family, layout: Layout, count: int) -> NDArray:
+    """Which of the coordinates after the coefficients are drawn on a log scale."""
+    diagonal = structure.on_diagonal(layout.shape.widths)
+    spread = [family.dispersion.may_vanish] if family.dispersion else []
+    return np.array([*diagonal, *spread, *[False] * count], bool)[:count]
+
+
+def _first_guess(
+    model: Arrays, layout: Layout, prepared: Prepared, fit: GeneralFit, positive: NDArray
+) -> tuple[NDArray, NDArray]:
+    p = model.x.shape[-1]
+    point = (fit.point if fit.scored[0] else prepared.start)[0, p:]
+    root = fit.point_root[0, p:] if fit.scored[0] else np.zeros((len(point), 1))
+    # A column of Lambda may have either sign, and the draws take the positive one.
+    signs, used = np.where(positive & (point < 0), -1.0, 1.0), 0
+    for q in layout.shape.widths:
+        row, column = np.tril_indices(q)
+        signs[used : used + len(row)] = signs[used + np.flatnonzero(row == column)][column]
+        used += len(row)
+    point, root = signs * point, signs[:, None] * root
+    length = np.linalg.norm(root, axis=1)
+    directions = root / np.maximum(length, 1e-300)[:, None]
+    sd = np.where(length > 0, np.minimum(length, _WIDEST_GUESS), _WIDEST_GUESS)
+    correlation = 0.8 * directions @ directions.T
+    np.fill_diagonal(correlation, 1)
+    typical = np.hypot(point, 1.2 * sd)
+    sd = 1.1 * np.where(positive, sd / typical, sd)
+    return np.where(positive, np.log(typical), point), correlation * np.outer(sd, sd)
+
+
+def _components(
+    model: Arrays,
+    layout: Layout,
+    prepared: Prepared,
+    points: NDArray,
+    given: GivenVariances,
+    rows: Arrays,
+) -> tuple[Predictors, NDArray]:
+    coordinates, p = prepared.coordinates, given.coef.shape[1]
+    at = coordinates.parameters(model.family, layout, np.column_stack([given.coef, points[:, p:]]))
+
+    def effects(u: Any) -> list[NDArray]:
+        pairs = zip(by_term(model, layout, u), at.roots, strict=True)
+        return [own @ root.mT for own, root in pairs]
+
+    predicted = predictors(rows, at, effects(given.u))
+    slopes = linear_predictor(
+        replace(rows, offset=0.0),
+        coordinates.unit * coordinates.x[0].T[:, None],
+        effects(jax.tree.map(lambda each: -each.swapaxes(0, 1), given.u_slopes)),
+    )
+    slopes = np.broadcast_to(slopes, (p, *predicted.eta.shape)).swapaxes(0, 1)
+    a = [term.z @ root for term, root in zip(rows.terms, at.roots, strict=True)]
+    variance = (given.coef_covariance @ slopes * slopes).sum(1)
+    variance += conditional_variance(layout, given.inverse, rows, a)
+    return predicted, variance

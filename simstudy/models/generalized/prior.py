@@ -1,0 +1,62 @@
+"""The weak prior of `recommended` for any random terms. X and each Z have orthonormal columns.
+
+    An effect's standard deviation sigma:  a density proportional to
+        (1 + sigma^2 / (c s))^(-(1 + delta) / 2) exp(-sigma^2 / (2 L^2)),
+        where s is the variance of one response on the link scale, and L the link's `large_sd`.
+        It is flat near 0, and then falls as sigma^-(1 + delta). With delta = 0, a large variance
+        gives Student's interval; a larger delta gives a shorter one.
+    A term's correlation matrix:  uniform. A Wishart-like prior with that tail favours correlations
+        near 1, and then a slope seems to explain the intercepts' spread.
+    A dispersion a that may be zero:  a / (1 + a) is uniform. Any other is flat in its logarithm.
+    Coefficients:  flat for a continuous response, and otherwise normal about the pooled rate.
+
+One random intercept in a family that pools has the prior of `random_intercept/prior.py` for sigma,
+whichever kernel it meets.
+
+docs/inference.md says how the constants were chosen.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simstudy.families.family import Family
+from simstudy.models.generalized.coordinates import Prepared
+from simstudy.models.generalized.layout import Layout
+
+NOISE_SHARE = 0.3  # c
+TAIL_DF = 0.25  # delta
+_COEFFICIENT_SD = 2.5
+_ZERO_COEFFICIENT_SD = 1.5
+
+
+def of_coefficients(family: Family, prepared: Prepared) -> tuple[NDArray, float]:
+    """The centre and the precision, in the search's coordinates."""
+    constant, origin = prepared.mean_row[0], prepared.data.origin[0]
+    return constant * (constant @ origin) - origin, family.discrete / _COEFFICIENT_SD**2
+
+
+def log_density(
+    family: Family, layout: Layout, prepared: Prepared, points: NDArray, one_intercept: bool
+) -> NDArray:
+    """Of everything in the points but the coefficients, up to a constant."""
+    coordinates = prepared.coordinates
+    _, theta, spread, zero = coordinates.parts(family, layout, points)
+    dispersion = coordinates.parameters(family, layout, points).dispersion
+    scale = np.sqrt(NOISE_SHARE * family.link_noise(dispersion))[:, None, None]
+    total = np.log(np.cosh(theta) / scale[:, 0]).sum(1)
+    roots = coordinates.lambdas(family, layout, points)
+    if one_intercept:
+        sigma = np.abs(roots.pop()[:, 0, 0])
+        total += np.log(sigma) - 2 * np.log(sigma**2 + family.link_noise(dispersion))
+    for root in roots:
+        total -= (root**2).sum((1, 2)) / (2 * family.link.large_sd**2)
+        root, q = root / scale, root.shape[-1]
+        variances = (root**2).sum(2)
+        total -= (1 + TAIL_DF) / 2 * np.log1p(variances).sum(1)
+        # The Jacobian from the standard deviations and correlations to Cholesky's factor.
+        total += np.log(np.einsum("sii->si", root)) @ (q - np.arange(q))
+        total -= q / 2 * np.log(variances).sum(1)
+    if family.dispersion is not None and family.dispersion.may_vanish:
+        total += np.log(np.sinh(spread) / np.cosh(spread) ** 3)[:, 0]
+    centre = coordinates.parts(family, layout, prepared.start)[3]
+    return total - ((zero - centre) ** 2).sum(1) / (2 * _ZERO_COEFFICIENT_SD**2)
