@@ -1,7 +1,7 @@
 """`confint`, `contrast` and `anova`: from the user's words to contrasts, and tests to tables."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.intervals import hypotheses
 from simstudy.intervals.hypotheses import JointTest, Tests
 from simstudy.methods.analysis import Analysis
+from simstudy.methods.method import Method
 from simstudy.study import Interval, Status, first_reason
 
 if TYPE_CHECKING:
@@ -95,15 +96,15 @@ def _hypotheses(design: Design, covariance: np.ndarray) -> dict[str, np.ndarray]
     return found
 
 
-def terms_table(
-    analysis: Analysis, jointly: Callable[[Analysis, np.ndarray], JointTest]
-) -> pd.DataFrame:
+def terms_table(analysis: Analysis, entry: Method, keys: np.ndarray) -> pd.DataFrame:
     matrices = _hypotheses(analysis.model.design, analysis.estimates.coef_cov[0])
-    tests = [jointly(analysis, matrix) for matrix in matrices.values()]
+    tests = [analysis.joint_test(entry, matrix[None], keys, {}) for matrix in matrices.values()]
+    if any(np.isnan(test.statistic).all() for test in tests):
+        raise SimstudyError(f"'{entry.name}' needs the model refitted, and that did not converge.")
     return pd.DataFrame(
-        [(*test, test.p_value) for test in tests],
+        [(test.statistic[0], test.num_df, test.df[0], test.p_value[0]) for test in tests],
         index=pd.Index(list(matrices), name="term"),
-        columns=[*JointTest._fields, "p_value"],
+        columns=list(JointTest._fields),
     )
 
 

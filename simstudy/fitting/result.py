@@ -252,9 +252,10 @@ class Fit:
         A fit by REML is first fitted again by maximum likelihood for that comparison.
         """
         if other is None:
-            joint = {x.name: x.jointly for x in self._methods.entries if x.jointly}
+            joint = {x.name: x for x in self._methods.entries if x.jointly}
             method = self._choose_test(method, tuple(joint))
-            table = inference.terms_table(self._analysis(Question()), joint[method])
+            analysis = self._analysis(Question())
+            table = inference.terms_table(analysis, joint[method], threefry.from_seed(1))
             table.attrs = {"method": method}
             return table
         if method is not None:

@@ -36,6 +36,7 @@ def between_within_df(
 ) -> NDArray:
     """[sets or 1, contrasts]. `counts` [sets or 1, rows] is how often each row was observed.
 
+    The matrix too may have an axis of data sets.
     A contrast has the degrees of freedom of the smallest factor that it is between. Sparsely
     crossed factors may leave none within the strata: it then has those of the poorest stratum.
     """

@@ -13,13 +13,16 @@ from jaxtyping import Float
 from simstudy.numerics.arrays import special
 
 ByContrast = Float[np.ndarray, "*sets contrasts"]
+BySet = Float[np.ndarray, "*sets"]
 Matrix = Float[np.ndarray, "*sets contrasts p"]
 Covariance = Float[np.ndarray, "*sets p p"]
 Slopes = Float[np.ndarray, "*sets k p p"]
 
+_SINGULAR = 1e-14
+
 
 class Tests(NamedTuple):
-    """Two-sided, of the value 0. `df` is infinite for the normal, and NaN where there is none."""
+    """Two-sided. `df` is infinite for the normal, and NaN where there is none."""
 
     estimate: ByContrast
     se: ByContrast
@@ -30,26 +33,33 @@ class Tests(NamedTuple):
 
 
 class JointTest(NamedTuple):
-    """F, with its degrees of freedom. With an infinite `df`, F is chi-squared over `num_df`."""
+    """F for each data set. With an infinite `df`, F is chi-squared over `num_df`.
 
-    statistic: float
+    `df` is NaN where the p-value comes from no F distribution. A test that failed has no p-value.
+    """
+
+    statistic: BySet
     num_df: int
-    df: float
+    df: BySet
+    p_value: BySet
 
-    @property
-    def p_value(self) -> float:
-        if np.isinf(self.df):
-            return float(special().chdtrc(self.num_df, self.num_df * self.statistic))
-        return float(special().fdtrc(self.num_df, self.df, self.statistic))
+
+def f_test(statistic: BySet, num_df: int, df: BySet | float) -> JointTest:
+    df = df + np.zeros(np.shape(statistic))
+    exact = special().chdtrc(num_df, num_df * statistic)
+    p_value = np.where(np.isinf(df), exact, special().fdtrc(num_df, df, statistic))
+    return JointTest(statistic, num_df, df, p_value)
 
 
 def variances(matrix: Matrix, covariance: Any) -> ByContrast:
     return (matrix @ covariance * matrix).sum(-1)
 
 
-def t_tests(estimate: ByContrast, se: ByContrast, df: Any, level: float) -> Tests:
+def t_tests(
+    estimate: ByContrast, se: ByContrast, df: Any, level: float, null: ByContrast | float = 0.0
+) -> Tests:
     """Degrees of freedom of 0 or fewer give NaN."""
-    functions, ratio = special(), -np.abs(estimate / se)
+    functions, ratio = special(), -np.abs((estimate - null) / se)
     if np.isinf(df).all():
         multiplier, tail = functions.ndtri((1 + level) / 2), functions.ndtr(ratio)
     else:
@@ -64,40 +74,54 @@ def satterthwaite_df(matrix: Matrix, covariance: Covariance, slopes: Slopes) -> 
     return 2 * variances(matrix, covariance) ** 2 / spread
 
 
-def wald_f(estimate: np.ndarray, covariance: np.ndarray, df: float) -> JointTest:
-    """Of one data set's contrasts together, given their covariance."""
-    sd = np.sqrt(np.diag(covariance))
-    ratios = estimate / sd
-    square = ratios @ np.linalg.solve(covariance / sd / sd[:, None], ratios)
-    return JointTest(float(square) / len(sd), len(sd), float(df))
+def inverse_root(covariance: Covariance) -> Covariance:
+    """W with W V W' = I, or NaN for a data set whose V is not positive definite."""
+    sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    values, vectors = _eigh(covariance / sd[..., None] / sd[..., None, :])
+    roots = np.sqrt(np.where(values > _SINGULAR, values, np.nan))
+    return vectors.mT / roots[..., None] / sd[..., None, :]
 
 
-def satterthwaite_f(estimate: np.ndarray, covariance: np.ndarray, slopes: np.ndarray) -> JointTest:
+def _eigh(matrix: Covariance) -> tuple[ByContrast, Covariance]:
+    """One data set's NaN must not stop the others."""
+    finite = np.isfinite(matrix).all((-2, -1))[..., None]
+    values, vectors = np.linalg.eigh(np.where(finite[..., None], matrix, 0))
+    return np.where(finite, values, np.nan), vectors
+
+
+def wald_f(estimate: ByContrast, covariance: Covariance, df: BySet | float) -> JointTest:
+    """That the contrasts are all 0, given their covariance."""
+    ratios = (inverse_root(covariance) * estimate[..., None, :]).sum(-1)
+    return f_test((ratios**2).mean(-1), estimate.shape[-1], df)
+
+
+def satterthwaite_f(estimate: ByContrast, covariance: Covariance, slopes: Slopes) -> JointTest:
     """F is a mean of independent squared t, and its df make its expectation theirs, as in lmerTest.
 
     The covariance and the slopes are those of the contrasts.
     """
-    each = satterthwaite_df(np.linalg.eigh(covariance)[1].T, covariance, slopes)
-    if len(each) == 1 or each.min() <= 2:
-        return wald_f(estimate, covariance, each.min())
-    return wald_f(estimate, covariance, 2 + len(each) / (1 / (each - 2)).sum())
+    each = satterthwaite_df(_eigh(covariance)[1].mT, covariance, slopes)
+    fewest, pooled = each.min(-1), 2 + 1 / (1 / (each - 2)).mean(-1)
+    return wald_f(estimate, covariance, np.where(fewest <= 2, fewest, pooled))
 
 
 def kenward_roger_f(
-    estimate: np.ndarray, covariance: np.ndarray, adjusted: np.ndarray, slopes: np.ndarray
+    estimate: ByContrast, covariance: Covariance, adjusted: Covariance, slopes: Slopes
 ) -> JointTest:
     """The scaled F of Kenward and Roger (1997), from the contrasts' covariances and slopes."""
-    q, relative = len(estimate), np.linalg.solve(covariance, slopes)
-    a1, a2 = (np.trace(relative, axis1=1, axis2=2) ** 2).sum(), (relative * relative.mT).sum()
-    if q == 1 or np.isclose(a1, q * a2):  # F is exact; the general formula can be 0 / 0
-        return wald_f(estimate, adjusted, 2 * q / a2)
+    q, white = estimate.shape[-1], inverse_root(covariance)[..., None, :, :]
+    relative = white @ slopes @ white.mT
+    a1 = (np.trace(relative, axis1=-2, axis2=-1) ** 2).sum(-1)
+    a2 = (relative**2).sum((-3, -2, -1))
     b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
     c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
     mean = 1 / (1 - a2 / q)
     variance = 2 / q * (1 + c1 * b) / ((1 - c2 * b) ** 2 * (1 - c3 * b))
     df = 4 + (q + 2) / (q * variance / (2 * mean**2) - 1)
-    test = wald_f(estimate, adjusted, df)
-    return test._replace(statistic=test.statistic * df / (mean * (df - 2)))
+    exact = np.isclose(a1, q * a2)  # there the general formula can be 0 / 0
+    scale = np.where(exact, 1.0, df / (mean * (df - 2)))
+    unscaled = wald_f(estimate, adjusted, np.inf).statistic
+    return f_test(scale * unscaled, q, np.where(exact, 2 * q / a2, df))
 
 
 def likelihood_ratio(larger: float, smaller: float, df: int) -> tuple[float, float]:
@@ -111,16 +135,17 @@ def bootstrap_tests(
     se: ByContrast,
     pivots: Float[np.ndarray, "draws *sets contrasts"],
     level: float,
+    null: ByContrast | float = 0.0,
 ) -> Tests:
     """The symmetric bootstrap-t. A pivot is (estimate* - estimate) / se*, or NaN if a refit failed.
 
     Of B pivots, the ceil((B + 1) level)-th smallest in size is the multiplier. The interval then
-    leaves 0 out just when the p-value is at most 1 - level. With too few pivots the limits are NaN.
+    leaves the null out just when the p-value is at most 1 - level. Too few pivots give NaN.
     """
     sizes, count = np.sort(np.abs(pivots), axis=0), (~np.isnan(pivots)).sum(0)
     rank = np.ceil((count + 1) * level - 1e-9).astype(int)
     multiplier = np.take_along_axis(sizes, np.minimum(rank, len(sizes))[None] - 1, 0)[0]
     half = np.where(rank <= count, multiplier, np.nan) * se
-    p_value = (1 + (sizes >= np.abs(estimate / se)).sum(0)) / (count + 1)
+    p_value = (1 + (sizes >= np.abs((estimate - null) / se)).sum(0)) / (count + 1)
     p_value = np.where(np.isnan(half), np.nan, p_value)
     return Tests(estimate, se, np.full(se.shape, np.nan), estimate - half, estimate + half, p_value)

@@ -19,7 +19,12 @@ _LONGEST_STRIDE = 4.0  # a trial is at most this many times as far out as the la
 
 
 def profile_tests(
-    estimate: ByContrast, se: ByContrast, loglik: np.ndarray, refit: Refit, level: float
+    estimate: ByContrast,
+    se: ByContrast,
+    loglik: np.ndarray,
+    refit: Refit,
+    level: float,
+    null: ByContrast | float = 0.0,
 ) -> Tests:
     """The arrays are data sets by contrasts, and `loglik` is each data set's maximum.
 
@@ -40,10 +45,10 @@ def profile_tests(
 
         return (centre + side * _distances(at, usable, z) * unit).reshape(estimate.shape)
 
-    at_zero = np.full(len(centre), np.nan)
+    at_null, nulls = np.full(len(centre), np.nan), np.broadcast_to(null, estimate.shape).ravel()
     if usable.any():
-        at_zero[usable] = root(np.flatnonzero(usable), np.zeros(usable.sum()))
-    p_value = 2 * special().ndtr(-at_zero).reshape(estimate.shape)
+        at_null[usable] = root(np.flatnonzero(usable), nulls[usable])
+    p_value = 2 * special().ndtr(-at_null).reshape(estimate.shape)
     return Tests(estimate, se, np.full(se.shape, np.nan), limit(-1), limit(1), p_value)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.data.design import Design
-from simstudy.intervals.hypotheses import Tests, variances
+from simstudy.intervals.hypotheses import JointTest, Tests, variances
 from simstudy.methods.method import COEFFICIENT, Answers, Method
 from simstudy.methods.quantity import Quantity
 from simstudy.models.interface import Estimates, Model, Prediction
@@ -26,13 +26,32 @@ _NO_LIMITS = "The test has no limits: too few degrees of freedom, or its refits 
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """contrasts: by name, the weights of the coefficients.
+    """contrasts: by name, the weights of the coefficients: [p], or [sets, p].
     rows: those that `quantities` refer to. For repeated measures, their y is what is given.
+    nulls: what a contrast's p-value tests it against, where that is not 0: a number, or [sets].
     """
 
     contrasts: Mapping[str, NDArray] = field(default_factory=dict)
     rows: Design | None = None
     quantities: Mapping[str, Quantity] = field(default_factory=dict)
+    nulls: Mapping[str, NDArray | float] = field(default_factory=dict)
+
+    @property
+    def varies(self) -> bool:
+        """Whether its rows or its contrasts differ between data sets."""
+        if self.rows is not None and self.rows.varies:
+            return True
+        return any(weights.ndim > 1 for weights in self.contrasts.values())
+
+    def of_set(self, index: int) -> "Question":
+        return replace(
+            self,
+            contrasts={name: x[index] if x.ndim > 1 else x for name, x in self.contrasts.items()},
+            rows=self.rows and self.rows.of_sets(index),
+            nulls={
+                name: x[index] if isinstance(x, np.ndarray) else x for name, x in self.nulls.items()
+            },
+        )
 
     def asks(self, entry: Method) -> bool:
         """Whether the entry has something to answer."""
@@ -50,6 +69,13 @@ class Analysis(Generic[Able]):
     ) -> None:
         self.model, self.fitter, self.question, self._given = model, fitter, question, estimates
         self._shared: dict[Hashable, Any] = {}
+        self._of_fit: dict[Hashable, Any] = {}
+
+    def asking(self, question: Question) -> "Analysis[Able]":
+        """Another question of the same fit."""
+        other = Analysis(self.model, self.fitter, question, self._given)
+        other._of_fit = self._of_fit
+        return other
 
     def __len__(self) -> int:
         return len(self.model)
@@ -70,9 +96,19 @@ class Analysis(Generic[Able]):
 
     @cached_property
     def matrix(self) -> NDArray:
-        """[contrasts, p]."""
-        weights = list(self.question.contrasts.values())
-        return np.reshape(weights, (-1, len(self.model.design.names))).astype(float)
+        """[sets or 1, contrasts, p]. For a method that is `alike`, the first axis is 1."""
+        weights = [np.atleast_2d(each) for each in self.question.contrasts.values()]
+        if not weights:
+            return np.zeros((1, 0, len(self.model.design.names)))
+        return np.stack(np.broadcast_arrays(*weights), axis=1).astype(float)
+
+    @cached_property
+    def nulls(self) -> NDArray:
+        """[sets, contrasts]: the values that the p-values test."""
+        found = np.zeros((len(self), len(self.question.contrasts)))
+        for place, name in enumerate(self.question.contrasts):
+            found[:, place] = self.question.nulls.get(name, 0.0)
+        return found
 
     def contrasts_at(self, estimates: Estimates) -> tuple[NDArray, NDArray]:
         """Their estimates and standard errors, each [sets, contrasts]."""
@@ -84,6 +120,12 @@ class Analysis(Generic[Able]):
         if key not in self._shared:
             self._shared[key] = work()
         return self._shared[key]
+
+    def once_a_fit(self, key: Hashable, work: Callable[[], Shared]) -> Shared:
+        """As `once`, for what does not depend on the question."""
+        if key not in self._of_fit:
+            self._of_fit[key] = work()
+        return self._of_fit[key]
 
     def prediction(self, estimates: Estimates) -> Prediction:
         key = "prediction", estimates.fitter
@@ -124,25 +166,46 @@ class Analysis(Generic[Able]):
                     answers |= self._answer(entry, keys, settings)
         return answers
 
+    def joint_test(
+        self, entry: Method, matrix: NDArray, keys: NDArray, settings: Mapping[str, object]
+    ) -> JointTest:
+        """That the contrasts of `matrix`, [sets or 1, q, p], are all 0."""
+        assert entry.jointly is not None
+        if entry.alike and len(self) > 1 and (self.model.varies or len(matrix) > 1):
+            parts = [
+                each.joint_test(entry, matrix[[index % len(matrix)]], keys[[index]], settings)
+                for index, each in enumerate(self._singly)
+            ]
+            statistic, _, df, p_value = (np.hstack(part) for part in zip(*parts, strict=True))
+            return JointTest(statistic, parts[0].num_df, df, p_value)
+        known = self.arguments(entry, keys, settings)
+        with np.errstate(all="ignore"):
+            return entry.jointly(self, matrix, **{x: known[x] for x in entry.jointly_asks_for})
+
     def _answer(self, entry: Method, keys: NDArray, settings: Mapping[str, object]) -> Answers:
+        known = self.arguments(entry, keys, settings)
+        return entry.answer(self, **{name: known[name] for name in entry.asks_for})
+
+    @staticmethod
+    def arguments(
+        entry: Method, keys: NDArray, settings: Mapping[str, object]
+    ) -> dict[str, object]:
+        """All that the entry may ask for. Its random numbers are its own."""
         stream = np.zeros(1, np.uint32), np.full(1, zlib.crc32(entry.name.encode()), np.uint32)
         key = np.stack(threefry.rounds(keys[:, 0], keys[:, 1], *stream), axis=-1)
         known = {name: option.default for name, option in entry.options.items()}
-        known |= {"seed": 1, **settings, "key": key}
-        return entry.answer(self, **{name: known[name] for name in entry.asks_for})
+        return known | {"seed": 1, **settings, "key": key}
 
     @property
     def _varies(self) -> bool:
-        rows = self.question.rows
-        return self.model.varies or (len(self) > 1 and rows is not None and rows.varies)
+        return self.model.varies or (len(self) > 1 and self.question.varies)
 
     @cached_property
     def _singly(self) -> "list[Analysis]":
         found = []
         for index in range(len(self)):
-            rows = self.question.rows and self.question.rows.of_sets(index)
             given = self._given and self._given.take(np.array([index]))
-            question = replace(self.question, rows=rows)
+            question = self.question.of_set(index)
             found.append(Analysis(self.model.one(index), self.fitter, question, given))
         return found
 

@@ -71,13 +71,14 @@ def _test(analysis: Analysis, level: float, key: NDArray, bootstrap: int) -> Ans
     (estimate, se), truth = analysis.contrasts_at(estimates), model.parameters(estimates)
     found = np.full((bootstrap, *estimate.shape), np.nan)
     for index in np.flatnonzero(estimates.scored).tolist():
-        parts = []
+        parts, own = [], analysis.asking(analysis.question.of_set(index))
         for drawn in draws_of(model, index, truth, None, key, bootstrap):
             refits = drawn.model.fit(analysis.fitter)
-            again, its_se = analysis.contrasts_at(refits)
+            again, its_se = own.contrasts_at(refits)
             parts.append(pivots(again - estimate[index], its_se**2, refits.scored))
         found[:, index] = np.concatenate(parts)
-    return analysis.tested(hypotheses.bootstrap_tests(estimate, se, found, level), estimates)
+    tests = hypotheses.bootstrap_tests(estimate, se, found, level, analysis.nulls)
+    return analysis.tested(tests, estimates)
 
 
 TEST = Method(

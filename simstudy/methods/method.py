@@ -5,16 +5,10 @@ from dataclasses import KW_ONLY, dataclass, field
 from enum import Enum, auto
 from functools import cached_property
 from inspect import signature
-from typing import TYPE_CHECKING
-
-from numpy.typing import NDArray
 
 from simstudy.intervals.hypotheses import JointTest
 from simstudy.models.interface import Model
 from simstudy.study import Interval, Parameter
-
-if TYPE_CHECKING:
-    from simstudy.methods.analysis import Analysis
 
 COEFFICIENT = "coefficient"
 """The target of a method that tests coefficients. Other targets are those of `fit.predict`."""
@@ -40,14 +34,18 @@ class Method:
 
     answer: after the analysis it may ask by name for `level`, `key` (one for each
         data set) and `seed` (the user's, for points that all data sets share). It gets its
-        `options` by name.
+        `options` by name. For a contrast it gives a two-sided interval, and the two-sided p-value
+        of `analysis.nulls`. Every estimand and hypothesis is brought to that form.
     description: one sentence for users.
     targets: `COEFFICIENT`, and those of `fit.predict`.
     needs: the abilities that a model must have; see `models/abilities.py`.
     when: a further condition, on the model and its fitter.
     for_one_fit: options whose default is another outside a study.
     default_for: targets for which it is the default though it is not the first in the registry.
-    jointly: for `anova`, from an analysis of one data set and a matrix of contrasts.
+    jointly: the test that several contrasts are 0, from the analysis and their matrix,
+        [sets or 1, q, p]. It too may ask by name for `key`, `seed` and any of the options.
+    by_delta: it also serves smooth functions of the parameters, such as a risk difference, as the
+        contrast that is their tangent at the estimates.
     alike: it needs data sets that differ only in their responses, and gets others one at a time.
     size, cost: data sets at a time in a study, and rough seconds for each (a bootstrap: each draw).
     revision: raise it when its results change, so that stores compute them again.
@@ -64,7 +62,8 @@ class Method:
     for_one_fit: Mapping[str, int] = field(default_factory=dict)
     default_for: tuple[str, ...] = ()
     in_check: WhenChecked = InCheck.IF_NAMED
-    jointly: Callable[["Analysis", NDArray], JointTest] | None = None
+    jointly: Callable[..., JointTest] | None = None
+    by_delta: bool = True
     alike: bool = False
     size: int = 512
     cost: float = 2e-4
@@ -74,6 +73,10 @@ class Method:
     def asks_for(self) -> tuple[str, ...]:
         named = signature(self.answer).parameters.keys() & {"level", "key", "seed"}
         return *named, *self.options
+
+    @cached_property
+    def jointly_asks_for(self) -> tuple[str, ...]:
+        return tuple(signature(self.jointly).parameters)[2:] if self.jointly else ()
 
     def suits(self, kind: type[Model]) -> bool:
         return all(issubclass(kind, ability) for ability in self.needs)

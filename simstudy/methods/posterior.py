@@ -18,7 +18,7 @@ from simstudy.study import Interval
 
 def _with_contrasts(analysis: Analysis) -> Design:
     """The rows to predict, and after them each contrast as a row with no random effect."""
-    rows, matrix = analysis.question.rows, analysis.matrix
+    rows, matrix = analysis.question.rows, analysis.matrix[0]
     own = 0 if rows is None else rows.n_rows
     source = (analysis.model.design if rows is None else rows).of_sets(0)
     both = source.take(np.r_[np.arange(own), np.zeros(len(matrix), int)])
@@ -32,9 +32,11 @@ def _with_contrasts(analysis: Analysis) -> Design:
 
 def _recommended(analysis: Analysis[Posterior], level: float) -> Answers:
     rows = _with_contrasts(analysis)
-    limits = analysis.model.posterior(rows, level)
+    first = rows.n_rows - len(analysis.question.contrasts)
+    nulls = np.hstack([np.zeros((len(analysis), first)), analysis.nulls])
+    limits = analysis.model.posterior(rows, level, nulls)
     answers = on_each_scale(analysis, limits, level)
-    for place, name in enumerate(analysis.question.contrasts, rows.n_rows - len(analysis.matrix)):
+    for place, name in enumerate(analysis.question.contrasts, first):
         answers[name] = at_place(limits.link, place)
     return answers
 

@@ -1,19 +1,20 @@
 """t and F tests that allow for the error in the variance parameters."""
 
+import numpy as np
 from numpy.typing import NDArray
 
-from simstudy.errors import SimstudyError
 from simstudy.intervals import hypotheses
 from simstudy.intervals.hypotheses import JointTest
 from simstudy.methods.analysis import Analysis
 from simstudy.methods.method import Answers, Method
 from simstudy.methods.wald import t_test
 from simstudy.models.abilities import SmallSample
+from simstudy.models.arrays import times
 from simstudy.models.interface import Estimates
 
 
 def _slopes(analysis: Analysis[SmallSample]) -> NDArray:
-    return analysis.once("slopes", lambda: analysis.model.coef_cov_slopes(analysis.estimates))
+    return analysis.once_a_fit("slopes", lambda: analysis.model.coef_cov_slopes(analysis.estimates))
 
 
 def _satterthwaite(analysis: Analysis[SmallSample], level: float) -> Answers:
@@ -24,13 +25,15 @@ def _satterthwaite(analysis: Analysis[SmallSample], level: float) -> Answers:
 
 def _satterthwaite_f(analysis: Analysis[SmallSample], matrix: NDArray) -> JointTest:
     estimates = analysis.estimates
-    covariances = (matrix @ x[0] @ matrix.T for x in (estimates.coef_cov, _slopes(analysis)))
-    return hypotheses.satterthwaite_f(matrix @ estimates.coef[0], *covariances)
+    covariance = matrix @ estimates.coef_cov @ matrix.mT
+    slopes = matrix[:, None] @ _slopes(analysis) @ matrix[:, None].mT
+    return hypotheses.satterthwaite_f(times(matrix, estimates.coef), covariance, slopes)
 
 
 def _adjusted(analysis: Analysis[SmallSample]) -> tuple[Estimates, NDArray, NDArray]:
     estimates = analysis.fit("reml")
-    return estimates, *analysis.once("adjusted", lambda: analysis.model.kenward_roger(estimates))
+    found = analysis.once_a_fit("adjusted", lambda: analysis.model.kenward_roger(estimates))
+    return estimates, *found
 
 
 def _kenward_roger(analysis: Analysis[SmallSample], level: float) -> Answers:
@@ -41,10 +44,10 @@ def _kenward_roger(analysis: Analysis[SmallSample], level: float) -> Answers:
 
 def _kenward_roger_f(analysis: Analysis[SmallSample], matrix: NDArray) -> JointTest:
     estimates, adjusted, slopes = _adjusted(analysis)
-    if not estimates.scored[0]:
-        raise SimstudyError("'kenward_roger' needs the model refitted, and that did not converge.")
-    covariances = (matrix @ x[0] @ matrix.T for x in (estimates.coef_cov, adjusted, slopes))
-    return hypotheses.kenward_roger_f(matrix @ estimates.coef[0], *covariances)
+    estimate = np.where(estimates.scored[:, None], times(matrix, estimates.coef), np.nan)
+    covariance, adjusted = (matrix @ each @ matrix.mT for each in (estimates.coef_cov, adjusted))
+    slopes = matrix[:, None] @ slopes @ matrix[:, None].mT
+    return hypotheses.kenward_roger_f(estimate, covariance, adjusted, slopes)
 
 
 SATTERTHWAITE = Method(

@@ -16,6 +16,7 @@ from simstudy.methods.method import Answers, InCheck, Method, WhenChecked
 from simstudy.methods.quantity import TARGETS
 from simstudy.methods.scales import on_each_scale, with_outcome
 from simstudy.models.abilities import Limits, Posterior
+from simstudy.models.arrays import times
 from simstudy.models.interface import Estimates, Model, Prediction
 from simstudy.numerics.arrays import special
 from simstudy.study import Interval, Parameter
@@ -26,19 +27,19 @@ def t_test(
 ) -> Answers:
     estimate = analysis.contrasts_at(estimates)[0]
     se = np.sqrt(hypotheses.variances(analysis.matrix, covariance))
-    return analysis.tested(hypotheses.t_tests(estimate, se, df, level), estimates)
+    return analysis.tested(hypotheses.t_tests(estimate, se, df, level, analysis.nulls), estimates)
 
 
 def _z_test(analysis: Analysis, level: float) -> Answers:
-    tests = hypotheses.t_tests(*analysis.contrasts_at(analysis.estimates), np.inf, level)
+    estimate, se = analysis.contrasts_at(analysis.estimates)
+    tests = hypotheses.t_tests(estimate, se, np.inf, level, analysis.nulls)
     return analysis.tested(tests, analysis.estimates)
 
 
-def _f_test(analysis: Analysis, matrix: NDArray, df: float = np.inf) -> JointTest:
+def _f_test(analysis: Analysis, matrix: NDArray, df: NDArray | float = np.inf) -> JointTest:
     estimates = analysis.estimates
-    return hypotheses.wald_f(
-        matrix @ estimates.coef[0], matrix @ estimates.coef_cov[0] @ matrix.T, df
-    )
+    covariance = matrix @ estimates.coef_cov @ matrix.mT
+    return hypotheses.wald_f(times(matrix, estimates.coef), covariance, df)
 
 
 def _between_within_df(analysis: Analysis, matrix: NDArray) -> NDArray:
@@ -60,7 +61,7 @@ def _between_within(analysis: Analysis, level: float) -> Answers:
 
 
 def _between_within_f(analysis: Analysis, matrix: NDArray) -> JointTest:
-    return _f_test(analysis, matrix, _between_within_df(analysis, matrix).min())
+    return _f_test(analysis, matrix, _between_within_df(analysis, matrix).min(1))
 
 
 def has_data(model: Model, fitter: str) -> bool:

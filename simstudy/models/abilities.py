@@ -52,8 +52,11 @@ class Limits(NamedTuple):
 
 class Posterior(Model[Kernel]):
     @abstractmethod
-    def posterior(self, rows: Design, level: float) -> Limits:
-        """Equal-tailed, under a weak prior. The data sets differ only in their responses."""
+    def posterior(self, rows: Design, level: float, null: NDArray | None = None) -> Limits:
+        """Equal-tailed, under a weak prior. The data sets differ only in their responses.
+
+        `null`, [sets, rows], is the value of eta that any p-value tests, if that is not 0.
+        """
 
 
 class GroupPosterior(Model[Kernel]):

@@ -93,19 +93,14 @@ class LinearMixedModel(
         mean = Forecast(estimate, variance, df_mean)
         return self._prediction(rows, mean, Forecast(estimate, variance + noise, df_response))
 
-    def posterior(self, rows: Design, level: float) -> Limits:
+    def posterior(self, rows: Design, level: float, null: NDArray | None = None) -> Limits:
         """The kernel for any family has it."""
         require_nesting(self.design, rows)
         units = self.units
         design = replace(units.standardised(self.design, self._z_whiteners), y=units.y)
         general = GeneralizedMixedModel(design, self.used)
-        found = general.posterior(
-            units.standardised(rows, self._z_whiteners), level, self._zero(rows)
-        )
+        tested = ((0.0 if null is None else null) - units.origin(rows)) / units.unit(rows)
+        found = general.posterior(units.standardised(rows, self._z_whiteners), level, tested)
         assert found.response is not None
         link = self.in_users_units(rows, found.link)
         return Limits(link, link, found.at, self.in_users_units(rows, found.response))
-
-    def _zero(self, rows: Design) -> NDArray:
-        """The value 0 in each row's standard units."""
-        return -self.units.origin(rows) / self.units.unit(rows)
