@@ -22,6 +22,15 @@ class Constrained(Model[Kernel]):
         """Under a constraint, for profiles and for simulating under a null. It cannot predict."""
 
 
+class Likelihood(Model[Kernel]):
+    @abstractmethod
+    def loglik(self, fitter: str, parameters: Parameters) -> NDArray:
+        """[sets], at parameters with an axis of data sets, as `Estimates.loglik` is at a fit.
+
+        A Gaussian model reads no coefficients: it takes those that are best for the variances.
+        """
+
+
 class SmallSample(Model[Kernel]):
     """Slopes, [sets, k, p, p], are as in `intervals/hypotheses.py`."""
 

@@ -74,6 +74,11 @@ class LinearModel(GaussianModel[LeastSquaresFit]):
     def parameters(self, estimates: Estimates[LeastSquaresFit]) -> Parameters:
         return Parameters(estimates.coef, (), self.units.scale**2 * estimates.kernel.variance)
 
+    def _deviance(self, parameters: Parameters, reml: bool) -> NDArray:
+        n, variance = self.block.n, parameters.dispersion / self.units.scale**2
+        divisor = self.block.df if reml else n
+        return divisor * np.log(2 * np.pi * variance) + n / variance + (n - divisor) * np.log(n)
+
     def predict(self, estimates: Estimates[LeastSquaresFit], rows: Design) -> Prediction:
         df = self.block.df
         variance = (self.units.columns(rows) ** 2).sum(-1) / df[:, None]

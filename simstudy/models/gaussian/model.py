@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
 from simstudy.families.family import Predictors
-from simstudy.models.abilities import Constrained, SmallSample
-from simstudy.models.arrays import Held
+from simstudy.models.abilities import Constrained, Likelihood, SmallSample
+from simstudy.models.arrays import Held, Parameters
 from simstudy.models.gaussian.units import Units
 from simstudy.models.interface import Estimates, Forecast, Prediction
 from simstudy.study import Interval, Status
@@ -43,7 +43,7 @@ class Block(Protocol[Fitted]):
     def kenward_roger(self, fit: Fitted) -> tuple[NDArray, NDArray]: ...
 
 
-class GaussianModel(Constrained[Fitted], SmallSample[Fitted]):
+class GaussianModel(Constrained[Fitted], Likelihood[Fitted], SmallSample[Fitted]):
     @cached_property
     def units(self) -> Units:
         return Units(self.design, self.used)
@@ -91,6 +91,14 @@ class GaussianModel(Constrained[Fitted], SmallSample[Fitted]):
             found,
         )
         return estimates.failed_where(~units.valid, NO_VARIANCE)
+
+    def loglik(self, fitter: str, parameters: Parameters) -> NDArray:
+        reml = fitter == "reml"
+        return self.units.loglik(-self._deviance(parameters, reml) / 2, reml)
+
+    @abstractmethod
+    def _deviance(self, parameters: Parameters, reml: bool) -> NDArray:
+        """Of the standardised data, at parameters in the user's units."""
 
     def coef_cov_slopes(self, estimates: Estimates[Fitted]) -> NDArray:
         return self.units.covariance(self.block.coef_cov_slopes(estimates.kernel))

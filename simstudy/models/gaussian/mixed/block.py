@@ -81,6 +81,13 @@ class LmmBlock:
         theta[:, self.model.on_diagonal] = np.minimum(np.hstack(sds), _LARGEST_RESTART)
         return Start(theta, axes)
 
+    def deviance(self, roots: list[np.ndarray], variance: np.ndarray, reml: bool) -> np.ndarray:
+        """At any `roots`, and at a residual variance."""
+        lowers = [np.linalg.qr(root.mT, mode="r").mT for root in roots]
+        theta = np.hstack([lower[:, *np.tril_indices(lower.shape[1])] for lower in lowers])
+        remls = np.full(len(theta), bool(reml))
+        return each_data_set(kernel.deviance_at, self.model, theta, variance, remls)
+
     def coef_cov_slopes(self, fit: LmmEstimates) -> np.ndarray:
         return each_data_set(kernel.coef_cov_slopes, self.model, fit)
 

@@ -89,6 +89,14 @@ def _search(products: Products, reml: ArrayLike, start: Theta, held: Held) -> Mi
     return minimize(deviance, start, max_step=1.0, size=max(x.size for x in products.blocks))
 
 
+def deviance_at(model: Arrays, theta: Theta, variance: ArrayLike, reml: ArrayLike) -> Array:
+    """At a given residual variance."""
+    eliminated, n = Products(model).eliminate(theta), model.used.sum()
+    solved = core.least_squares(eliminated.products / variance)
+    logdet = eliminated.logdet + n * jnp.log(variance)
+    return core.deviance(solved, logdet, n, reml, profile_scale=False)
+
+
 def coef_cov_slopes(model: Arrays, fit: LmmEstimates) -> Float[Array, "k+1 p p"]:
     """How Cov(beta-hat) changes along independent errors of theta-hat and of sigma^2-hat."""
     products = Products(fit.on_axes(model))

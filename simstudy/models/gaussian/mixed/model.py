@@ -78,6 +78,15 @@ class LinearMixedModel(
         roots = tuple(sigma[:, None, None] * white @ root for white, root in pairs)
         return Parameters(estimates.coef, roots, sigma**2)
 
+    def _deviance(self, parameters: Parameters, reml: bool) -> NDArray:
+        variance = parameters.dispersion + np.zeros(len(self))
+        roots = [
+            np.linalg.solve(self._z_whiteners[place], parameters.roots[place])
+            / np.sqrt(variance)[:, None, None]
+            for place in self._order[0]
+        ]
+        return self.block.deviance(roots, variance / self.units.scale**2, reml)
+
     def effects(self, estimates: Estimates[LmmEstimates]) -> Effects:
         found, scale = self._by_term(self.block.effects(estimates.kernel)), self.units.scale
         return [

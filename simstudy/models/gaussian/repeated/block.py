@@ -95,6 +95,16 @@ class MmrmBlock:
         held = held or Held(np.zeros((count, columns - 1)), np.zeros(count))
         return each_data_set(likelihood.fit, self.subjects, np.full(count, bool(reml)), start, held)
 
+    def deviance(self, sd: np.ndarray, corr: np.ndarray, reml: bool) -> np.ndarray:
+        """At standard deviations and correlations as in `SeriesCovariance`."""
+        patterns = self.subjects.patterns
+        own = np.arange(len(sd))[:, None], patterns.group
+        sd, corr = sd[own], corr[own]
+        if patterns.distance is not None:
+            corr = corr**patterns.distance
+        covariance, remls = sd[..., None] * corr * sd[..., None, :], np.full(len(sd), bool(reml))
+        return each_data_set(likelihood.deviance_at, self.subjects, covariance, remls)
+
     def coef_cov_slopes(self, fit: MmrmEstimates) -> np.ndarray:
         return each_data_set(likelihood.coef_cov_slopes, self.subjects, fit)
 

@@ -152,6 +152,13 @@ def fit(subjects: Subjects, reml: ArrayLike, start: Theta, held: Held) -> MmrmEs
     return MmrmEstimates(theta, root, coef, coef_cov, -found.value / 2, core.status(found))
 
 
+def deviance_at(subjects: Subjects, covariance: Blocks, reml: ArrayLike) -> Array:
+    likelihood = Likelihood(subjects)
+    products, logdet = likelihood.reduced(covariance)
+    solved = core.least_squares(products)
+    return core.deviance(solved, logdet, likelihood.n, reml, profile_scale=False)
+
+
 def coef_cov_slopes(subjects: Subjects, fit: MmrmEstimates) -> Float[Array, "k p p"]:
     """How Cov(beta-hat) changes along independent errors of theta-hat."""
     likelihood = Likelihood(subjects)

@@ -101,6 +101,13 @@ class RepeatedMeasuresModel(GaussianModel[MmrmEstimates], Forecasts[MmrmEstimate
         series = self._series(np.asarray(estimates.kernel.theta))
         return Parameters(estimates.coef, (), np.zeros(len(self)), series=series)
 
+    def _deviance(self, parameters: Parameters, reml: bool) -> NDArray:
+        assert parameters.series is not None
+        sd, corr, unit = parameters.series
+        if places.repeated(self.design).visit is None:
+            corr = corr ** np.reshape(self._unit_distance / unit, (-1, 1, 1, 1))
+        return self.block.deviance(sd / self.units.scale[:, None, None], corr, reml)
+
     def _series(self, theta: NDArray) -> SeriesCovariance:
         patterns = self.block.subjects.patterns
         count, spatial = patterns.n_groups, patterns.distance is not None
