@@ -21,6 +21,10 @@ from typing import Any, NamedTuple
 Settings = Mapping[str, Any]
 """A cell's parameters, the options and `level`, by name."""
 
+CHOSEN_TARGETS = "chosen targets"
+"""The setting that holds a run's `targets`, or None. No parameter or argument can have this name,
+so a batched step gets it through `needs`, and may then skip the other targets."""
+
 
 class Status(IntEnum):
     """How a replicate ended. `OK` and `BOUNDARY` are scored; the others count as failed."""

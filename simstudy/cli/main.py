@@ -30,7 +30,8 @@ Run a study:
   simstudy +scenario=my_study.py                            (your own)
 
 Keys of every scenario:
-  methods, replicates, level, seed, target_mcse   what to compute
+  methods, targets, level                         what to compute
+  replicates, target_mcse, seed                   on which data sets
   out, workers, chunk, timeout                    where and how
   shard=i/n, cluster=FILE, dry_run=true           on a cluster
 

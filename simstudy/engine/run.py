@@ -16,9 +16,9 @@ def run(scenario: str | os.PathLike[str] | Study, /, **values: Any) -> Result:
     """Run a built-in scenario, a Study or a file that defines one.
 
     `values` are the scenario's parameters and options, where a list is a sweep, and the keys of
-    every scenario: `methods`, `replicates`, `level`, `seed`, `target_mcse`, `out`, `workers`,
-    `chunk`, `shard`, `timeout`, `cluster` and `dry_run`. What `out` already holds is not computed
-    again. With `cluster` or `dry_run` it returns at once, with the results that are there.
+    every scenario: `methods`, `targets`, `replicates`, `level`, `seed`, `target_mcse`, `out`,
+    `workers`, `chunk`, `shard`, `timeout`, `cluster` and `dry_run`. What `out` already holds is not
+    computed again. With `cluster` or `dry_run` it returns at once, with the results that are there.
     """
     with long_work(CHECKING):
         request = build_request(scenario, values)

@@ -22,7 +22,8 @@ from simstudy.engine.request import jax_settings, sources
 from simstudy.engine.request.build import Job
 from simstudy.engine.request.steps import Pipeline, Step
 from simstudy.engine.store.series import Span, label
-from simstudy.errors import SimstudyError, describe, locate
+from simstudy.errors import SimstudyError, describe, locate, raise_problems, unknown
+from simstudy.study import CHOSEN_TARGETS
 
 _HOPELESS_AFTER = 20
 _LANES = 64  # a NumPy step keeps a replicate in the same one of so many, for its kernels
@@ -64,7 +65,8 @@ class BlockRunner:
         if self._span[0] == 0:
             self._on_trial = {self._pipeline.methods[name] for name in on_trial}
         steps = [self._pipeline.methods[name] for name in methods]
-        rows = {step: Rows() for step in steps}
+        chosen = self._chosen_targets()
+        rows = {step: Rows(chosen) for step in steps}
         done, yielded = (dict.fromkeys(steps, self._span[0]) for _ in range(2))
         # The method furthest behind goes next, so one block of each shared step is all we keep.
         while done[step := min(steps, key=done.__getitem__)] < self._span[1]:
@@ -79,8 +81,20 @@ class BlockRunner:
                     rows[step].add_outcomes(block.start, truths, block.values)
             done[step] = block.stop
             if block.stop == self._span[1] or rows[step].count * len(steps) >= _ROWS_IN_MEMORY:
-                yield step.name, (yielded[step], block.stop), rows[step].table()
-                rows[step], yielded[step] = Rows(), block.stop
+                with self._blaming(step):
+                    table = rows[step].table()
+                yield step.name, (yielded[step], block.stop), table
+                rows[step], yielded[step] = Rows(chosen), block.stop
+
+    def _chosen_targets(self) -> tuple[str, ...] | None:
+        """A study says what its targets are by simulating them."""
+        chosen, simulator = self._job.settings[CHOSEN_TARGETS], self._pipeline.simulator
+        if chosen:
+            block = self._block(simulator, self._span[0])
+            truths = [block.values[1]] if simulator.hints else [x.value[1] for x in block.values]
+            known = dict.fromkeys(name for truth in truths for name in truth)
+            raise_problems(unknown("target", name, known) for name in chosen if name not in known)
+        return chosen
 
     def compile_in_threads(self, methods: Collection[str], cores: int) -> None:
         """Work out the first block of every step, each as soon as its inputs are there.
@@ -88,6 +102,7 @@ class BlockRunner:
         XLA compiles without the GIL, and compiling is most of a short run. All steps are batched.
         """
         self._block(self._pipeline.simulator, self._span[0])
+        self._chosen_targets()
         waiting = self._pipeline.steps(methods)[1:]
         running: set[Future[_Block]] = set()
         with ThreadPoolExecutor(cores) as threads:

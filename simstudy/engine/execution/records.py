@@ -1,7 +1,7 @@
 """Methods' answers as rows: one for each replicate, target and unit."""
 
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ _FLOATS = {float, np.float64}
 _NOT_A_NUMBER = "the estimate or a limit is NaN"
 _INFINITE = "the estimate is infinite, or both limits are at one infinity"
 _UNANSWERED = "no answer, though other replicates have one"
+_NONE_CHOSEN = "It answers none of the chosen `targets`. Leave it out, or add a target."
 _REVERSED = "the lower limit is above the upper"
 
 Truth = Mapping[str, Any]
@@ -106,10 +107,11 @@ def misshapen(target: str, shape: tuple[int, ...], truth_shape: tuple[int, ...])
 
 
 class Rows:
-    """Collects one method's records, in order of replicate."""
+    """Collects one method's records, in order of replicate: of the `chosen` targets, or of all."""
 
-    def __init__(self) -> None:
+    def __init__(self, chosen: Collection[str] | None = None) -> None:
         self.count = 0
+        self._chosen = chosen
         self._blocks: list[dict[str, np.ndarray]] = []
         self._targets: dict[str, int] = {}
         self._messages: dict[str, int] = {"": 0}
@@ -126,7 +128,10 @@ class Rows:
         pieces = [
             self._piece(target, np.asarray(truth[target]), answer)
             for target, answer in answers.items()
+            if self._chosen is None or target in self._chosen
         ]
+        if not pieces:
+            return
         block = {name: np.hstack(arrays) for name, arrays in _by_column(pieces).items()}
         block["replicate"] = np.repeat(np.arange(first, first + count), block["unit"].shape[1])
         self.count += len(block["replicate"])
@@ -225,6 +230,8 @@ class Rows:
     def table(self) -> pa.Table:
         self._stack_waiting()
         self._add_unanswered()
+        if not self._blocks:
+            raise SimstudyError(_NONE_CHOSEN)
         labels = {"target": self._targets, "status": STATUSES, "message": self._messages}
         columns = {
             name: arrow.coded(np.concatenate(arrays), labels[name])

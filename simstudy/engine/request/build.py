@@ -32,7 +32,7 @@ from simstudy.engine.store.columns import RESERVED_NAMES
 from simstudy.engine.store.inputs import from_store
 from simstudy.engine.store.series import Cell, Goal, Series, label, series_version
 from simstudy.errors import SimstudyError, raise_problems, unknown
-from simstudy.study import Parameter, Settings, Study
+from simstudy.study import CHOSEN_TARGETS, Parameter, Settings, Study
 
 SWEPT_KEYS = {
     "level": Parameter(0.95, kind=float, above=0, below=1),
@@ -99,7 +99,7 @@ def build_request(source: str | os.PathLike[str] | Study, given: Mapping[str, An
         except SimstudyError as error:
             problems.extend(error.problems)
 
-    keys = [*declared, "methods", *SIZE_KEYS, *RUN_KEYS]
+    keys = [*dict.fromkeys([*declared, "methods", "targets"]), *SIZE_KEYS, *RUN_KEYS]
     problems += [unknown("key", name, keys) for name in given if name not in keys]
     own_methods = [name or name_of(method) for name, method in named_methods(study.methods)]
     offered = declared | {"methods": Parameter(None, choices=own_methods)}
@@ -112,6 +112,8 @@ def build_request(source: str | os.PathLike[str] | Study, given: Mapping[str, An
     how = {name: attempt(checked, name, key, values[name]) for name, key in RUN_KEYS.items()}
     size = {name: attempt(checked, name, key, values[name]) for name, key in SIZE_KEYS.items()}
     how["shard"] = how["shard"] and attempt(_shard, how["shard"])
+    # A study's own parameter of this name comes first.
+    targets = None if "targets" in declared else attempt(_targets, values.get("targets"))
     points = attempt(grid.expand, declared, scenario.config, given) or []
     chosen = given.get("methods")
     for point in points:
@@ -132,6 +134,7 @@ def build_request(source: str | os.PathLike[str] | Study, given: Mapping[str, An
     pipeline = Pipeline(study, chosen_methods)
     for point in points:
         point.update(size, methods=tuple(methods[id(point["methods"])]))
+        point[CHOSEN_TARGETS] = targets
     how["out"] = Path(how["out"] or _default_folder(scenario.name)).expanduser()
     basis = _basis(scenario, pipeline, how["out"])
     jobs = list(_jobs(study, basis, how["out"], declared, pipeline, points, problems))
@@ -199,6 +202,15 @@ def _declarations(study: Study) -> dict[str, Parameter]:
     )
     own = {**study.parameters, **study.options}
     return {name: declare(value) for name, value in own.items()} | SWEPT_KEYS
+
+
+def _targets(given: object) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    names = given if isinstance(given, list | tuple | set) else [given]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise SimstudyError(f"targets is a list of one or more targets' names, not {given!r}.")
+    return tuple(sorted(set(map(str, names))))
 
 
 def _shard(text: str) -> tuple[int, int]:
@@ -283,6 +295,8 @@ def _jobs(
         series = []
         for method in point["methods"]:
             options = {name: stored[name] for name in asked[method]}
+            if point[CHOSEN_TARGETS]:
+                options[CHOSEN_TARGETS] = point[CHOSEN_TARGETS]
             version = series_version(method, basis.methods[method], options)
             # A sweep over an option repeats the methods that do not ask for it.
             if (cell.id, version) not in seen:

@@ -51,13 +51,13 @@ def find_scenario(scenario: str | os.PathLike[str] | Study) -> Scenario:
 
 def _from_file(file: Path, reference: str, defaults: dict[str, Any]) -> Scenario:
     """It names a `study` and sets its keys, or describes a mixed study by its `formula`."""
-    content = read_yaml(file)
+    content, keys = read_yaml(file), [*defaults, "targets"]
     if "formula" in content and "study" not in content:
-        own = {key: content.pop(key) for key in [*content] if key not in defaults}
+        own = {key: content.pop(key) for key in [*content] if key not in keys}
         study = resolve(_MIXED_STUDY)(own, file)
     elif isinstance(content.get("study"), str):
         study = _study(_beside(file, content["study"]))
-        keys = [*defaults, *study.parameters, *study.options]
+        keys += [*study.parameters, *study.options]
         raise_problems(f"{file}: {unknown('key', x, keys)}" for x in content if x not in keys)
     else:
         raise SimstudyError(f"{file} needs a formula, as in `formula: y ~ x + (1|g)`, or a study.")

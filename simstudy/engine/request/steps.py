@@ -14,7 +14,7 @@ from simstudy.engine.request.references import resolved
 from simstudy.engine.request.sending import ModuleState
 from simstudy.engine.request.slow import explained_if_slow
 from simstudy.errors import SimstudyError, raise_problems, unknown
-from simstudy.study import Batched, Settings, Study
+from simstudy.study import CHOSEN_TARGETS, Batched, Settings, Study
 
 _PLAIN_SIZE = 64
 _PLAIN_COST = 1e-3
@@ -109,7 +109,7 @@ class Pipeline:
         self.checked_cells: set[str] = set()  # whose data this process has compared with the store
         self._shared: dict[str, Step | None] = {}
         self.simulator = self._resolve("simulator", "", study.simulate, study.parameters)
-        self._settings = [*study.parameters, *study.options, "level"]
+        self._settings = [*study.parameters, *study.options, "level", CHOSEN_TARGETS]
         self.methods = {
             name: self._resolve("method", name, function, self._settings)
             for name, function in methods.items()
@@ -252,5 +252,6 @@ def _asked(
         if wanted in offered:
             asked[argument.name] = wanted
         elif argument.default is argument.empty or argument.name in needs:
-            raise SimstudyError(f"{label}: {unknown('argument', wanted, offered)}")
+            names = [name for name in offered if name != CHOSEN_TARGETS]
+            raise SimstudyError(f"{label}: {unknown('argument', wanted, names)}")
     return asked

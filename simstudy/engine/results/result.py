@@ -22,7 +22,7 @@ from simstudy.engine.store.mixes import mixes
 from simstudy.engine.store.scores import MEASURE_COLUMNS, MESSAGE_COLUMNS, Scorer
 from simstudy.engine.store.series import Series, Span, label
 from simstudy.errors import SimstudyError, unknown
-from simstudy.study import Study
+from simstudy.study import CHOSEN_TARGETS, Study
 
 _SAMPLED = 200  # replicates of each cell and method, from which a property's ranges are set
 
@@ -177,7 +177,10 @@ class Result:
             (entry, other)
             for entry in self._select(method, cell)
             for other in references.get(entry.series.cell.id, ())
-            if all(other.series.options.get(n, v) == v for n, v in entry.series.options.items())
+            if all(
+                other.series.options.get(n, v) == v
+                for n, v in _answers_rest_on(entry.series).items()
+            )
         ]
         if not pairs:
             raise SimstudyError(f"'{method}' and '{reference}' share no cell, seed and level.")
@@ -302,8 +305,13 @@ class Result:
                 yield parts.within(table, parts.span_of(other)), other
 
 
+def _answers_rest_on(series: Series) -> dict[str, Any]:
+    """Its options. The choice of targets changes no target's records."""
+    return {name: value for name, value in series.options.items() if name != CHOSEN_TARGETS}
+
+
 def _circumstances(series: Series) -> dict[str, Any]:
-    return {"study": series.cell.study, "seed": series.cell.seed, **series.options}
+    return {"study": series.cell.study, "seed": series.cell.seed, **_answers_rest_on(series)}
 
 
 def _with_plain_text(table: pa.Table) -> pa.Table:

@@ -158,7 +158,7 @@ def _convolution_limits(
     """Of one data set, for each sub-model."""
     effects = prediction.effects(model, fit)
     explained = model.x @ fit.coef + structure.random_part(model.terms, effects)
-    errors = Sample(model.y - explained, model.used)
+    errors = Sample(model.y - explained, jnp.asarray(model.used))
     roots = list(map(jnp.matmul, fit.axes, model.factors(fit.theta)))
     informed = [
         jnp.zeros(term.n_levels, bool).at[term.codes].max(model.used & (term.z != 0).any(-1))

@@ -1,7 +1,7 @@
 """The registry's methods as steps of a mixed study."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from simstudy.studies.mixed.batches import SCALES, batches, takes_same_response
 from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.replicates import Replicates
 from simstudy.studies.mixed.tables import ranks
-from simstudy.study import Batched, Interval
+from simstudy.study import CHOSEN_TARGETS, Batched, Interval
 
 BLOCK = 512
 _MOST_COVARIATES = 5
@@ -57,7 +57,7 @@ def answer(
     data: Replicates,
     model: ModelSpec,
     method: str,
-    coefficients: Iterable[str],
+    wanted: Collection[str],
     keys: np.ndarray,
     settings: Mapping[str, Any],
 ) -> Answers:
@@ -67,9 +67,10 @@ def answer(
     contrasts = {
         name: weights
         for name, weights in zip(template.names, np.eye(len(template.names)), strict=True)
-        if name in coefficients and tests
+        if name in wanted and tests
     }
-    targets = predicted(data.model, model, entries, data.targets)
+    targets = {name: what for name, what in data.targets.items() if name in wanted}
+    targets = predicted(data.model, model, entries, targets)
     fitter = model_for(template).fitter_named(model.method)
 
     def analyses(some: Replicates) -> list[tuple[np.ndarray, Analysis]]:
@@ -164,13 +165,19 @@ def step(model: ModelSpec, template: Design, name: str, options: Iterable[str]) 
     """Its version follows from `model`, `name` and the revisions of all that it rests on."""
 
     def method(
-        data: Replicates, key: np.ndarray, truth: Mapping[str, Any], **settings: Any
+        data: Replicates,
+        key: np.ndarray,
+        truth: Mapping[str, Any],
+        chosen: Collection[str] | None,
+        **settings: Any,
     ) -> Answers:
-        return answer(data, model, name, truth, key, settings)
+        return answer(data, model, name, chosen or truth, key, settings)
 
     known = methods_for(template, model.method)
     entries = known.named(name)
     method.__doc__ = " ".join(entry.description for entry in entries)
     asked = [option for option in known.options_of(name) if option in options]
-    asking_for(method, ["data", "key", "truth", "level", *asked])
-    return Batched(method, **hints(entries, type(model_for(template))))
+    asking_for(method, ["data", "key", "truth", "chosen", "level", *asked])
+    return Batched(
+        method, needs={"chosen": CHOSEN_TARGETS}, **hints(entries, type(model_for(template)))
+    )
