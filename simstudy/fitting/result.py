@@ -18,7 +18,6 @@ from simstudy.fitting.components import components, effects_table
 from simstudy.methods.analysis import Analysis, Question
 from simstudy.methods.quantity import TARGETS, Quantity
 from simstudy.methods.registry import offered
-from simstudy.models.abilities import SmallSample
 from simstudy.models.arrays import Parameters
 from simstudy.models.interface import Estimates, Model
 from simstudy.numerics import threefry
@@ -114,8 +113,8 @@ class Fit:
 
     @cached_property
     def df(self) -> pd.Series:
-        """For a linear model, Satterthwaite's degrees of freedom for each coefficient."""
-        if not isinstance(self._model, SmallSample):
+        """For a linear model or a restricted fit, each coefficient's Satterthwaite df."""
+        if "satterthwaite" not in self.tests:
             raise AttributeError(f"This fit ({self.title}) has no df.")
         return self.confint("satterthwaite")["df"]
 
@@ -270,7 +269,9 @@ class Fit:
 
     def _by_ml(self) -> Self:
         self._require_converged()
-        fit = self._again(self.data, method="ml") if self.method == "reml" else self
+        fit = self
+        if self.method == "reml":
+            fit = self._again(self.data, method=self._model.likelihood_fitter("reml"))
         fit._require_converged()
         if not np.isfinite(fit.loglik):
             raise SimstudyError(f"A fit by '{fit.method}' has no likelihood to compare.")

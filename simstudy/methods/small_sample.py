@@ -8,26 +8,30 @@ from simstudy.intervals.hypotheses import JointTest
 from simstudy.methods.analysis import Analysis
 from simstudy.methods.method import Answers, Method
 from simstudy.methods.wald import t_test
-from simstudy.models.abilities import SmallSample
+from simstudy.models.abilities import CovarianceSlopes, SmallSample
 from simstudy.models.arrays import times
-from simstudy.models.interface import Estimates
+from simstudy.models.interface import Estimates, Model
 
 
-def _slopes(analysis: Analysis[SmallSample]) -> NDArray:
+def _slopes(analysis: Analysis[CovarianceSlopes]) -> NDArray:
     return analysis.once_a_fit("slopes", lambda: analysis.model.coef_cov_slopes(analysis.estimates))
 
 
-def _satterthwaite(analysis: Analysis[SmallSample], level: float) -> Answers:
+def _satterthwaite(analysis: Analysis[CovarianceSlopes], level: float) -> Answers:
     estimates = analysis.estimates
     df = hypotheses.satterthwaite_df(analysis.matrix, estimates.coef_cov, _slopes(analysis))
     return t_test(analysis, estimates, estimates.coef_cov, df, level)
 
 
-def _satterthwaite_f(analysis: Analysis[SmallSample], matrix: NDArray) -> JointTest:
+def _satterthwaite_f(analysis: Analysis[CovarianceSlopes], matrix: NDArray) -> JointTest:
     estimates = analysis.estimates
     covariance = matrix @ estimates.coef_cov @ matrix.mT
     slopes = matrix[:, None] @ _slopes(analysis) @ matrix[:, None].mT
     return hypotheses.satterthwaite_f(times(matrix, estimates.coef), covariance, slopes)
+
+
+def _has_slopes(model: Model, fitter: str) -> bool:
+    return isinstance(model, CovarianceSlopes) and model.has_slopes(fitter)
 
 
 def _adjusted(analysis: Analysis[SmallSample]) -> tuple[Estimates, NDArray, NDArray]:
@@ -54,7 +58,8 @@ SATTERTHWAITE = Method(
     "satterthwaite",
     _satterthwaite,
     "A coefficient's t test, on Satterthwaite's degrees of freedom.",
-    needs=(SmallSample,),
+    needs=(CovarianceSlopes,),
+    when=_has_slopes,
     jointly=_satterthwaite_f,
 )
 KENWARD_ROGER = Method(

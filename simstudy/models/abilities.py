@@ -31,12 +31,17 @@ class Likelihood(Model[Kernel]):
         """
 
 
-class SmallSample(Model[Kernel]):
+class CovarianceSlopes(Model[Kernel]):
     """Slopes, [sets, k, p, p], are as in `intervals/hypotheses.py`."""
+
+    def has_slopes(self, fitter: str) -> bool:
+        return True
 
     @abstractmethod
     def coef_cov_slopes(self, estimates: Estimates[Kernel]) -> NDArray: ...
 
+
+class SmallSample(CovarianceSlopes[Kernel]):
     @abstractmethod
     def kenward_roger(self, estimates: Estimates[Kernel]) -> tuple[NDArray, NDArray]:
         """At a REML fit: the adjusted covariance, and the slopes of the unadjusted one."""

@@ -16,7 +16,7 @@ from simstudy.numerics.lanes import guarded_inverse
 
 RUNNING, CONVERGED, GAVE_UP = 0, 1, 2
 
-_PROBE = 1e-4  # the length of a difference
+PROBE = 1e-4  # the length of a difference
 _TOLERANCE = 1e-8  # on the Newton decrement g' H^-1 g
 _STALLED = 1e-4  # a decrement that rounding in the objective may hide from the line search
 _SHORTEST = 1e-5  # the smallest fraction of a step that is tried
@@ -48,7 +48,7 @@ def begin(x: np.ndarray) -> Search:
 def trial(search: Search) -> Array:
     """Where the objective is wanted next."""
     probed = jnp.arange(len(search.x))[:, None] == search.probe
-    return search.x + jnp.where(search.probe < 0, search.fraction * search.step, _PROBE * probed)
+    return search.x + jnp.where(search.probe < 0, search.fraction * search.step, PROBE * probed)
 
 
 def advance(search: Search, value: Array, gradient: Array) -> tuple[Search, Array]:
@@ -60,7 +60,7 @@ def advance(search: Search, value: Array, gradient: Array) -> tuple[Search, Arra
     accepted = ~probing & finite & (value < search.value + 1e-4 * slope)
 
     probed = jnp.arange(size)[:, None, None] == search.probe
-    hessian = jnp.where(probed, change / _PROBE, search.hessian)
+    hessian = jnp.where(probed, change / PROBE, search.hessian)
     complete = search.probe == size - 1
     symmetric = (hessian + hessian.swapaxes(0, 1)) / 2 + _RIDGE * jnp.eye(size)[..., None]
     inverse = jnp.where(

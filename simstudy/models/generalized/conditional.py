@@ -61,7 +61,7 @@ def dispersion_at(family: Family, coordinate: Any, xp: Any) -> Any:
 def natural(family: Family, shape: Shape, data: Data, point: Array) -> Natural:
     """A point is the coefficients, arcsinh(theta), any dispersion, and further coefficients."""
     p, k = len(data.x), n_theta(shape)
-    fixed = data.offset + _combine(data.x, data.origin + data.unit * point[:p])
+    fixed = data.offset + combine(data.x, data.origin + data.unit * point[:p])
     theta, lambdas, used = data.unit * jnp.sinh(point[p : p + k]), [], 0
     for bundle in shape.bundles:
         width, corner = sum(factor.width for factor in bundle), 0
@@ -76,12 +76,12 @@ def natural(family: Family, shape: Shape, data: Data, point: Array) -> Natural:
         further["dispersion"] = dispersion_at(family, point[start], jnp)
         start += 1
     for name, (x, offset) in data.further.items():
-        further[name] = offset + _combine(x, point[start : start + len(x)])
+        further[name] = offset + combine(x, point[start : start + len(x)])
         start += len(x)
     return Natural(fixed, lambdas, further)
 
 
-def _combine(columns: Array, coef: Array) -> Array:
+def combine(columns: Array, coef: Array) -> Array:
     if columns.shape[-1] == 1:
         return jnp.tensordot(columns[..., 0], coef, (0, 0))
     return (columns * coef[:, None, None]).sum(0)
@@ -109,8 +109,15 @@ class Conditional:
         ]
         return sum(products[1:], products[0])
 
+    def at_rows(self, u: Effects) -> list[Array]:
+        return self.groups.at_rows(u)
+
+    def times(self, u: Effects) -> Array:
+        """A u."""
+        return self.along(self.at_rows(u))
+
     def eta(self, u: Effects) -> Array:
-        return self.at.fixed + self.along(self.groups.at_rows(u))
+        return self.at.fixed + self.times(u)
 
     def rows_at(self, eta: Array, **changed: Array) -> Expansion:
         """`changed` has further predictors that differ from the model's."""
@@ -124,6 +131,15 @@ class Conditional:
 
     def score(self, u: Effects, first: Array) -> Effects:
         return tuple(total - own for total, own in zip(self.transposed(first), u, strict=True))
+
+    def penalty(self, u: Effects) -> Array:
+        return inner(u, u) / 2
+
+    def eliminate(self, weight: Array) -> Eliminated:
+        return eliminate(self.groups, self.a, weight)
+
+    def solve(self, eliminated: Eliminated, right: Effects) -> Effects:
+        return solve(self.groups, eliminated, right)
 
 
 class Mode(NamedTuple):
@@ -153,10 +169,10 @@ def find_mode(model: Conditional, start: Effects) -> Mode:
         if concave:  # the score's length serves as well, and needs no logarithms
             merit = inner(score, score)
         else:
-            merit = inner(u, u) / 2 - rows.value.sum((0, 1))
+            merit = model.penalty(u) - rows.value.sum((0, 1))
             weight = jnp.where(state.clipped, jnp.maximum(weight, 0), weight)
-        eliminated = eliminate(model.groups, model.a, weight)
-        newton = solve(model.groups, eliminated, score)
+        eliminated = model.eliminate(weight)
+        newton = model.solve(eliminated, score)
         decrement = inner(newton, score)
         definite = jnp.isfinite(decrement)
         if not concave:
@@ -180,7 +196,7 @@ def find_mode(model: Conditional, start: Effects) -> Mode:
         failed_at_once = jnp.isinf(state.merit) & (state.steps > 1)
         return (~state.found & ~failed_at_once).any() & (state.steps < _MOST_STEPS)
 
-    blank = jax.eval_shape(lambda: eliminate(model.groups, model.a, model.at.fixed))
+    blank = jax.eval_shape(lambda: model.eliminate(model.at.fixed))
     zeros = jax.tree.map(lambda each: jnp.zeros(each.shape), (start, blank))
     no = jnp.zeros(start[0].shape[-1], bool)
     first = _Ascent(start, zeros[0], jnp.full(no.shape, jnp.inf), no, zeros[1], no, jnp.asarray(0))

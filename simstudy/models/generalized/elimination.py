@@ -28,14 +28,25 @@ class Stratum(NamedTuple):
     crossed: Array | None  # and for the crossed effects, [width, levels, crossed, lanes]
 
 
+class Border(NamedTuple):
+    """The coefficients, where they are integrated with the effects. They are eliminated last."""
+
+    slopes: Effects  # H^-1 A' W X, with the coefficients on a first axis
+    covariance: Array  # the inverse of what is left of X' W X, [p, p, lanes]
+    pivots: Array
+
+
 class Eliminated(NamedTuple):
     strata: tuple[Stratum, ...]
     inverse: Array | None  # of what is left, [crossed, crossed, lanes]
     pivots: Array | None
+    border: Border | None = None
 
     def all_pivots(self) -> list[Array]:
         """Each as [pivots, lanes]. H is positive definite if all are positive."""
         found = [stratum.pivots for stratum in self.strata] + [self.pivots]
+        if self.border is not None:
+            found.append(self.border.pivots)
         return [each.reshape(-1, each.shape[-1]) for each in found if each is not None]
 
     def log_determinant(self) -> Array:
@@ -57,7 +68,7 @@ def eliminate(groups: Groups, a: list[Array], weight: Array) -> Eliminated:
     strata = []
     for place, factor in enumerate(groups.shape.nested):
         q, outer, crossed = factor.width, None, None
-        inverse, pivots = _invert(path[:q, :q] + jnp.eye(q)[..., None, None])
+        inverse, pivots = invert(path[:q, :q] + jnp.eye(q)[..., None, None])
         if across is not None:
             crossed = (inverse[:, :, :, None] * across[:q]).sum(1)
             dense -= _gram(across[:q], crossed)  # type: ignore[operator]
@@ -201,7 +212,7 @@ def _times(rows: Array, dense: Array) -> Array:
     return (rows[:, :, :, None] * dense).sum(2)
 
 
-def _invert(matrix: Array) -> tuple[Array, Array]:
+def invert(matrix: Array) -> tuple[Array, Array]:
     """The inverses of symmetric matrices on the first two axes, and their pivots."""
     n = len(matrix)
     index = jnp.arange(n).reshape(n, *[1] * (matrix.ndim - 2))
@@ -224,7 +235,7 @@ def _invert(matrix: Array) -> tuple[Array, Array]:
 
 def _invert_dense(matrix: Array) -> tuple[Array, Array]:
     if len(matrix) <= _LARGEST_IN_LANES:
-        return _invert(matrix)
+        return invert(matrix)
 
     def one(square: Array) -> tuple[Array, Array]:
         factor = jnp.linalg.cholesky(square)

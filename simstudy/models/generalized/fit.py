@@ -1,6 +1,8 @@
-"""Maximum likelihood for a batch of data sets from one `Arrays`. Called from NumPy."""
+"""Full or restricted maximum likelihood for a batch of data sets from one `Arrays`, from NumPy."""
 
+from collections.abc import Callable
 from enum import IntEnum
+from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -14,7 +16,8 @@ from simstudy.models import structure
 from simstudy.models.arrays import Arrays, Parameters
 from simstudy.models.generalized.coordinates import Coordinates, Prepared, prepare
 from simstudy.models.generalized.layout import Layout
-from simstudy.models.generalized.search import batch_size, by_batch, maximise
+from simstudy.models.generalized.restricted import maximise_restricted
+from simstudy.models.generalized.search import Ended, batch_size, by_batch, maximise
 from simstudy.models.interface import UNDETERMINED
 from simstudy.numerics.quasi_newton import CONVERGED
 from simstudy.study import Status
@@ -25,6 +28,9 @@ _NO_LOSS = 1e-5  # twice the log-likelihood that setting a parameter to zero may
 _NODES = {1: 21, 2: 11}  # by the number of effects
 _RETRIES = 3
 _COMPLEX_STEP = 1e-30
+
+Maximise = Callable[[NDArray, NDArray], Ended]
+"""From the starts of all the data sets, and the numbers of those to search."""
 
 
 class Cause(IntEnum):
@@ -78,6 +84,7 @@ class GeneralFit(NamedTuple):
     point: NDArray
     point_root: NDArray  # R R' is the point's covariance
     spherical: tuple[NDArray, ...]  # for each factor, [width, levels]
+    coef_cov_slopes: NDArray | None = None  # of a restricted fit; see `intervals/hypotheses.py`
 
     @property
     def coef(self) -> NDArray:
@@ -128,17 +135,39 @@ def fit(model: Arrays, y: NDArray, nodes: int = 1) -> GeneralFit:
             "Quadrature needs one grouping factor with one or two random effects. "
             "Use the method laplace."
         )
+
+    def search_for(layout: Layout, prepared: Prepared, size: int) -> Maximise:
+        return partial(maximise, model.family, layout, nodes, prepared.data, size)
+
+    return _fit(model, y, search_for)
+
+
+def fit_restricted(model: Arrays, y: NDArray, with_prior: bool = False) -> GeneralFit:
+    """The coefficients are integrated out over a flat prior or, `with_prior`, the weak one."""
+
+    def search_for(layout: Layout, prepared: Prepared, size: int) -> Maximise:
+        return partial(maximise_restricted, model.family, layout, prepared, with_prior, size)
+
+    return _fit(model, y, search_for)
+
+
+def _fit(
+    model: Arrays, y: NDArray, search_for: Callable[[Layout, Prepared, int], Maximise]
+) -> GeneralFit:
     y, layout = np.asarray(y, float), Layout(model)
     size = batch_size(layout, len(y))
-    return by_batch(
-        lambda some: _fit_batch(model.of_sets(some), layout, y[some], nodes, size), len(y), size
-    )
+
+    def batch(some: NDArray) -> GeneralFit:
+        own = model.of_sets(some)
+        prepared = prepare(own, layout, y[some])
+        search = _search_with_retries(own, layout, prepared, search_for(layout, prepared, size))
+        return _result(own, layout, prepared, search)
+
+    return by_batch(batch, len(y), size)
 
 
-def _fit_batch(model: Arrays, layout: Layout, y: NDArray, nodes: int, size: int) -> GeneralFit:
-    prepared = prepare(model, layout, y)
-    search, spherical = _search_with_retries(model, layout, prepared, nodes, size)
-    family, coordinates = model.family, prepared.coordinates
+def _result(model: Arrays, layout: Layout, prepared: Prepared, search: Ended) -> GeneralFit:
+    family, coordinates, spherical = model.family, prepared.coordinates, search.spherical
     hessian = _symmetric(search.hessian)
     if model.held:
         hessian[:, 0, 0] = 1
@@ -179,6 +208,11 @@ def _fit_batch(model: Arrays, layout: Layout, y: NDArray, nodes: int, size: int)
         np.moveaxis(vector(model, _stepped(family, layout, coordinates, point, root)).imag, 0, -1)
         / _COMPLEX_STEP
     )
+    slopes = None
+    if search.slopes is not None:
+        along = np.where(vanished[..., None], 0.0, root)[:, len(coef) :]
+        to_users = (coordinates.x * coordinates.unit[:, None, None])[:, None]
+        slopes = to_users @ np.einsum("skij,skr->srij", search.slopes, along) @ to_users.mT
     return GeneralFit(
         parameters,
         change @ change.swapaxes(1, 2),
@@ -193,6 +227,7 @@ def _fit_batch(model: Arrays, layout: Layout, y: NDArray, nodes: int, size: int)
         point,
         root,
         spherical,
+        slopes,
     )
 
 
@@ -228,17 +263,16 @@ def _symmetric(hessian: NDArray) -> NDArray:
 
 
 def _search_with_retries(
-    model: Arrays, layout: Layout, prepared: Prepared, nodes: int, size: int
-) -> tuple[Any, tuple[NDArray, ...]]:
+    model: Arrays, layout: Layout, prepared: Prepared, search_from: Maximise
+) -> Ended:
     """A zero variance is always a stationary point, so a search that ends on a saddle goes on.
 
     One that gave up starts again from other variances.
     """
-    family, data = model.family, prepared.data
-    found = jax.tree.map(np.array, maximise(family, layout, nodes, data, prepared.start, size))
-    theta = prepared.coordinates.parts(family, layout, np.arange(prepared.start.shape[1]))[1]
+    sets, size = prepared.start.shape
+    search = jax.tree.map(np.array, search_from(prepared.start, np.arange(sets)))
+    theta = prepared.coordinates.parts(model.family, layout, np.arange(size))[1]
     for attempt in range(_RETRIES):
-        search = found[0]
         curvatures, directions = np.linalg.eigh(_symmetric(search.hessian))
         failed = search.outcome != CONVERGED
         again = np.flatnonzero((failed | (curvatures[:, 0] < _SADDLE)) & prepared.determined)
@@ -249,10 +283,9 @@ def _search_with_retries(
         start = np.where(
             failed[:, None], afresh, search.x + 0.1 * (-2) ** attempt * directions[..., 0]
         )
-        retried = maximise(family, layout, nodes, data, start, size, again)
-        retried = jax.tree.map(itemgetter(again), retried)
-        gain = search.value[again] - retried[0].value
-        better = (gain > 0) | ((gain > -1e-3) & failed[again] & (retried[0].outcome == CONVERGED))
-        for kept, new in zip(jax.tree.leaves(found), jax.tree.leaves(retried), strict=True):
+        retried = jax.tree.map(itemgetter(again), search_from(start, again))
+        gain = search.value[again] - retried.value
+        better = (gain > 0) | ((gain > -1e-3) & failed[again] & (retried.outcome == CONVERGED))
+        for kept, new in zip(jax.tree.leaves(search), jax.tree.leaves(retried), strict=True):
             kept[again[better]] = new[better]
-    return found
+    return search

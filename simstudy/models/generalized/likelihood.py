@@ -25,16 +25,25 @@ from simstudy.models.generalized.conditional import (
     Mode,
     Natural,
     find_mode,
-    inner,
     natural,
 )
-from simstudy.models.generalized.elimination import at_own_effects, covariances, solve
+from simstudy.models.generalized.elimination import at_own_effects, covariances
 from simstudy.models.generalized.layout import Effects, Groups
 from simstudy.numerics import linalg
 from simstudy.numerics.quadrature import gauss_hermite
 from simstudy.numerics.special import log
 
 _NEGLIGIBLE_WEIGHT = 1e-14  # of a node in the corner of a product rule
+
+
+class Rows(NamedTuple):
+    """Each row's log-likelihood at the mode, with three derivatives in eta."""
+
+    eta: Array
+    value: Array
+    first: Array
+    second: Array
+    third: Array
 
 
 class Partial(NamedTuple):
@@ -55,43 +64,56 @@ def objective(
     at, pull_back = jax.vjp(lambda point: natural(family, groups.shape, data, point), point)
     model = Conditional(family, groups, data, at)
     mode = find_mode(model, start)
-    u = groups.at_rows(mode.u)
-    eta = at.fixed + model.along(u)
-    rows, slopes = jax.jvp(model.rows_at, (eta,), (jnp.ones_like(eta),))
+    rows = rows_at_mode(model, mode)
     if nodes == 1:
-        value = (inner(mode.u, mode.u) + mode.eliminated.log_determinant()) / 2
         curvature = at_own_effects(groups, covariances(groups, mode.eliminated), model.a)
-        direct = [-rows.first * each for each in u]
-        partial = Partial(
-            value - rows.value.sum((0, 1)), -rows.first, direct, None, None, curvature
-        )
+        partial = laplace(model, mode, rows, curvature)
     else:
         partial = _quadrature(model, mode, rows.value, nodes)
+    leverage = model.along(partial.curvature)
+    (gradient,) = pull_back(total_derivatives(model, mode, rows, partial, leverage))
+    return jnp.where(mode.found, partial.value, jnp.nan), gradient, mode.u
 
-    in_weight = model.along(partial.curvature) / 2
-    in_eta = -slopes.second * in_weight
+
+def rows_at_mode(model: Conditional, mode: Mode) -> Rows:
+    eta = model.eta(mode.u)
+    rows, slopes = jax.jvp(model.rows_at, (eta,), (jnp.ones_like(eta),))
+    return Rows(eta, *rows, slopes.second)
+
+
+def laplace(model: Conditional, mode: Mode, rows: Rows, curvature: list[Array]) -> Partial:
+    value = model.penalty(mode.u) + mode.eliminated.log_determinant() / 2 - rows.value.sum((0, 1))
+    direct = [-rows.first * each for each in model.at_rows(mode.u)]
+    return Partial(value, -rows.first, direct, None, None, curvature)
+
+
+def total_derivatives(
+    model: Conditional, mode: Mode, rows: Rows, partial: Partial, leverage: Array
+) -> Natural:
+    """The chain rule. `leverage` is twice the derivative in each row's W."""
+    u, in_weight = model.at_rows(mode.u), leverage / 2
+    in_eta = -rows.third * in_weight
     in_u = model.transposed(in_eta)
     if partial.u is not None:
         in_u = tuple(map(jnp.add, in_u, partial.u))
-    in_score = groups.at_rows(solve(groups, mode.eliminated, in_u))
-    in_first = model.along(in_score)
+    solved = model.solve(mode.eliminated, in_u)
+    in_score, in_first = model.at_rows(solved), model.times(solved)
     in_eta += in_first * rows.second
     in_lambdas = [
         (z[:, None] * (direct + in_eta * own - rows.second * bent + rows.first * back)).sum((2, 3))
         for z, direct, own, bent, back in zip(
-            data.z, partial.a, u, partial.curvature, in_score, strict=True
+            model.data.z, partial.a, u, partial.curvature, in_score, strict=True
         )
     ]
 
     def in_further(name: str) -> Array:
-        change = _change(model, eta, name)
+        change = _change(model, rows.eta, name)
         direct = -change.value if partial.further is None else partial.further[name]
         by_row = direct + in_first * change.first - in_weight * change.second
-        return by_row if at.further[name].ndim > 1 else by_row.sum((0, 1))
+        return by_row if model.at.further[name].ndim > 1 else by_row.sum((0, 1))
 
-    further = {name: in_further(name) for name in at.further}
-    (gradient,) = pull_back(Natural(partial.eta + in_eta, in_lambdas, further))
-    return jnp.where(mode.found, partial.value, jnp.nan), gradient, mode.u
+    further = {name: in_further(name) for name in model.at.further}
+    return Natural(partial.eta + in_eta, in_lambdas, further)
 
 
 def _change(model: Conditional, eta: Array, name: str) -> Expansion:

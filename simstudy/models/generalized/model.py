@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
-from simstudy.models.abilities import Constrained, Forecasts, Limits, Posterior
+from simstudy.models.abilities import Constrained, CovarianceSlopes, Forecasts, Limits, Posterior
 from simstudy.models.arrays import Arrays, Effects, Held, Parameters, times
 from simstudy.models.generalized import fit as kernel
 from simstudy.models.generalized.fit import GeneralFit
@@ -35,11 +35,11 @@ class GeneralizedModel(Constrained[GeneralFit]):
     @property
     def fitters(self) -> tuple[str, ...]:
         if not self.design.random:
-            return "ml", "quadrature", "laplace", "pl"
+            return "ml", "quadrature", "laplace", "pl", "reml"
         width = sum(len(effect.names) for effect in self.design.random)
         if len(self.design.groups) > 1 or width > MOST_INTEGRATED:
-            return ("laplace",)
-        return "quadrature", "laplace"
+            return "laplace", "reml"
+        return "quadrature", "laplace", "reml"
 
     def fitter_named(self, method: object) -> str:
         name = str(method).lower()
@@ -50,6 +50,9 @@ class GeneralizedModel(Constrained[GeneralFit]):
             )
         name = super().fitter_named(method)
         return name if self.design.random else "ml"
+
+    def likelihood_fitter(self, fitter: str) -> str:
+        return "laplace" if fitter == "reml" else fitter
 
     def quickest_fitter(self, fitter: str) -> str:
         return self.fitter_named("laplace")
@@ -76,6 +79,8 @@ class GeneralizedModel(Constrained[GeneralFit]):
             Layout(self.arrays)  # it refuses too many effects
 
     def _fit(self, fitter: str) -> Estimates[GeneralFit]:
+        if fitter == "reml":
+            return self._estimates(fitter, kernel.fit_restricted(self.arrays, self.design.y))
         found = kernel.fit(self.arrays, self.design.y, kernel.nodes_for(self.arrays, fitter))
         return self._estimates(fitter, found)
 
@@ -120,10 +125,19 @@ class GeneralizedModel(Constrained[GeneralFit]):
         return Prediction(*predict(self.arrays, self.design.y, estimates.kernel, Arrays.of(rows)))
 
 
-class GeneralizedMixedModel(GeneralizedModel, Posterior[GeneralFit], Forecasts[GeneralFit]):
+class GeneralizedMixedModel(
+    GeneralizedModel, CovarianceSlopes[GeneralFit], Posterior[GeneralFit], Forecasts[GeneralFit]
+):
     """With random terms or extra zeros, which a posterior can average over."""
 
     name = "general_glmm"
+
+    def has_slopes(self, fitter: str) -> bool:
+        return fitter == "reml"
+
+    def coef_cov_slopes(self, estimates: Estimates[GeneralFit]) -> NDArray:
+        assert estimates.kernel.coef_cov_slopes is not None
+        return estimates.kernel.coef_cov_slopes
 
     def posterior(self, rows: Design, level: float, null: NDArray | None = None) -> Limits:
         """`null` is the value of each row's eta that the p-value tests, if that is not 0."""

@@ -52,7 +52,7 @@ def _from_start(model: Arrays, y: NDArray, fit: GeneralFit, rows: Arrays) -> Mix
     layout, family, p = Layout(model), model.family, model.x.shape[-1]
     prepared = prepare(model, layout, y)
     lanes = min(batch_size(layout, 2), importance.DRAWS_A_ROUND)
-    of_coefficients = prior.of_coefficients(family, prepared)
+    (centre,), precision = prior.of_coefficients(family, prepared)
     positive = _positive(family, layout, prepared.start.shape[1] - p)
     start = fit.point[0] if fit.scored[0] else prepared.start[0]
     one_intercept = family.pools and _has_one_intercept(model)
@@ -63,7 +63,7 @@ def _from_start(model: Arrays, y: NDArray, fit: GeneralFit, rows: Arrays) -> Mix
         points, found = np.column_stack([np.tile(start[:p], (len(draws), 1)), rest]), []
         for some in np.split(points, len(points) // lanes):
             given = given_variances(
-                family, layout.shape, layout.codes, prepared.data, some, of_coefficients
+                family, layout.shape, layout.codes, prepared.data, some, (centre, precision)
             )
             components.append(_components(model, layout, prepared, some, given, rows))
             found.append(given.log_likelihood)

@@ -30,9 +30,10 @@ _ZERO_COEFFICIENT_SD = 1.5
 
 
 def of_coefficients(family: Family, prepared: Prepared) -> tuple[NDArray, float]:
-    """The centre and the precision, in the search's coordinates."""
-    constant, origin = prepared.mean_row[0], prepared.data.origin[0]
-    return constant * (constant @ origin) - origin, family.discrete / _COEFFICIENT_SD**2
+    """Each data set's centre, and the precision, in the search's coordinates."""
+    constant, origin = prepared.mean_row, prepared.data.origin
+    pooled_rate = (constant * origin).sum(1, keepdims=True)
+    return constant * pooled_rate - origin, family.discrete / _COEFFICIENT_SD**2
 
 
 def log_density(

@@ -1,7 +1,7 @@
 """The compiled search for the maximum of the likelihood, for a batch of data sets."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +24,25 @@ _NUMBERS_A_BATCH = 2**20
 _ROWS_AS_ONE_NUMBER = 5  # for the width of the lanes: wide ones spread the cost of each operation
 
 
+class Ended(NamedTuple):
+    """Searches that have ended, in their coordinates. Each array leads with the data sets."""
+
+    x: NDArray
+    value: NDArray
+    hessian: NDArray
+    step: NDArray  # Newton's next one
+    outcome: NDArray
+    spherical: tuple[NDArray, ...]  # each factor's modes, [width, levels]
+    slopes: NDArray | None = None  # of a restricted fit's covariance in each coordinate, [k, p, p]
+
+
 def _numbers(shape: Shape, rows: int) -> int:
     """In the largest working array of one data set."""
     return max(rows, (shape.nested[0].n_levels + shape.n_crossed) * shape.n_crossed // 2)
+
+
+def numbers_in_a_lane(shape: Shape, own: Data) -> int:
+    return max(_numbers(shape, own.y[0].size) // _ROWS_AS_ONE_NUMBER, 48)
 
 
 def batch_size(layout: Layout, sets: int) -> int:
@@ -73,20 +89,15 @@ def maximise(
     layout: Layout,
     nodes: int,
     data: Data,
-    start: NDArray,
     size: int,
-    which: NDArray | None = None,
-) -> tuple[Any, tuple[NDArray, ...]]:
-    """The ended searches, and each factor's spherical modes [sets, width, levels].
-
-    With `which`, only those data sets are searched.
-    """
-    sets = len(start)
-    which = np.arange(sets) if which is None else which
+    start: NDArray,
+    which: NDArray,
+) -> Ended:
+    """Only the data sets `which` are searched."""
     modes = tuple(np.zeros((size, each.width, each.n_levels)) for each in layout.shape.factors)
     states = quasi_newton.begin(padded(start, size)), modes
     shared, own = split_shared(data, size)
-    found = _compiled(
+    search, modes = _compiled(
         family,
         layout.shape,
         nodes,
@@ -97,7 +108,8 @@ def maximise(
         padded(which, size),
         np.int64(len(which)),
     )
-    return jax.tree.map(lambda array: array[:sets], found)
+    ended = Ended(search.x, search.value, search.hessian, search.step, search.outcome, modes)
+    return jax.tree.map(lambda array: array[: len(start)], ended)
 
 
 def _search(
@@ -119,7 +131,7 @@ def _search(
         modes = tuple(jnp.where(moved, new, old) for new, old in zip(found, modes, strict=True))
         return (search, modes), search.outcome != quasi_newton.RUNNING
 
-    numbers = max(_numbers(shape, own.y[0].size) // _ROWS_AS_ONE_NUMBER, 48)
+    numbers = numbers_in_a_lane(shape, own)
     return iterate_lanes(step, states, own, order=order, numbers_each=numbers, count=count)
 
 

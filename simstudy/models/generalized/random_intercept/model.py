@@ -97,10 +97,10 @@ class InterceptModel(GeneralizedMixedModel):
 
     @property
     def fitters(self) -> tuple[str, ...]:
-        return fit.METHODS
+        return *fit.METHODS, "reml"
 
     def likelihood_fitter(self, fitter: str) -> str:
-        return "quadrature" if fitter == "pl" else fitter
+        return "quadrature" if fitter == "pl" else super().likelihood_fitter(fitter)
 
     def check_design(self) -> None:
         super().check_design()
@@ -113,7 +113,7 @@ class InterceptModel(GeneralizedMixedModel):
         return Pooled.of(self.design.of_sets(0), self.design.y, self.kept[0])
 
     def _fit(self, fitter: str) -> Either:
-        if not self.varies:
+        if not self.varies and fitter in fit.METHODS:
             return self._fit_pooled(fitter)
         if fitter != "pl":
             return super()._fit(fitter)
