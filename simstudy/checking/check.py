@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.analysis.findings_file import save_findings
+from simstudy.analysis.findings_file import as_printed, save_findings
 from simstudy.checking.alternatives import suggest
 from simstudy.checking.findings import Check
 from simstudy.checking.held_out import HeldOut, Trial, leave_groups_out, leave_rows_out
@@ -88,7 +88,7 @@ def check(
     real = _on_real_data(fit, Trial(list(dict.fromkeys(tried)), level, seed, options), leave_out)
     findings = Check(fit, design, summary, messages, real, level)
     if out:
-        save_findings(Store.open(os.path.expanduser(out)).path, "Check", str(findings))
+        save_findings(Store.open(os.path.expanduser(out)).path, as_printed("Check", str(findings)))
     return findings
 
 

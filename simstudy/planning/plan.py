@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from simstudy.analysis.findings_file import save_findings
+from simstudy.analysis.findings_file import as_printed, save_findings
 from simstudy.analysis.moments import Estimate
 from simstudy.data.columns import listing
 from simstudy.engine.execution.progress import long_work
@@ -99,7 +99,7 @@ def plan(
     found = Plan(
         value, (least, most), best, curve.reset_index(), warnings, result, aim, subject, on_level
     )
-    save_findings(result.path, "Plan", str(found))
+    save_findings(result.path, as_printed("Plan", str(found)))
     return found
 
 

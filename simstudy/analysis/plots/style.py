@@ -19,7 +19,7 @@ _DASHES = ("-", "--", "-.")
 _LEGEND_ROWS = 22
 _NAMES = {"mse": "MSE", "se": "SE", "i": "I"}
 
-BLUE, RED = _COLOURS[:2]
+BLUE, RED, GREEN = _COLOURS[:3]
 GREY = "#555555"
 
 

@@ -1,11 +1,12 @@
 """Results as HTML: the report, and a table for notebooks. Templates escape every label."""
 
+import re
 from typing import Any
 
 import jinja2
 from markupsafe import Markup, escape
 
-from simstudy.analysis.advice import CLOSE, OPEN
+from simstudy.analysis.advice import CLOSE, OPEN, name, plain
 from simstudy.analysis.cells import varying, with_tests
 from simstudy.analysis.display import MESSAGES_SHOWN
 from simstudy.analysis.messages import commonest
@@ -26,7 +27,11 @@ def _prose(sentence: str) -> Markup:
     return escape(sentence).replace(OPEN, Markup("<code>")).replace(CLOSE, Markup("</code>"))
 
 
-_templates.filters.update(prose=_prose, latex=latex.cell)
+def _ticked(text: str) -> Markup:
+    return _prose(re.sub(r"`([^`]+)`", lambda quoted: name(quoted[1]), plain(text)))
+
+
+_templates.filters.update(prose=_prose, ticked=_ticked, latex=latex.cell)
 
 
 def report_html(result: Any, target: str | None = None) -> str:

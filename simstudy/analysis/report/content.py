@@ -7,20 +7,35 @@ import pandas as pd
 from simstudy.analysis import advice
 from simstudy.analysis.cells import varying, with_tests
 from simstudy.analysis.display import MAIN, leading_target
-from simstudy.analysis.findings_file import read_findings
+from simstudy.analysis.findings_file import Section, read_findings
 from simstudy.analysis.messages import commonest
 from simstudy.analysis.report import description, tables
-from simstudy.analysis.report.pictures import pictures
+from simstudy.analysis.report.pictures import of_chart, pictures
 from simstudy.analysis.variants import with_variants
 from simstudy.analysis.verdict import Verdict, judge
 from simstudy.errors import SimstudyError, unknown
+
+_CLOCK_SLACK = 0.1  # seconds by which a request's time may be put forward
 
 
 def content(result: Any, leading: str | None) -> dict[str, Any]:
     """The template's variables."""
     whole, provenance, words = result.summary(), result.provenance(), result._words()
-    page = {"provenance": provenance, "partial": not result.complete, "empty": whole.empty}
-    if whole.empty:
+    findings = read_findings(result.path)
+    # A later run in the same folder is not the plan's or the check's, and must not be hidden.
+    latest = max((request.content.get("time", 0) for request in result._requests), default=0)
+    alone = findings is not None and latest <= findings.made + _CLOCK_SLACK
+    page = {
+        "title": findings.title if findings else provenance["study"],
+        "provenance": provenance,
+        "partial": not result.complete,
+        "findings": findings,
+        "sections": [_section(x) for x in findings.sections] if findings else [],
+        "commands": _commands(findings.command if findings else "", provenance, alone),
+        "empty": whole.empty,
+        "with_runs": not whole.empty and bool(not findings or findings.simulations or not alone),
+    }
+    if not page["with_runs"]:
         return page
     by_option = with_tests(whole)
     whole, variants = with_variants(whole, result._options)
@@ -47,7 +62,6 @@ def content(result: Any, leading: str | None) -> dict[str, Any]:
     measures = summary["measure"].unique().tolist()
     return page | {
         "simulated": description.what_was_simulated(summary, words),
-        "findings": read_findings(result.path),
         "verdicts": [_verdict(x, by_target[x.target], words) for x in verdicts],
         "ademp": description.ademp(by_option, result, words, [x for x in MAIN if x in measures]),
         "glossary": tables.glossary(by_option, provenance["options"], words),
@@ -62,6 +76,19 @@ def content(result: Any, leading: str | None) -> dict[str, Any]:
         "failures": tables.failures(summary),
         "messages": tables.messages(commonest(result.messages(), varying(by_option))),
     }
+
+
+def _section(section: Section) -> dict[str, Any]:
+    return vars(section) | {
+        "charts": [of_chart(chart) for chart in section.charts],
+        "table": tables.of_text(section.table) if section.table else None,
+    }
+
+
+def _commands(own: str, provenance: dict[str, Any], alone: bool) -> list[str]:
+    if not own:
+        return provenance["commands"]
+    return [own] if alone else [own, provenance["commands"][-1]]
 
 
 def _verdict(verdict: Verdict, rows: pd.DataFrame, words: description.Words) -> dict[str, Any]:

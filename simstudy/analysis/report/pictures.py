@@ -13,7 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from simstudy.analysis.cells import cell_numbers, cell_text, settings, varying, with_tests
-from simstudy.analysis.plots import grids, intervals, performance
+from simstudy.analysis.findings_file import Chart
+from simstudy.analysis.plots import charts, grids, intervals, performance
 from simstudy.analysis.verdict import YARDSTICK, Verdict, is_yardstick
 
 _SIZE = 5.4, 3.3  # inches; its text can still be read at a phone's width
@@ -56,6 +57,10 @@ def pictures(
     if verdict is not None and not brief:
         plans += [*_grids(summary, rows, chosen), *_zips(records, rows, verdict)]
     return [_picture(plan, vector=len(rows) <= _MOST_MARKS) for plan in plans]
+
+
+def of_chart(chart: Chart) -> Picture:
+    return _picture(_Plan(partial(charts.draw, chart), _SIZE, chart.caption), vector=True)
 
 
 def _overview(summary: pd.DataFrame, rows: pd.DataFrame, chosen: dict[str, Any]) -> Iterator[_Plan]:

@@ -1,6 +1,7 @@
 """The report's tables, as text with a key to sort by."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ _MOST_ROWS = 3000
 _MOST_MESSAGES = 20
 _MOST_VALUES = 30
 _MEASURES_A_TABLE = 6
+_LONGEST_LABEL = 30
+_NUMBER = re.compile(r"(?P<number>-?\d[\d,]*(\.\d+)?(e[-+]?\d+)?)%?( \((?P<mcse>\d*\.?\d+)\))?")
 _TONES = {HOLDS: "good", NEARLY: "near", UNDECIDED: "open", FAILS: "bad"}
 
 
@@ -199,6 +202,19 @@ def messages(common: Sequence[CommonMessage], most: int = _MOST_MESSAGES) -> Tab
     ]
     header = ["method", "status", "replicates", "message", "to see one"]
     return Table(header, body, len(common) - len(body))
+
+
+def of_text(rows: Sequence[Sequence[str]]) -> Table:
+    """The first row is the header. A cell that starts with a number sorts by it."""
+
+    def cell(text: str) -> Cell:
+        found = _NUMBER.fullmatch(text)
+        if found is None:
+            return Cell(text, tone="prose" if len(text) > _LONGEST_LABEL else "")
+        mcse = found["mcse"] and float(found["mcse"])
+        return Cell(text, float(found["number"].replace(",", "")), mcse=mcse)
+
+    return Table(rows[0], [list(map(cell, row)) for row in rows[1:]])
 
 
 def _label(value: Any, is_name: bool = False) -> Cell:

@@ -48,6 +48,14 @@ async function download(button) {
   link.click();
 }
 
-for (const button of document.querySelectorAll("button")) {
+for (const button of document.querySelectorAll("button[data-as]")) {
   button.addEventListener("click", () => download(button));
+}
+for (const button of document.querySelectorAll("button.copy")) {
+  button.addEventListener("click", async () => {
+    const quotation = button.parentElement.previousElementSibling;
+    getSelection().selectAllChildren(quotation);  // for Ctrl-C, where the clipboard is refused
+    await navigator.clipboard.writeText(quotation.textContent);
+    button.textContent = "Copied";
+  });
 }
