@@ -11,7 +11,14 @@ from simstudy.data import columns
 from simstudy.data.aliasing import Aliasing, require_full_rank
 from simstudy.data.columns import Factor, listing
 from simstudy.data.expression import Name, Node, split_formula, variables
-from simstudy.data.formula import Formula, RandomTerm, Term, parse_formula, with_zero_inflation
+from simstudy.data.formula import (
+    Formula,
+    RandomTerm,
+    Term,
+    parse_formula,
+    with_clusters,
+    with_zero_inflation,
+)
 from simstudy.data.matrix import model_matrix
 from simstudy.data.predictors import Rows, read_predictor
 from simstudy.data.read import as_table
@@ -60,6 +67,8 @@ class Design:
     inestimable: the positions of new rows that were dropped since the fit says nothing about them.
     success: what a binomial response counts.
     further: by their names in `Predictors`, the other predictors that have columns.
+    cluster, times: the columns of `formula.cluster`, the times as the codes of their levels. New
+        rows need not have them.
 
     In a design of several data sets, any array of numbers may have a first axis of them.
     """
@@ -87,6 +96,8 @@ class Design:
     column_terms: tuple[Term, ...] = ()  # the term of each column of X
     further: Mapping[str, Columns] = field(default_factory=dict)
     all_names: tuple[str, ...] = ()  # with the aliased columns', if there are any
+    cluster: Factor | None = None
+    times: np.ndarray | None = None
 
     @property
     def family(self) -> str:
@@ -154,6 +165,7 @@ class Design:
             X=change(self.X, 2),
             offset=change(self.offset, 1),
             weights=None if self.weights is None else change(self.weights, 1),
+            times=None if self.times is None else change(self.times, 1),
             random=tuple(replace(effect, Z=change(effect.Z, 2)) for effect in self.random),
             further={
                 name: own._replace(X=change(own.X, 2), offset=change(own.offset, 1))
@@ -175,7 +187,8 @@ class Design:
         taken = self.with_arrays(lambda array, axes: array.take(places, -axes))
         taken = taken.with_groups(lambda group: replace(group, codes=group.codes[places]))
         repeated = self.repeated and self.repeated.take(places)
-        return replace(taken, repeated=repeated, rows=self.rows[places])
+        cluster = self.cluster and replace(self.cluster, codes=self.cluster.codes[places])
+        return replace(taken, repeated=repeated, cluster=cluster, rows=self.rows[places])
 
     def unfolded(self) -> Self:
         """Where whole weights count the rows, with each row as often as its weight says."""
@@ -243,6 +256,7 @@ class Design:
             offset=mean(self.offset[:, None])[:, 0],
             random=tuple(map(averaged, self.random)),
             rows=self.rows[first],
+            cluster=None,
             weights=None if self.weights is None else np.full(len(sizes), self.weights.mean()),
             further={
                 name: Columns(mean(own.X), own.names, mean(own.offset[:, None])[:, 0])
@@ -258,6 +272,8 @@ def make_design(
     weights: str | None = None,
     link: str | None = None,
     zero_inflation: str | None = None,
+    cluster: str | None = None,
+    working: str | None = None,
 ) -> Design:
     """Drop incomplete rows and aliased columns, and refuse what no fitter could estimate."""
     distribution = family_named(family, link, zero_inflated=zero_inflation is not None)
@@ -269,7 +285,7 @@ def make_design(
     parsed = parse_formula(formula, [str(x) for x in table.data.columns if x not in used])
     if zero_inflation is not None:
         parsed = with_zero_inflation(parsed, zero_inflation)
-    design = _build(parsed, table, distribution, weights)
+    design = _build(with_clusters(parsed, cluster, working), table, distribution, weights)
     for name, own in design.further.items():
         require_full_rank(own.X, own.names, f"terms for the {name}")
     if not design.names:
@@ -295,6 +311,9 @@ def _build(formula: Formula, table: Variables, family: Family, weights: str | No
     if spec := formula.repeated:
         labels += [spec.subject, spec.group] if spec.group else [spec.subject]
         (numeric if spec.structure == "sp_exp" else labels).extend(spec.times)
+    cluster, time = _cluster_columns(formula, table)
+    labels += [node for node in (cluster, time) if node is not None]
+    in_time_order = [time, *(spec.times if spec else ())]
     fitted_only = [formula.response, *([] if weights is None else [Name(weights)])]
     fitted_only += formula.removed if formula.dot else ()
     _require_columns(table, [*([] if table.new else fitted_only), *predictors, *labels, *numeric])
@@ -303,7 +322,7 @@ def _build(formula: Formula, table: Variables, family: Family, weights: str | No
 
     response = read_response(formula.response, table, family, weights)
     values = {node: read_predictor(table, node) for node in predictors}
-    factors = {x: table.factor(x, natural=bool(spec and x in spec.times)) for x in labels}
+    factors = {x: table.factor(x, natural=x in in_time_order) for x in labels}
     amounts = {node: table.numbers(node, checked=False) for node in numeric}
     absent = {node: any_in_row(np.isnan(value.array)) for node, value in values.items()}
     absent |= {node: factor.codes < 0 for node, factor in factors.items()}
@@ -347,12 +366,25 @@ def _build(formula: Formula, table: Variables, family: Family, weights: str | No
         column_terms=tuple(term for term, kept in zip(terms, aliasing.kept, strict=True) if kept),
         further=further,
         all_names=() if aliasing.kept.all() else tuple(names),
+        cluster=None if cluster is None else rows.open((cluster,), factors[cluster]),
+        times=None if time is None else rows.open((time,), factors[time]).codes,
     )
     if table.new and not (estimable := aliasing.estimable(X) & ~rows.uninformed).all():
         design = replace(design.take(estimable), inestimable=tuple(positions[~estimable]))
     if design.repeated:
         design.repeated.require_consistent(table.data, design.rows)
     return design
+
+
+def _cluster_columns(formula: Formula, table: Variables) -> tuple[Node | None, Node | None]:
+    """The clusters and their times. A prediction needs neither."""
+    if formula.cluster is None:
+        return None, None
+    group, time = formula.cluster.group, formula.cluster.time
+    names = [name for node in (group, time) if node is not None for name in variables(node)]
+    if table.new and not all(columns.matching_columns(table.data, name) for name in names):
+        return None, None
+    return group, time
 
 
 def _aliasing(X: np.ndarray, trials: np.ndarray) -> Aliasing:

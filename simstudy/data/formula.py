@@ -1,5 +1,6 @@
 """The terms of a mixed-model formula, in the notation of lme4 and mmrm."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
@@ -9,6 +10,7 @@ from simstudy.data.functions import find_function
 from simstudy.errors import SimstudyError, unknown
 
 STRUCTURES = ("us", "cs", "csh", "ar1", "ar1h", "toep", "toeph", "ad", "adh", "sp_exp")
+WORKING = ("independence", "exchangeable", "ar1")
 MAX_TERMS = 1000
 DOT = Name(".")
 _OPERATORS = ("(", "+", "-", "*", "/", ":", "^", "%in%")
@@ -42,6 +44,19 @@ class RepeatedTerm:
 
 
 @dataclass(frozen=True)
+class ClusterTerm:
+    """The keywords `cluster` and `working`.
+
+    working: the correlation of a GEE; None where the formula says how the rows are correlated.
+    time: for ar1, the variable whose levels give the lags, if the rows' order does not.
+    """
+
+    group: Node
+    working: str | None = None
+    time: Node | None = None
+
+
+@dataclass(frozen=True)
 class Formula:
     """dot: the columns that `.` stands for. removed: variables that are named but in no term.
 
@@ -57,6 +72,12 @@ class Formula:
     dot: tuple[Node, ...] = ()
     removed: tuple[Node, ...] = ()
     further: tuple[tuple[str, "Formula"], ...] = ()
+    cluster: ClusterTerm | None = None
+
+    @property
+    def working(self) -> str | None:
+        """The working correlation, if it is a GEE."""
+        return self.cluster.working if self.cluster else None
 
     def __str__(self) -> str:
         return self.text
@@ -118,6 +139,34 @@ def with_zero_inflation(formula: Formula, text: object) -> Formula:
             f"zero_inflation takes fixed effects and offsets only, unlike '{text}'."
         )
     return replace(formula, further=(*formula.further, ("zeros", zero)))
+
+
+def with_clusters(formula: Formula, cluster: object, working: object) -> Formula:
+    """With clusters and no random term, the model is a GEE."""
+    if cluster is None and working is None:
+        return formula
+    if working is not None and (formula.random or formula.repeated):
+        raise SimstudyError(
+            "working is the correlation of a GEE, whose formula has fixed effects only, unlike "
+            f"'{formula}'. Write it as in 'y ~ arm', with cluster='clinic'."
+        )
+    if cluster is None:
+        raise SimstudyError("working is a correlation within clusters: name them with cluster.")
+    if not isinstance(cluster, str):
+        raise SimstudyError(f"cluster is one column's name, not a {type(cluster).__name__}.")
+    if formula.random or formula.repeated:
+        return replace(formula, cluster=ClusterTerm(Name(cluster)))
+    if formula.further:
+        raise SimstudyError(
+            f"A GEE models the mean alone, so it takes no formula for the {formula.further[0][0]}. "
+            "Its standard errors allow for any spread."
+        )
+    text = "independence" if working is None else str(working).strip()
+    if timed := re.fullmatch(r"ar1\s*\(\s*`?(.+?)`?\s*\)", text):
+        return replace(formula, cluster=ClusterTerm(Name(cluster), "ar1", Name(timed[1])))
+    if text not in WORKING:
+        raise SimstudyError(unknown("working correlation", text, [*WORKING, "ar1(COLUMN)"]))
+    return replace(formula, cluster=ClusterTerm(Name(cluster), text))
 
 
 def _is_operator(node: Node) -> bool:

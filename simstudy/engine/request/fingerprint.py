@@ -7,6 +7,7 @@ Stores hold these digests, so the pieces and their order are fixed. `reach.py` a
 import hashlib
 import pickle
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from functools import partial
@@ -149,7 +150,7 @@ class Walk:
         if callable(value) and hasattr(value, "__wrapped__"):  # jax.jit, functools.cache
             return [value.__wrapped__]
         if is_dataclass(value):
-            return [type(value), [getattr(value, field.name, None) for field in fields(value)]]
+            return [type(value), list(_field_values(value))]
         if self.is_users(type(value).__module__) and hasattr(value, "__dict__"):
             return [type(value), vars(value)]
         if hasattr(value, "to_csv"):  # equal DataFrames need not pickle alike
@@ -164,3 +165,13 @@ class Walk:
             return [joblib.hash(np.array(value) if hasattr(value, "__array__") else value)]
         except (pickle.PicklingError, TypeError, AttributeError, ValueError, RuntimeError):
             return [type(value)]
+
+
+def _field_values(value: Any) -> Iterator[Any]:
+    """A field marked `added` counts only where it is set, so that older stores keep their keys."""
+    for field in fields(value):
+        held = getattr(value, field.name, None)
+        if not field.metadata.get("added"):
+            yield held
+        elif held != field.default:
+            yield field.name, held

@@ -104,9 +104,9 @@ def _batch(
 
 
 def _groupings(design: Design) -> dict[str, np.ndarray]:
-    if term := design.repeated:
-        return {x.name: x.codes for x in (term.group, term.subject) if x}
-    return {effect.group.name: effect.group.codes for effect in design.random}
+    term = design.repeated
+    factors = [term.group, term.subject] if term else [effect.group for effect in design.random]
+    return {x.name: x.codes for x in [*factors, design.cluster] if x}
 
 
 def _layout(design: Design, owner: np.ndarray, count: int) -> _Layout | None:
@@ -176,7 +176,9 @@ def _arranged(
     random = tuple(replace(x, group=factor(x.group.name)) for x in taken.random)
     term = design.repeated and design.repeated.take(source[0])
     term = term and replace(term, subject=factor(term.subject.name))
-    return replace(taken, random=random, repeated=term, rows=source[0])
+    cluster = design.cluster
+    cluster = factor(cluster.name) if cluster and cluster.name in cells else None
+    return replace(taken, random=random, repeated=term, cluster=cluster, rows=source[0])
 
 
 def _rows(

@@ -3,7 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 from simstudy.data import columns
 from simstudy.data.design import Design, make_design
 from simstudy.data.expression import Name, Node, arguments_of, split_formula, variables
-from simstudy.data.formula import Formula, parse_formula
+from simstudy.data.formula import Formula, parse_formula, with_clusters
 from simstudy.data.response import Response, read_response
 from simstudy.data.variables import Coding, Variables
 from simstudy.errors import SimstudyError
@@ -52,6 +52,8 @@ class ModelSpec:
     weights: str | None = None
     zero_inflation: str | None = None
     method: str | None = None
+    cluster: str | None = field(default=None, metadata={"added": True})
+    working: str | None = field(default=None, metadata={"added": True})
 
     @property
     def distribution(self) -> Family:
@@ -63,13 +65,16 @@ class ModelSpec:
 
     @property
     def variables(self) -> list[str]:
-        """Those on the formula's right side."""
-        return list(variables(split_formula(self.formula)[1]))
+        """Those on the formula's right side, and those of `cluster` and `working`."""
+        nodes = [split_formula(self.formula)[1]]
+        if self.cluster is not None and (term := self.parsed.cluster):
+            nodes += [term.group] if term.time is None else [term.group, term.time]
+        return list(dict.fromkeys(name for node in nodes for name in variables(node)))
 
     @property
     def parsed(self) -> Formula:
         """Enough for its random terms: `.` is not expanded."""
-        return parse_formula(self.formula, [_Y])
+        return with_clusters(parse_formula(self.formula, [_Y]), self.cluster, self.working)
 
     def template(self, tables: Tables, pilot: pd.DataFrame | None = None) -> Design:
         """It fixes the levels, centres and knots, and so what each coefficient means.
@@ -88,7 +93,8 @@ class ModelSpec:
         if pilot is not None:
             frame.loc[np.isnan(self.read_response(pilot, new=True).y), _Y] = np.nan
         given = self.family, self.weights, self.link, self.zero_inflation
-        return make_design(f"{left} ~ {split_formula(self.formula)[1]}", frame, *given)
+        formula = f"{left} ~ {split_formula(self.formula)[1]}"
+        return make_design(formula, frame, *given, cluster=self.cluster, working=self.working)
 
     def with_keywords(self, **changes: Any) -> "ModelSpec":
         return replace(self, **changes)

@@ -128,7 +128,8 @@ def build(
     at = given.get("at")
     at = as_table(at).copy() if isinstance(at, str | Path | Mapping | pd.DataFrame) else at
     design, lost = designs.kept(given.get("design")), given.get("missing")
-    simulator = Simulator(replace(model, method=None), design, truth, lost, at, pilot_data, names)
+    true_model = replace(model, method=None, cluster=None, working=None)
+    simulator = Simulator(true_model, design, truth, lost, at, pilot_data, names)
     analyses = _analyses(model, _mapping(given, "analyses"))
     values = Values({name: _first(value) for name, value in parameters.items()})
     raise_problems(problems_of(simulator, analyses, values))
@@ -180,6 +181,7 @@ def _analyses(model: ModelSpec, given: Mapping[str, Any]) -> dict[str, ModelSpec
         ]
         fresh: Any = dict.fromkeys(("link", "zero_inflation") if "family" in own else ())
         fresh |= dict.fromkeys(["method"] * bool({"family", "formula"} & own.keys()))
+        fresh |= dict.fromkeys(["working"] if "formula" in own else [])
         found[f"{name}."] = model.with_keywords(
             **fresh | {x: own[x] for x in _OF_MODEL if x in own}
         )
