@@ -125,7 +125,7 @@ def batched(function: Callable[..., Any] | None = None, /, **hints: Any) -> Any:
     return partial(Batched, **hints) if function is None else Batched(function, **hints)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Study:
     """A simulator, the methods to compare on its data, and the values that can be set.
 
@@ -139,6 +139,8 @@ class Study:
     default_methods: the names of those that run when none is named; otherwise all do.
     description, targets: what is simulated, and what each target is, in words for the report.
     note: what a reader must know about the results. It is printed under the summary.
+    outline: from a cell's settings, a few sentences on what one data set looks like. A run and a
+        plan print them.
     """
 
     simulate: Callable[..., Any]
@@ -154,3 +156,24 @@ class Study:
     default_methods: Sequence[str] | None = None
     description: str = ""
     targets: Mapping[str, str] = field(default_factory=dict)
+    outline: Callable[[Settings], str] | None = None
+
+    def sample(self, seed: int = 1, **cell: Any) -> Any:
+        """One data set, without a run: that of replicate 0 in a run with this seed and cell.
+
+        A parameter that is not named has its default, or the first value of its grid.
+        """
+        from simstudy.engine.results import preview
+
+        return preview.sample(self, seed, cell)
+
+    def describe(self, **cell: Any) -> str:
+        """What one data set of a cell looks like, in words. It is empty without an `outline`."""
+        from simstudy.engine.results import preview
+
+        return preview.describe(self, cell)
+
+    def __repr__(self) -> str:
+        from simstudy.engine.results import preview
+
+        return preview.study_text(self)

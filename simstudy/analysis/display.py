@@ -20,6 +20,7 @@ from simstudy.analysis.measures import HEADLINE
 from simstudy.analysis.messages import commonest
 from simstudy.analysis.text_rows import aligned, one_line
 from simstudy.analysis.variants import with_variants
+from simstudy.analysis.words import outlines, wrapped
 
 RATES = {"failure_rate": "failed", "boundary_rate": "boundary"}
 MAIN = ("type_i_error", "power", *HEADLINE)
@@ -33,6 +34,8 @@ def result_text(result: Any, handle: str) -> str:
     """The table and the commonest failures. `handle` is how the reader gets hold of the result."""
     summary = result.summary()
     lines = [table_text(summary, result.parameters, result._options)]
+    for paragraph in outlines(result._words()["data"]):
+        lines += wrapped(paragraph)
     if common := commonest(result.messages(), varying(summary))[:MESSAGES_SHOWN]:
         lines.append("Commonest failures and warnings:")
     for method, kind, count, message, replay in common:

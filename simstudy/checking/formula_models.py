@@ -63,6 +63,7 @@ def own_design(fit: Fit) -> OwnDesign:
         simulate=replace(first.simulate, function=asking_for(simulate, ["key", name])),
         parameters={name: Parameter(values[0], varied.meaning, choices=values)},
         check=None,
+        outline=None,
     )
     quick, slow, others = (
         [x for x in fit._methods.for_check(fit._model, fit.method, when) if x in study.methods]

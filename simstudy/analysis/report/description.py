@@ -9,7 +9,7 @@ from simstudy.analysis.advice import explained, name, names
 from simstudy.analysis.cells import cell_text, count_cells, value_text, varying
 from simstudy.analysis.glossary import heading, meaning
 from simstudy.analysis.verdict import Verdict
-from simstudy.analysis.words import listed, percent
+from simstudy.analysis.words import listed, outlines, percent
 
 Words = Mapping[str, Any]
 _MOST_VALUES = 12
@@ -84,6 +84,7 @@ def ademp(summary: pd.DataFrame, result: Any, words: Words, measures: list[str])
         "Data-generating mechanisms": " ".join(
             [
                 *_sentences(words["study"]),
+                *outlines(words.get("data", {})),
                 *[f"The settings were {'; '.join(settings)}."] * bool(settings),
                 f"There were {size(summary, result._options)}, with seed {seeds}.",
             ]

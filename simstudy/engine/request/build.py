@@ -53,6 +53,7 @@ RUN_KEYS = {
     "dry_run": Parameter(False, kind=bool),
 }
 _MOST_REPLICATES = 500_000_000
+_MOST_OUTLINED = 4  # cells; of more, the first and the last
 # Text that Hydra reads as text without quotes.
 _BARE_WORD = re.compile(r"(?!(null|true|false|inf|nan)$|\.\d)[a-z_./][a-z0-9_./:-]*", re.IGNORECASE)
 _OTHER_NAMES = {"study", "scenario", "description", "grid", "methods", "key", "rng"}
@@ -141,6 +142,7 @@ def build_request(source: str | os.PathLike[str] | Study, given: Mapping[str, An
     raise_problems(problems[:10])
     description = _description(scenario, declared, given) | {"sources": _sources(pipeline)}
     description["words"] = _words(scenario, declared, chosen_methods)
+    description["words"]["data"] = _outlines(study, jobs)
     return Request(pipeline, jobs, description, basis, **how)
 
 
@@ -176,6 +178,22 @@ def _words(
         "targets": {name: declared[name].help for name in study.parameters}
         | {str(name): str(text) for name, text in study.targets.items()},
     }
+
+
+def _outlines(study: Study, jobs: list[Job]) -> dict[str, str]:
+    """What one data set looks like, by the settings of the cells that it describes."""
+    if study.outline is None:
+        return {}
+    cells = list({identity(job.goal.cell.parameters): job for job in jobs}.values())
+    alike: dict[str, list[Mapping[str, Any]]] = {}
+    for job in cells if len(cells) <= _MOST_OUTLINED else [cells[0], cells[-1]]:
+        alike.setdefault(study.outline(job.settings), []).append(job.goal.cell.parameters)
+    found: dict[str, str] = {}
+    for text, (first, *rest) in alike.items():
+        shared = {x: y for x, y in first.items() if all(other[x] == y for other in rest)}
+        where = label(shared) if any(value is not None for value in shared.values()) else ""
+        found[label(first) if where in found else where] = text
+    return found
 
 
 def _sources(pipeline: Pipeline) -> dict[str, dict[str, str | None]]:

@@ -242,6 +242,7 @@ class Result:
     def _words(self) -> dict[str, Any]:
         """Sentences on the study and its names. A stored request may have none."""
         found: dict[str, Any] = {"study": [], "methods": {}, "parameters": {}, "targets": {}}
+        found["data"] = {}
         for request in self._requests:
             for kind, words in request.content.get("words", {}).items():
                 found[kind] = found[kind] | words if isinstance(words, dict) else words

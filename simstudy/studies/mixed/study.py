@@ -21,6 +21,7 @@ from simstudy.fitting.result import Fit
 from simstudy.methods.method import COEFFICIENT
 from simstudy.studies.mixed import designs, methods, pilot, words
 from simstudy.studies.mixed.model_spec import ModelSpec
+from simstudy.studies.mixed.outline import outline
 from simstudy.studies.mixed.replicates import Replicates
 from simstudy.studies.mixed.simulate import Simulator
 from simstudy.studies.mixed.tables import PerSet
@@ -233,6 +234,7 @@ def _study(
         name=name,
         check=lambda settings: problems_of(simulator, analyses, of_cell(settings)),
         memory=memory,
+        outline=lambda settings: outline(simulator, of_cell(settings)),
         default_methods=defaults,
         description=words.description(simulator, analyses),
         note=words.note(simulator.model, analyses, [truth, *templates.values()]),

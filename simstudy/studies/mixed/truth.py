@@ -1,6 +1,6 @@
 """The true parameters: from the user's words to numbers, checked against the formula."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,6 +15,8 @@ from simstudy.models.simulate import Shapes
 from simstudy.studies.mixed.correlations import correlations, of_factors, root
 from simstudy.studies.mixed.series_truth import series_covariance
 from simstudy.studies.mixed.values import Values, is_list
+
+INTERCEPT = "(Intercept)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,11 +112,12 @@ def _roots(
         for what in ("sd", "corr", "icc")
     )
     sds = {
-        factor: _named(sd[factor], names[factor], f"sd of '{factor}'", "effect", values, 0)
-        for factor in sd
+        factor: _sds(sd.get(factor), factor, names[factor], factor in icc, values)
+        for factor in factors
+        if factor in sd or factor in icc
     }
-    values.problems += _icc_problems(icc, sd, names, design)
-    sds |= _from_icc(icc, sds, names, design, dispersion, values)
+    if icc:
+        _fill_from_icc(sds, icc, design, dispersion, values)
     roots = {}
     for factor, terms in factors.items():
         if factor not in sds:
@@ -126,39 +129,61 @@ def _roots(
         term = np.repeat(np.arange(len(terms)), [len(each.names) for each in terms])
         if matrix[term[:, None] != term].any():
             values.problems.append(f"{what}: the formula makes these effects independent.")
-        whole = np.reshape(sds.get(factor, np.nan), (-1, 1)) * root(matrix, what, values)
+        own = [sds.get(factor, {}).get(name, np.nan) for name in names[factor]]
+        whole = np.reshape(own, (-1, 1)) * root(matrix, what, values)
         for place, effect in enumerate(terms):
             roots[effect] = whole[np.ix_(term == place, term == place)]
     return tuple(roots[effect] for effect in design.random)
 
 
-def _icc_problems(
-    icc: Mapping[str, Any], sd: Mapping[str, Any], names: Mapping[str, list[str]], design: Design
-) -> Iterator[str]:
+def _sds(
+    given: Any, factor: str, effects: list[str], has_icc: bool, values: Values
+) -> dict[str, float]:
+    """By effect. Beside an ICC, those of the slopes alone."""
+    what = f"sd of '{factor}'"
+    if has_icc:
+        if INTERCEPT not in effects:
+            values.problems.append(
+                f"'{factor}' has no random intercept, so it has no icc: give sd."
+            )
+            return {}
+        given = values.get(given)
+        if is_list(given) and len(given) == len(effects):
+            given = dict(zip(effects, given, strict=True))
+        if isinstance(given, Mapping):
+            given = {name: value for name, value in given.items() if value is not None}
+        effects = [name for name in effects if name != INTERCEPT]
+        if INTERCEPT in given if isinstance(given, Mapping) else given is not None and not effects:
+            values.problems.append(f"The intercept of '{factor}' has an sd and an icc; give one.")
+            return {}
+        what += " beside its icc"
+    return dict(zip(effects, _named(given, effects, what, "effect", values, 0), strict=True))
+
+
+def error_variance(design: Design, dispersion: float) -> float | None:
+    """What an ICC counts beside the intercepts: None for a family that has no such error."""
     family = design.distribution
-    if icc and not family.linear and family.link.latent_variance is None:
-        yield f"A {family.name} model has no ICC on the scale of its link: give sd."
-    for factor in icc:
-        if factor in sd:
-            yield f"'{factor}' has both an sd and an icc; give one."
-        if names[factor] != ["(Intercept)"]:
-            yield f"icc is for a random intercept alone: give the sd of '{factor}'."
+    if family.linear:
+        return dispersion
+    return family.link.latent_variance if family.bounded else None
 
 
-def _from_icc(
+def _fill_from_icc(
+    sds: dict[str, dict[str, float]],
     icc: Mapping[str, Any],
-    sds: Mapping[str, np.ndarray],
-    names: Mapping[str, list[str]],
     design: Design,
     dispersion: float,
     values: Values,
-) -> dict[str, np.ndarray]:
+) -> None:
     """Each is a factor's share of all the intercepts' variance and the (latent) error's."""
     shares = {name: values.number(x, f"icc of '{name}'", 0, 1) for name, x in icc.items()}
-    if sum(shares.values()) >= 1:
+    rest = error_variance(design, dispersion)
+    if rest is None:
+        values.problems.append(f"A {design.family} model has no ICC on its link's scale: give sd.")
+    elif sum(shares.values()) >= 1:
         values.problems.append("The ICCs must add up to less than 1.")
-        return dict.fromkeys(shares, np.array([np.nan]))
-    rest = design.distribution.link.latent_variance or dispersion
-    rest += sum(sd[0] ** 2 for name, sd in sds.items() if names[name][0] == "(Intercept)")
-    total = rest / (1 - sum(shares.values()))
-    return {name: np.sqrt([share * total]) for name, share in shares.items()}
+    else:
+        rest += sum(own.get(INTERCEPT, 0) ** 2 for own in sds.values())
+        total = rest / (1 - sum(shares.values()))
+        for name, share in shares.items():
+            sds[name][INTERCEPT] = np.sqrt(share * total)
