@@ -41,13 +41,13 @@ def whole_number(name: str, value: object, least: int) -> list[str]:
 def unknown(kind: str, name: object, choices: Iterable[object]) -> str:
     """The message for an unknown name, with the valid one that it misspells."""
     valid = [str(choice) for choice in choices]
-    meant = _misspelt(str(name), valid)
+    meant = misspelt(str(name), valid)
     hint = "" if meant is None else f" Did you mean '{meant}'?"
     listing = ", ".join(valid[:_LONGEST_LISTING]) + (", ..." * (len(valid) > _LONGEST_LISTING))
     return f"Unknown {kind} '{name}'.{hint} Choose from: {listing}."
 
 
-def _misspelt(name: str, valid: list[str]) -> str | None:
+def misspelt(name: str, valid: list[str]) -> str | None:
     """The one choice that is a slip of the keys away, or two for a long name."""
     typed = name.lower()
     same = [choice for choice in valid if choice.lower() == typed]

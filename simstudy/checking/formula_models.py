@@ -14,8 +14,9 @@ from simstudy.fitting.series import SeriesFit
 from simstudy.methods.method import InCheck
 from simstudy.numerics.compile.data_sets import selected
 from simstudy.studies.mixed import pilot
+from simstudy.studies.mixed.from_pilot import with_pilot
 from simstudy.studies.mixed.methods import asking_for
-from simstudy.studies.mixed.study import build, with_pilot
+from simstudy.studies.mixed.study import build
 from simstudy.study import Batched, Parameter
 
 _MOST_ROWS = 16  # that are predicted in each replicate

@@ -6,7 +6,7 @@ from math import prod
 from typing import Any
 
 from simstudy.engine.request.values import MOST_CELLS, axis
-from simstudy.errors import SimstudyError, raise_problems
+from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.study import Parameter
 
 Point = dict[str, Any]
@@ -34,6 +34,12 @@ def expand(
     defaults = {name: config.get(name, parameter.default) for name, parameter in declared.items()}
     base, chosen = axes(defaults), axes(given)
     grid = config["grid"] or [{}]
+    if not isinstance(grid, list) or not all(isinstance(block, Mapping) for block in grid):
+        raise SimstudyError("grid is a list of blocks, such as [{n: [5, 10]}, {n: 20, sd: 2}].")
+    keys = [*declared, "methods"]
+    problems += [
+        f"grid: {unknown('key', x, keys)}" for block in grid for x in block if x not in keys
+    ]
     blocks = [axes(block) | {"methods": [block.get("methods")]} for block in grid]
     raise_problems(problems)
 

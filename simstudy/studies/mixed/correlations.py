@@ -17,12 +17,15 @@ def of_factors(given: Any, factors: Sequence[str], what: str, values: Values) ->
     if not isinstance(given, Mapping):
         if len(factors) == 1:
             return {factors[0]: given}
-        values.problems.append(f"{what} is a mapping from the grouping factors {listing(factors)}.")
+        wanted = f"is a mapping from the grouping factors {listing(factors)}"
+        values.problems.append(f"{what} {wanted if factors else 'needs a random effect'}.")
         return {}
     spelt = {frozenset(name.split(":")): name for name in factors}
     found = {}
     for name, value in given.items():
         if own := spelt.get(frozenset(str(name).split(":"))):
+            if own in found:
+                values.problems.append(f"{what} gives the factor '{own}' twice.")
             found[own] = value
         elif factors:
             values.problems.append(f"{what}: {unknown('grouping factor', name, factors)}")

@@ -5,15 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
 
-from simstudy.data import columns
-from simstudy.errors import SimstudyError, unknown
+from simstudy.data.design import Design
+from simstudy.errors import SimstudyError
 from simstudy.numerics import threefry
-from simstudy.studies.mixed.tables import Tables, ranks
+from simstudy.studies.mixed.dropout import dropped_out
+from simstudy.studies.mixed.tables import Tables
 from simstudy.studies.mixed.values import Values
-
-_DROPOUT_KEYS = ("dropout", "by", "odds_ratio")
 
 
 def lost(
@@ -21,6 +19,7 @@ def lost(
     values: Values,
     keys: np.ndarray,
     tables: Tables,
+    design: Design,
     residuals: np.ndarray,
     complete: Callable[[int], pd.DataFrame],
 ) -> np.ndarray:
@@ -30,7 +29,7 @@ def lost(
     for_chance, for_user = threefry.split(keys, 2)
     drawn = threefry.uniform(for_chance, residuals.shape[1:])
     if isinstance(given, Mapping):
-        return _dropped_out(given, values, drawn, tables, residuals)
+        return dropped_out(given, values, drawn, tables, design, residuals)
     if callable(given):
         decide, chance = values.caller(given, "missing", 1), np.zeros(drawn.shape)
         for index, key in enumerate(for_user):
@@ -53,28 +52,3 @@ def _probabilities(returned: Any, rows: int) -> np.ndarray:
     raise SimstudyError(
         "missing must give, for each row, True if it is lost or the probability of that."
     )
-
-
-def _dropped_out(
-    given: Mapping[str, Any], values: Values, drawn: np.ndarray, tables: Tables, residuals: Any
-) -> np.ndarray:
-    """Before each of its rows but the first, a subject may leave for good."""
-    problems = [unknown("key", x, _DROPOUT_KEYS) for x in given if x not in _DROPOUT_KEYS]
-    if problems or not {"dropout", "by"} <= given.keys():
-        example = "Write it as {'dropout': 0.1, 'by': 'subject'}."
-        raise SimstudyError(" ".join(["missing:", *problems, example]))
-    hazard = values.number(given["dropout"], "missing: dropout", 0, 1)
-    ratio = values.number(given.get("odds_ratio", 1), "missing: odds_ratio", 1e-9)
-    subject = ranks(tables.owner, columns.factor(tables.frame, given["by"]).codes + 1)
-    subject = np.where(tables.real, tables.spread(subject), subject.max() + 1)
-    order = np.broadcast_to(np.argsort(subject, axis=1, kind="stable"), drawn.shape)
-    subject, drawn, residuals = (
-        np.take_along_axis(np.broadcast_to(x, drawn.shape), order, 1)
-        for x in (subject, drawn, residuals)
-    )
-    first, place = np.diff(subject, prepend=-1) != 0, np.arange(drawn.shape[1])
-    leaves = ~first & (drawn < expit(logit(hazard) + np.log(ratio) * np.roll(residuals, 1, 1)))
-    began, left = (np.maximum.accumulate(np.where(x, place, -1), 1) for x in (first, leaves))
-    gone = np.empty(drawn.shape, bool)
-    np.put_along_axis(gone, order, left > began, 1)
-    return gone

@@ -1,20 +1,18 @@
 """The truth and the design of a study, from a fit."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from simstudy.data import columns
 from simstudy.data.design import Design, Repeated
-from simstudy.data.expression import variables
-from simstudy.errors import SimstudyError, unknown
+from simstudy.errors import SimstudyError
 from simstudy.fitting.result import Fit
 from simstudy.models.arrays import SeriesCovariance
-from simstudy.studies.mixed.designs import Resized
+from simstudy.studies.mixed.designs import with_copies
 from simstudy.studies.mixed.model_spec import ModelSpec
-from simstudy.studies.mixed.tables import lies_within, ranks
 
 LOST = "lost in the pilot"  # a column of the design
 _AS_GOOD_AS_INFINITE = 1e12
@@ -122,47 +120,6 @@ def rows_of(fit: Fit) -> tuple[pd.DataFrame, Design]:
     if design.repeated:
         frame[LOST] = np.isnan(design.y)
     elif design.weights is not None and design.counts_rows:
-        if (design.weights % 1).any():
-            raise SimstudyError(
-                f"In a {design.family} fit weights count the rows, so data can be simulated only "
-                "where they are whole numbers."
-            )
-        copies = np.repeat(np.arange(len(frame)), design.weights.astype(int))
-        frame, design = frame.iloc[copies].reset_index(drop=True), design.take(copies)
-        frame[columns.find_column(frame, str(design.weights_column))] = 1
+        frame, copies = with_copies(frame, design.weights, model_of(fit))
+        design = replace(design.take(copies), weights=np.ones(len(copies)))
     return frame, design
-
-
-def resizable(fit: Fit, grow: str | None) -> Resized:
-    frame, design = rows_of(fit)
-    formula = design.formula
-    nodes = {":".join(map(str, x.group)): x.group[-1] for x in formula.random}
-    groups = {effect.group.name: effect.group.codes for effect in design.random}
-    if design.repeated and formula.repeated:
-        groups = {design.repeated.subject.name: design.repeated.subject.codes}
-        nodes = {str(formula.repeated.subject): formula.repeated.subject}
-    if grow is not None and grow not in groups:
-        raise SimstudyError(f"grow: {unknown('grouping factor', grow, groups)}")
-    grow = grow or next(iter(groups), None)
-    cluster = np.arange(len(frame)) if grow is None else pd.factorize(groups[grow])[0]
-    inner = [name for name, codes in groups.items() if lies_within(codes, cluster)]
-    labels = [
-        columns.find_column(frame, variable)
-        for name, node in zip(groups, nodes.values(), strict=True)
-        if name == grow or (name in inner and ":" not in name)
-        for variable in variables(node)
-    ]
-    outer = [
-        codes for name, codes in groups.items() if lies_within(cluster, codes) and name not in inner
-    ]
-    return Resized(frame, _balanced_order(design, cluster, outer)[cluster], tuple(labels))
-
-
-def _balanced_order(design: Design, cluster: np.ndarray, outer: list[np.ndarray]) -> np.ndarray:
-    """Each cluster's place, such that any first few have the pilot's mix of arms and parents."""
-    first = np.unique(cluster, return_index=True)[1]
-    between = [x for x in design.X.T if (x[first][cluster] == x).all() and len(np.unique(x)) <= 5]
-    kinds = np.column_stack([0 * first, *(x[first] for x in [*between, *outer])])
-    kind = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
-    share = (ranks(kind, np.arange(len(kind))) + 0.5) / np.bincount(kind)[kind]
-    return np.argsort(np.argsort(share, kind="stable"))

@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv
 
-from simstudy.errors import SimstudyError, unknown
+from simstudy.errors import SimstudyError, misspelt, unknown
 from simstudy.numerics import threefry
-from simstudy.studies.mixed.tables import Tables
+from simstudy.studies.mixed import grouping
+from simstudy.studies.mixed.balance import joint
+from simstudy.studies.mixed.model_spec import ModelSpec
+from simstudy.studies.mixed.tables import Tables, ranks, require_few_rows
 from simstudy.studies.mixed.values import Values, is_list
 
 _KINDS = {
@@ -21,17 +24,35 @@ _KINDS = {
     "bernoulli": ("per",),
     "value": (),
 }
-_MOST_ROWS = 50_000_000
+_COLUMNS = np.ndarray | pd.Series | pd.Categorical | pd.Index
 
 
-def is_recipe(design: Mapping[str, Any]) -> bool:
-    """Or else it holds the columns of a table."""
+def is_recipe(design: Mapping[str, Any], model: ModelSpec) -> bool:
+    """Or else it holds the columns of a table, in which a single value fills its column."""
     entries = list(design.values())
-    if any(isinstance(entry, np.ndarray | pd.Series | pd.Categorical) for entry in entries):
-        return False
+    if any(isinstance(entry, Mapping) for entry in entries):
+        return True
+    lists = [entry for entry in entries if is_list(entry) or isinstance(entry, _COLUMNS)]
+    are_distinct = all(len(set(map(str, entry))) == len(entry) for entry in lists)
+    if any(isinstance(entry, _COLUMNS) for entry in entries):
+        constants = {*_sizes(model), *grouping.covariates(model.parsed)}
+        single = [name for name, entry in design.items() if np.isscalar(entry)]
+        return are_distinct and any(name not in constants for name in single)
     if not all(isinstance(entry, list) for entry in entries) or len({*map(len, entries)}) > 1:
         return True
-    return all(len(set(map(str, entry))) == len(entry) for entry in entries)
+    return are_distinct
+
+
+def with_lists(recipe: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: x.tolist() if isinstance(x, _COLUMNS) else x for name, x in recipe.items()}
+
+
+def _sizes(model: ModelSpec) -> set[str | None]:
+    """The columns that only give the rows' trials, weights or offsets."""
+    formula = model.parsed
+    named = {*grouping.names_in([*model.response_pair, *formula.offsets]), model.weights}
+    labels = [x for own in grouping.factor_columns(formula).values() for x in own]
+    return named - {*grouping.covariates(formula), *labels}
 
 
 def is_random(recipe: Mapping[str, Any]) -> bool:
@@ -44,9 +65,9 @@ def is_random(recipe: Mapping[str, Any]) -> bool:
     )
 
 
-def follow(recipe: Mapping[str, Any], values: Values, keys: np.ndarray) -> Tables:
+def follow(recipe: Mapping[str, Any], model: ModelSpec, values: Values, keys: np.ndarray) -> Tables:
     """A table for each key."""
-    table = _Growing(values, len(keys))
+    table = _Growing(model, values, len(keys))
     for (name, entry), own in zip(recipe.items(), threefry.split(keys, len(recipe)), strict=True):
         values.attempt(table.add, str(name), entry, own)
     values.require_no_problems()
@@ -60,8 +81,10 @@ def follow(recipe: Mapping[str, Any], values: Values, keys: np.ndarray) -> Table
 
 
 class _Growing:
-    def __init__(self, values: Values, count: int) -> None:
-        self.values, self.owner = values, np.arange(count)
+    def __init__(self, model: ModelSpec, values: Values, count: int) -> None:
+        self.model, self.values, self.owner = model, values, np.arange(count)
+        self.parents: dict[str, list[str]] = {}  # of a crossed count that the formula nests
+        self.may_grow = False  # whether a parameter has set the number of rows so far
         self.columns: dict[str, np.ndarray] = {}
         self.codes: dict[str, np.ndarray] = {}  # of the factors: from 0 in each table
         self.labels: dict[str, list[str]] = {}  # where a column holds places in them
@@ -76,6 +99,8 @@ class _Growing:
             raise SimstudyError(
                 f"design, '{name}': {unknown('key', word, [*kinds, *_KINDS[kinds[0]]])}"
             )
+        if not self.model.response_pair and str(self.model.response) == name:
+            raise SimstudyError(f"design: '{name}' is the response, which is simulated.")
         rest = {word: entry[word] for word in entry if word != kinds[0]}
         getattr(self, f"_{kinds[0]}")(name, entry[kinds[0]], keys, **rest)
 
@@ -83,17 +108,23 @@ class _Growing:
         """With None, each row is a level."""
         if factor is None:
             return np.arange(len(self.owner)) - np.searchsorted(self.owner, self.owner)
-        if not isinstance(factor, str) or factor not in self.codes:
-            raise SimstudyError(
-                f"design, '{name}': {unknown('earlier factor', factor, self.codes)}"
-            )
-        return self.codes[factor]
+        parts = []
+        for part in grouping.parts_of(factor, self.codes):
+            if not isinstance(part, str) or part not in self.codes:
+                problem = unknown("earlier factor", part, self.codes)
+                raise SimstudyError(f"design, '{name}': {problem}")
+            parts.append(self.codes[part])
+        return ranks(self.owner, joint(parts)) if parts[1:] else parts[0]
+
+    def _units(self, name: str, factor: Any) -> np.ndarray:
+        """What gets a draw of its own. Under (1 | clinic/patient), a patient is one clinic's."""
+        parents = self.parents.get(factor) if isinstance(factor, str) else None
+        return self._factor(name, [*parents, factor] if parents else factor)
 
     def _copies(self, counts: Any) -> np.ndarray:
         """Repeat each row, and number its copies."""
         counts = np.broadcast_to(counts, self.owner.shape)
-        if counts.sum() > _MOST_ROWS:
-            raise SimstudyError(f"The design is too large: it has over {_MOST_ROWS:,} rows.")
+        require_few_rows(counts.sum(dtype=float))
         self.owner = self.owner.repeat(counts)
         for held in self.columns, self.codes:
             held.update({name: column.repeat(counts) for name, column in held.items()})
@@ -102,11 +133,38 @@ class _Growing:
     def _count(
         self, name: str, given: Any, keys: np.ndarray, within: Any = None, cv: Any = 0
     ) -> None:
-        parent = 0 * self.owner if within is None else self._factor(name, within)
-        given = self.values.get(given) if is_list(self.values.get(given)) else [given]
-        listed = [self.values.count(each, f"design: the count of '{name}'") for each in given]
-        counts = np.resize(listed or [1], parent.max() + 1) * np.ones((len(keys), 1), int)
-        if (spread := self.values.number(cv, f"design: the cv of '{name}'", 0)) > 0:
+        if name in _sizes(self.model):
+            raise SimstudyError(
+                f"design: '{name}' is a count, which adds rows numbered from 1, but the model "
+                "takes it as each row's trials, weight or offset. For a constant, write "
+                f"{{value: {given}}}."
+            )
+        items = self.values.get(given) if is_list(self.values.get(given)) else [given]
+        listed = [self.values.count(each, f"design: the count of '{name}'") for each in items]
+        spread = self.values.number(cv, f"design: the cv of '{name}'", 0)
+        if not listed:
+            raise SimstudyError(f"design: the list of counts of '{name}' is empty.")
+        require_few_rows(max(listed))
+        if within is None:
+            if len(set(listed)) > 1 or (spread > 0 and self.codes):
+                example = f", as in within: {[*self.codes][-1]}" if self.codes else ""
+                raise SimstudyError(
+                    f"design: unequal counts of '{name}' need `within`, the earlier factor whose "
+                    f"levels have them{example}."
+                )
+            parent = 0 * self.owner
+            nested_in = grouping.parents_of(name, self.model.parsed, self.codes)
+            self.parents[name] = [other for other in nested_in if other in self.codes]
+        else:
+            parent = self._units(name, within) if spread > 0 else self._factor(name, within)
+            if len(listed) > parent.max() + 1 and not self.may_grow and not self.values.problems:
+                raise SimstudyError(
+                    f"design: '{name}' has {len(listed)} counts, but '{within}' has only "
+                    f"{parent.max() + 1} levels."
+                )
+        self.may_grow |= spread > 0 or any(isinstance(x, str) for x in [given, *items])
+        counts = np.resize(listed, parent.max() + 1) * np.ones((len(keys), 1), int)
+        if spread > 0:
             shares = gammaincinv(spread**-2, threefry.uniform(keys, counts.shape[1:])) * spread**2
             counts = np.maximum(np.round(counts * shares), 1).astype(int)
         own, first = counts[self.owner, parent], (counts.cumsum(1) - counts)[self.owner, parent]
@@ -118,7 +176,20 @@ class _Growing:
         levels = self.values.get(given)
         if not (is_list(levels) and len(levels)):
             raise SimstudyError(f"design: '{name}' needs a list of values, not {given!r}.")
-        return list(levels)
+        if odd := [x for x in levels if x is None or is_list(x) or isinstance(x, Mapping)]:
+            raise SimstudyError(
+                f"design: a value of '{name}' is a number or a label, not {odd[0]}."
+            )
+        settings, words = self.values.settings, [x for x in levels if isinstance(x, str)]
+        labels = [word for word in words if word not in settings]
+        if labels and len(words) < len(levels):
+            for word in (word for word in labels if misspelt(word, list(settings))):
+                raise SimstudyError(f"design, '{name}': {unknown('parameter', word, settings)}")
+        # Among labels, one may happen to be the name of a parameter such as its own effect.
+        return [
+            x if labels and not isinstance(settings.get(x), str) else self.values.get(x)
+            for x in levels
+        ]
 
     def _set(self, name: str, levels: list[Any], places: np.ndarray) -> None:
         if any(isinstance(level, str) for level in levels):
@@ -130,12 +201,15 @@ class _Growing:
 
     def _values(self, name: str, given: Any, keys: np.ndarray) -> None:
         levels = self._levels(name, given)
+        self.may_grow |= isinstance(given, str)
         self._set(name, levels, self._copies(len(levels)))
 
     def _assign(
-        self, name: str, given: Any, keys: np.ndarray, to: Any = None, random: bool = False
+        self, name: str, given: Any, keys: np.ndarray, to: Any = None, random: Any = False
     ) -> None:
         levels, turn = self._levels(name, given), 0 * self.owner
+        if (random := self.values.get(random)) not in (True, False, None):
+            raise SimstudyError(f"design, '{name}': random is true or false, not {random!r}.")
         for stream, factor in enumerate(to if is_list(to) else [to], 1):
             codes = self._factor(name, factor)
             if random:
@@ -145,9 +219,14 @@ class _Growing:
                 codes = drawn.argsort(1).argsort(1)[self.owner, codes]
             turn = turn + codes
         self._set(name, levels, turn % len(levels))
+        if turn.max() + 1 < len(levels) and not self.may_grow and not self.values.problems:
+            raise SimstudyError(
+                f"design: '{name}' has {len(levels)} values, but there are only {turn.max() + 1} "
+                f"{'rows so far' if to is None else f'levels of {to!r}'} to assign them to."
+            )
 
     def _drawn(self, name: str, draw: Any, keys: np.ndarray, per: Any) -> np.ndarray:
-        codes = self._factor(name, per)
+        codes = self._units(name, per)
         return draw(keys, (int(codes.max()) + 1,))[self.owner, codes]
 
     def _pair(self, name: str, given: Any, meaning: str) -> list[float]:

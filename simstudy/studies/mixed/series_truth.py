@@ -22,7 +22,7 @@ def series_covariance(given: "TrueValues", term: Repeated, values: Values) -> Se
     if "residual_sd" in given.dispersion:
         values.problems += ["Give the errors' residual_sd or their sd, not both."] * bool(sd)
         sd = {subject: given.dispersion["residual_sd"]}
-    if given.icc:
+    if given.icc != {}:
         values.problems.append(f"With {term.structure}(...), give corr in place of icc.")
     groups = term.group.levels if term.group else ("",)
 

@@ -58,7 +58,7 @@ class Simulator:
     names: Mapping[str, str] | None = None
 
     def sample(self, values: Values) -> Tables:
-        return tables_of(self.design, values, SAMPLE_KEYS)
+        return tables_of(self.design, self.model, values, SAMPLE_KEYS)
 
     def targets(self, template: Design) -> dict[str, str]:
         """A name that a coefficient has gets an underscore."""
@@ -70,7 +70,9 @@ class Simulator:
         sample = self.sample(values)
         template = self.model.template(sample, self.pilot)
         truth = resolve(self.truth, template, values)
-        tables = sample if len(sample) == 1 else tables_of(self.design, values, for_design)
+        tables = (
+            sample if len(sample) == 1 else tables_of(self.design, self.model, values, for_design)
+        )
         design = self.coded(template, tables)
         values.require_no_problems()
         chosen = self.rows_at(values, for_at, sample, tables, template, design)
@@ -88,7 +90,9 @@ class Simulator:
             return self.model.with_response(frame, y[index, : len(frame)], own)
 
         expected = trials * model.family.ordinary.mean(model.predictors(truth.parameters))
-        gone = missing.lost(self.missing, values, for_missing, tables, y - expected, complete)
+        gone = missing.lost(
+            self.missing, values, for_missing, tables, design, y - expected, complete
+        )
         values.require_no_problems()
         seen, given = tables.real & ~gone, None
         if design.repeated:

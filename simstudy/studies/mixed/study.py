@@ -19,7 +19,9 @@ from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.families import FAMILIES
 from simstudy.fitting.result import Fit
 from simstudy.methods.method import COEFFICIENT
+from simstudy.models.choice import model_for
 from simstudy.studies.mixed import designs, methods, pilot, words
+from simstudy.studies.mixed.from_pilot import with_pilot
 from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.outline import outline
 from simstudy.studies.mixed.replicates import Replicates
@@ -27,7 +29,7 @@ from simstudy.studies.mixed.simulate import Simulator
 from simstudy.studies.mixed.tables import PerSet
 from simstudy.studies.mixed.truth import TrueValues
 from simstudy.studies.mixed.validation import problems_of
-from simstudy.studies.mixed.values import Values, is_list
+from simstudy.studies.mixed.values import Values, first_values, plain
 from simstudy.study import Batched, Parameter, Settings, Study
 
 log = logging.getLogger("simstudy")
@@ -48,13 +50,15 @@ KEYWORDS = (
 )
 
 
-def mixed_study(formula: str | Fit, family: str | None = None, **keywords: Any) -> Study:
+def mixed_study(
+    formula: str | Fit | None = None, /, family: str | None = None, **keywords: Any
+) -> Study:
     """A study of a mixed model on your own design. docs/own-design.md has the details.
 
     formula: the true model, as for `simstudy.fit`, with its `family`, `link`, `weights`,
         `zero_inflation` and `method`. Or a pilot fit, linear or not, which gives these, the truth
         and the design; or a `nonlinear_model`, which has no design. A pilot's parameters
-        `clusters` and `size` resize the factor `grow`. Any keyword overrides it.
+        `clusters` and `size` resize the factor `grow`. Any keyword overrides it, `formula` too.
     design: a DataFrame, a file, a function of the parameters and `rng`, or a mapping such as
         {"clinic": 10, "patient": {"count": 30, "within": "clinic"}}.
     coef, zero_coef: by the coefficient's name. Each number may be a parameter's name instead.
@@ -72,42 +76,15 @@ def mixed_study(formula: str | Fit, family: str | None = None, **keywords: Any) 
     given = {name: x for name, x in (keywords | {"family": family}).items() if x is not None}
     script = sys._getframe(1).f_globals.get("__file__")
     given.setdefault("name", Path(script).stem if script else "mixed_study")
+    if formula is None:
+        formula = given.pop("formula", None)
     if isinstance(formula, Fit):
         return build(with_pilot(formula, given), formula.data, model=pilot.model_of(formula))
+    if not isinstance(formula, str) or "formula" in given:
+        raise SimstudyError("A study needs one formula, such as 'y ~ x + (1|g)', or a pilot fit.")
     if "grow" in given:
         raise SimstudyError("grow names the factor of a pilot fit that `clusters` counts.")
     return build(given | {"formula": formula})
-
-
-def with_pilot(fit: Fit, given: dict[str, Any]) -> dict[str, Any]:
-    pilot.require_usable(fit, "design" in given)
-    model = pilot.model_of(fit)
-    found = {name: getattr(model, name) for name in _OF_MODEL} | pilot.estimates(fit)
-    if "family" in given and given["family"] != fit.family:
-        dropped = ("link", "method", "zero_inflation", "zero_coef", *_DISPERSIONS)
-        found = {name: value for name, value in found.items() if name not in dropped}
-    if "formula" in given:
-        found.pop("method", None)
-    if "design" not in given:
-        found["design"] = design = pilot.resizable(fit, given.get("grow"))
-        found["missing"] = pilot.LOST if fit.design.repeated else None
-        found["parameters"] = {
-            "clusters": Parameter(int(design.cluster.max()) + 1, "clusters", at_least=2),
-            "size": Parameter(None, "rows a cluster; by default the pilot's", kind=int, at_least=1),
-        }
-    factors = list(found["sd"])
-    for name in ("sd", "corr", "icc"):
-        if name in given and not isinstance(given[name], Mapping) and len(factors) == 1:
-            given[name] = {factors[0]: given[name]}
-    if isinstance(given.get("icc"), Mapping):
-        found["sd"] = {name: x for name, x in found["sd"].items() if name not in given["icc"]}
-    if fit.design.repeated and "residual_sd" in given:
-        del found["sd"]
-    merged = found | given
-    for name in ("coef", "zero_coef", "sd", "corr", "parameters"):
-        if hasattr(given.get(name), "items"):
-            merged[name] = found.get(name, {}) | dict(given[name].items())
-    return merged
 
 
 def build(
@@ -123,17 +100,18 @@ def build(
     model.parsed, model.distribution  # noqa: B018 (nothing else can be checked without them)
     parameters = _mapping(given, "parameters")
     truth = TrueValues(
-        **{name: _plain(given[name]) for name in _OF_TRUTH if name in given},
-        dispersion={name: _plain(given[name]) for name in _DISPERSIONS if name in given},
+        **{name: plain(given[name]) for name in _OF_TRUTH if name in given},
+        dispersion={name: plain(given[name]) for name in _DISPERSIONS if name in given},
     )
     at = given.get("at")
     at = as_table(at).copy() if isinstance(at, str | Path | Mapping | pd.DataFrame) else at
-    design, lost = designs.kept(given.get("design")), given.get("missing")
+    design, lost = designs.kept(given.get("design"), model), given.get("missing")
     true_model = replace(model, method=None, cluster=None, working=None)
     simulator = Simulator(true_model, design, truth, lost, at, pilot_data, names)
     analyses = _analyses(model, _mapping(given, "analyses"))
-    values = Values({name: _first(value) for name, value in parameters.items()})
+    values = Values(first_values(parameters))
     raise_problems(problems_of(simulator, analyses, values))
+    analyses = _with_chosen_method(model, analyses, simulator, values)
     if unused := [name for name in parameters if name not in values.used]:
         log.warning("The data do not depend on the parameters %s.", listing(unused))
     return _study(simulator, analyses, parameters, values, given["name"])
@@ -146,22 +124,6 @@ def _mapping(given: Mapping[str, Any], name: str) -> dict[str, Any]:
     if name == "parameters" and (odd := [key for key in value if not key.isidentifier()]):
         raise SimstudyError(f"A parameter's name has letters, digits and _, unlike {listing(odd)}.")
     return dict(value)
-
-
-def _plain(value: Any) -> Any:
-    """A copy, in types whose digest does not depend on a library's version."""
-    if isinstance(value, pd.DataFrame | np.ndarray | np.generic):
-        return np.asarray(value).tolist()
-    if hasattr(value, "items"):
-        return {name: _plain(item) for name, item in value.items()}
-    return list(map(_plain, value)) if is_list(value) else value
-
-
-def _first(declared: Any) -> Any:
-    value = declared.default if isinstance(declared, Parameter) else declared
-    if isinstance(value, list | range | np.ndarray) and len(value):
-        return _plain(value[0])
-    return value
 
 
 def _analyses(model: ModelSpec, given: Mapping[str, Any]) -> dict[str, ModelSpec]:
@@ -188,6 +150,25 @@ def _analyses(model: ModelSpec, given: Mapping[str, Any]) -> dict[str, ModelSpec
         )
     raise_problems(problems)
     return found or {"": model}
+
+
+def _with_chosen_method(
+    model: ModelSpec, analyses: Mapping[str, ModelSpec], simulator: Simulator, values: Values
+) -> dict[str, ModelSpec]:
+    """A `method` that is not the default also holds for each other formula that it can fit."""
+    found = dict(analyses)
+    if model.method is None or all(x.method for x in analyses.values()):
+        return found
+    sample = simulator.sample(values)
+
+    def fitters(own: ModelSpec) -> tuple[str, ...]:
+        return model_for(own.template(sample, simulator.pilot)).fitters
+
+    if (method := str(model.method).lower()) != fitters(model)[0]:
+        for prefix, own in analyses.items():
+            if own.method is None and method in fitters(own)[1:]:
+                found[prefix] = own.with_keywords(method=method)
+    return found
 
 
 def _study(

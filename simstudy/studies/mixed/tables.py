@@ -11,6 +11,14 @@ import pandas as pd
 from simstudy.data.read import as_table
 from simstudy.errors import SimstudyError
 
+_MOST_ROWS = 50_000_000
+
+
+def require_few_rows(count: float) -> None:
+    """Before they are made."""
+    if count > _MOST_ROWS:
+        raise SimstudyError(f"The design is too large: it has over {_MOST_ROWS:,} rows.")
+
 
 @dataclass(frozen=True, eq=False)
 class Tables:

@@ -101,12 +101,17 @@ def _dispersion(given: TrueValues, design: Design, values: Values) -> float:
     return internal
 
 
+def effect_names(design: Design) -> dict[str, list[str]]:
+    """By grouping factor."""
+    factors = design.by_factor.items()
+    return {factor: [x for term in terms for x in term.names] for factor, terms in factors}
+
+
 def _roots(
     given: TrueValues, design: Design, dispersion: float, values: Values
 ) -> tuple[np.ndarray, ...]:
     """For each term."""
-    factors = design.by_factor
-    names = {factor: [x for term in terms for x in term.names] for factor, terms in factors.items()}
+    factors, names = design.by_factor, effect_names(design)
     sd, corr, icc = (
         of_factors(getattr(given, what), list(factors), what, values)
         for what in ("sd", "corr", "icc")

@@ -9,13 +9,13 @@ from simstudy.data.columns import Factor, listing
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
 from simstudy.models.choice import model_for
-from simstudy.studies.mixed import missing
+from simstudy.studies.mixed import designs, dropout, missing
 from simstudy.studies.mixed.batches import takes_same_response
 from simstudy.studies.mixed.model_spec import ModelSpec, examples
 from simstudy.studies.mixed.simulate import SAMPLE_KEYS, Simulator
 from simstudy.studies.mixed.tables import Tables
 from simstudy.studies.mixed.truth import resolve
-from simstudy.studies.mixed.values import Values
+from simstudy.studies.mixed.values import Values, is_list
 
 
 def problems_of(
@@ -63,6 +63,13 @@ def _check_rows(simulator: Simulator, template: Design, sample: Tables, values: 
     for name, group in design.groups.items():
         if len(np.unique(group.codes)) < 2:
             values.problems.append(f"'{name}' has one group only. A mixed model needs several.")
+    if is_list(simulator.at) and model.weights:
+        given = designs.as_given(simulator.design, model, values, SAMPLE_KEYS)
+        if len(given.frame) < len(sample.frame):
+            raise SimstudyError(
+                f"The weights '{model.weights}' repeat the design's rows, so their positions "
+                "change. Give at as a table, or as a function of the design."
+            )
     values.attempt(simulator.rows_at, values, SAMPLE_KEYS, sample, sample, template, design)
     y = np.zeros((len(SAMPLE_KEYS), sample.sizes.max()))
 
@@ -72,7 +79,10 @@ def _check_rows(simulator: Simulator, template: Design, sample: Tables, values: 
             frame, np.resize(examples(model.distribution), len(frame)), np.ones(len(frame))
         )
 
-    missing.lost(simulator.missing, values, SAMPLE_KEYS, sample, y, complete)
+    missing.lost(simulator.missing, values, SAMPLE_KEYS, sample, design, y, complete)
+    if isinstance(simulator.missing, Mapping):
+        first = sample.take(np.zeros(1, int))
+        values.problems += dropout.doubts(simulator.missing, first, model.coded(template, first))
 
 
 def _check_analysis(

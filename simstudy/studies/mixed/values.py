@@ -7,14 +7,36 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from simstudy.errors import SimstudyError, describe, locate, raise_problems, unknown
+from simstudy.study import Parameter
 
 
 def is_list(value: Any) -> bool:
     return isinstance(value, list | tuple | range) or (
         isinstance(value, np.ndarray) and value.ndim > 0
     )
+
+
+def plain(value: Any) -> Any:
+    """A copy, in types whose digest does not depend on a library's version."""
+    if isinstance(value, pd.DataFrame | np.ndarray | np.generic):
+        return np.asarray(value).tolist()
+    if hasattr(value, "items"):
+        return {name: plain(item) for name, item in value.items()}
+    return list(map(plain, value)) if is_list(value) else value
+
+
+def first_values(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """The first cell of a study's grid."""
+    found = {}
+    for name, declared in parameters.items():
+        value = declared.default if isinstance(declared, Parameter) else declared
+        if isinstance(value, list | range | np.ndarray) and len(value):
+            value = plain(value[0])
+        found[name] = value
+    return found
 
 
 class Values:

@@ -19,6 +19,11 @@ from simstudy.models.generalized.model import GeneralizedMixedModel
 from simstudy.models.interface import Estimates, Forecast, Model, Prediction
 from simstudy.models.structure import Rows, elimination_order, require_nesting, term_of
 
+_ON_KNOWN_VARIANCES = (
+    " Weights are only relative, and the residual variance is still estimated. Known sampling "
+    "variances, as in a meta-analysis, are another model, which simstudy does not fit."
+)
+
 
 class LinearMixedModel(
     GaussianModel[LmmEstimates], Posterior[LmmEstimates], Forecasts[LmmEstimates]
@@ -35,9 +40,10 @@ class LinearMixedModel(
         elimination_order(self.design.random)
         for effect in self.design.random:
             if effect.group.n_known == self.design.n_rows and np.ptp(effect.Z[:, 0]) == 0:
+                hint = "" if self.design.weights is None else _ON_KNOWN_VARIANCES
                 raise SimstudyError(
                     f"Each level of '{effect.group.name}' has one row, so its variance cannot be "
-                    "told from the residual variance."
+                    f"told from the residual variance.{hint}"
                 )
 
     @cached_property

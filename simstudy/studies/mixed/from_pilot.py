@@ -1,0 +1,174 @@
+"""The keywords of a study that starts from a fit: the pilot's own, under those that are given."""
+
+import logging
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.data.columns import listing
+from simstudy.data.design import Design
+from simstudy.errors import SimstudyError
+from simstudy.fitting.result import Fit
+from simstudy.studies.mixed import designs, grouping, pilot
+from simstudy.studies.mixed.correlations import of_factors
+from simstudy.studies.mixed.model_spec import ModelSpec
+from simstudy.studies.mixed.resizing import resizable
+from simstudy.studies.mixed.simulate import SAMPLE_KEYS
+from simstudy.studies.mixed.tables import Tables
+from simstudy.studies.mixed.truth import INTERCEPT, effect_names
+from simstudy.studies.mixed.values import Values, first_values, plain
+from simstudy.study import Parameter
+
+log = logging.getLogger("simstudy")
+
+Keywords = dict[str, Any]
+
+
+def with_pilot(fit: Fit, given: Keywords) -> Keywords:
+    pilot.require_usable(fit, "design" in given)
+    if "design" in given and "grow" in given:
+        raise SimstudyError("grow resizes the pilot's own rows, so it cannot go with a design.")
+    own = pilot.model_of(fit)
+    keywords = _model_keywords(own, fit, given)
+    model = own.with_keywords(**keywords)
+    _compare_meanings(own, model, given)
+    is_same = all(x not in given for x in ("formula", "family", "zero_inflation", "cluster"))
+
+    found = keywords | pilot.estimates(fit)
+    if "design" not in given:
+        found |= _own_rows(fit, model, given, is_same)
+    template = fit.design if is_same else _template(fit, model, found | given)
+    if not is_same:
+        found = _still_meant(found, fit.design, template)
+    merged = found | given
+    for name in ("coef", "zero_coef", "parameters"):
+        if hasattr(given.get(name), "items"):
+            merged[name] = found.get(name, {}) | dict(given[name].items())
+    if template.repeated and "residual_sd" in given:
+        found["sd"] = {}
+    return merged | _variances(found, given, template)
+
+
+def _model_keywords(own: ModelSpec, fit: Fit, given: Keywords) -> Keywords:
+    found = {each.name: getattr(own, each.name) for each in fields(ModelSpec)}
+    if given.get("family", fit.family) != fit.family:
+        found |= dict.fromkeys(["link", "method", "zero_inflation"])
+    if "formula" in given:
+        found |= dict.fromkeys(["method", "working"])
+    return found | {name: given[name] for name in found if name in given}
+
+
+def _compare_meanings(own: ModelSpec, model: ModelSpec, given: Keywords) -> None:
+    """The pilot's weights and estimates must not come to mean something else unnoticed."""
+    then, now = own.distribution, model.distribution
+    same_weights = (then.linear, then.bounded) == (now.linear, now.bounded)
+    if own.weights and "weights" not in given and not same_weights:
+        raise SimstudyError(
+            f"The weights '{own.weights}' mean one thing in the pilot's {then.name} model and "
+            f"another in a {now.name} one. If the new meaning is wanted, give weights again."
+        )
+    if (own.response, then.link) != (model.response, now.link):
+        log.warning(
+            "The pilot's estimates are of %s with the %s link, and the truth is of %s with the %s "
+            "link. Those that are not given anew keep their numbers on the new scale.",
+            *(own.response, then.link.name, model.response, now.link.name),
+        )
+
+
+def _own_rows(fit: Fit, model: ModelSpec, given: Keywords, is_same: bool) -> Keywords:
+    frame, design = pilot.rows_of(fit)
+    if not is_same:
+        design = model.template(Tables.of([frame]))
+        if design.n_dropped:
+            raise SimstudyError(f"The pilot has missing values in {listing(design.missing)}.")
+    rows = resizable(frame, model, design, given.get("grow"), _other_factors(given))
+    counted = f"levels of {rows.factor}" if rows.factor else "rows"
+    parameters = {
+        "clusters": Parameter(int(rows.cluster.max()) + 1, counted, at_least=2),
+        "size": Parameter(None, "rows a cluster; by default the pilot's", kind=int, at_least=1),
+    }
+    missing = pilot.LOST if fit.design.repeated else None
+    return {"design": rows, "missing": missing, "parameters": parameters}
+
+
+def _other_factors(given: Keywords) -> list[str]:
+    """The columns by which an analysis or the dropout groups the rows."""
+    found = []
+    if isinstance(missing := given.get("missing"), Mapping):
+        found += map(str, grouping.parts_of(missing.get("by"), ()))
+    analyses = given.get("analyses")
+    for analysis in analyses.values() if isinstance(analyses, Mapping) else ():
+        if isinstance(analysis, Mapping):
+            found.append(str(analysis.get("cluster")))
+            analysis = analysis.get("formula")
+        with suppress(SimstudyError):  # it is reported with the study's other mistakes
+            text = analysis.formula if isinstance(analysis, Fit) else str(analysis)
+            factors = grouping.factor_columns(ModelSpec(text).parsed)
+            found += [name for own in factors.values() for name in own]
+    return found
+
+
+def _template(fit: Fit, model: ModelSpec, keywords: Keywords) -> Design:
+    design = designs.kept(keywords["design"], model)
+    if isinstance(design, designs.Resized):
+        return model.template(Tables.of([design.frame]), fit.data)
+    values = Values(first_values(keywords.get("parameters") or {}))
+    return model.template(designs.tables_of(design, model, values, SAMPLE_KEYS), fit.data)
+
+
+def _still_meant(found: Keywords, then: Design, now: Design) -> Keywords:
+    """The estimates that another model has a place for, by their names."""
+    kept = dict(found)
+    kept["coef"] = {name: x for name, x in found["coef"].items() if name in now.names}
+    zeros = now.further["zeros"].names if "zeros" in now.further else ()
+    kept["zero_coef"] = {x: y for x, y in found.get("zero_coef", {}).items() if x in zeros}
+    if not kept["zero_coef"]:
+        del kept["zero_coef"]
+    if (old := then.distribution.dispersion) and (now.family != then.family or now.repeated):
+        kept.pop(old.name, None)
+    if then.repeated or now.repeated:
+        is_alike = then.repeated and now.repeated and then.groups.keys() == now.groups.keys()
+        return kept if is_alike else kept | {"sd": {}, "corr": {}}
+
+    kept["sd"], kept["corr"] = {}, {}
+    old_names, new_names = effect_names(then), effect_names(now)
+    spelt = {frozenset(factor.split(":")): factor for factor in old_names}
+    for factor, names in new_names.items():
+        if (earlier := spelt.get(frozenset(factor.split(":")))) is None:
+            continue
+        effects = old_names[earlier]
+        sds = dict(zip(effects, found["sd"][earlier], strict=True))
+        kept["sd"][factor] = {name: sds[name] for name in names if name in sds}
+        if names[1:]:
+            corr = pd.DataFrame(found["corr"].get(earlier, [[1.0]]), effects, effects)
+            matrix = corr.reindex(index=names, columns=names, fill_value=0.0).to_numpy()
+            sizes = [len(term.names) for term in now.by_factor[factor]]
+            term = np.repeat(np.arange(len(sizes)), sizes)
+            matrix = np.where(np.eye(len(names)), 1.0, matrix * (term[:, None] == term))
+            kept["corr"][factor] = matrix.tolist()
+    return kept
+
+
+def _variances(found: Keywords, given: Keywords, template: Design) -> Keywords:
+    """What is given for one factor, or for one of its effects by name, leaves the rest alone."""
+    names, values = effect_names(template), Values({})
+    factors = list(template.groups) if template.repeated else list(names)
+    sd, corr, icc = (
+        of_factors(plain(given.get(what, {})), factors, what, values)
+        for what in ("sd", "corr", "icc")
+    )
+    values.require_no_problems()
+    sds = found.get("sd", {}) | sd
+    for factor, effects in names.items():
+        own = found.get("sd", {}).get(factor, {})
+        own = dict(own) if isinstance(own, Mapping) else dict(zip(effects, own, strict=True))
+        if factor in icc:
+            own.pop(INTERCEPT, None)
+        if isinstance(sd.get(factor), Mapping) or (factor in icc and factor not in sd):
+            sds[factor] = own | dict(sd.get(factor, {}))
+    sds = {factor: own for factor, own in sds.items() if own != {}}
+    return {"sd": sds, "corr": found.get("corr", {}) | corr, "icc": icc}
