@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from simstudy.fitting.result import Fit
 
 _NONLINEAR = "start", "group", "random", "fixed", "covariance"
-_NOT_NONLINEAR = "weights", "link", "zero_inflation"
+_NOT_NONLINEAR = "weights", "link", "zero_inflation", "cluster", "working"
 
 
 def file_parser(verb: str, description: str | None, example: str) -> argparse.ArgumentParser:
@@ -51,6 +51,8 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         "mcem or mcem_prior",
     )
     add("--weights", metavar="COLUMN", help="each row's precision, or a proportion's trials")
+    add("--cluster", metavar="COLUMN", help="for robust tests; with no random term, it fits a GEE")
+    add("--working", help="of a GEE: independence (default), exchangeable, ar1 or 'ar1(visit)'")
     add("--seed", type=int, default=1, help="for whatever draws random numbers; default: 1")
     add = parser.add_argument_group("a nonlinear model, such as 'y ~ a + b * x^c'").add_argument
     add("--group", metavar="COLUMN", help="the column that names each series")

@@ -142,6 +142,8 @@ class Family(ABC):
 
     def mean_slope(self, at: Predictors) -> NDArray:
         """d mean / d eta, in NumPy. It is exact where the mean is the inverse link."""
+        if type(self).mean is Family.mean:
+            return self.link.slope(np.asarray(at.eta))
         above, below = at.eta + _STEP, at.eta - _STEP
         rise = self.mean(at.with_eta(above)) - self.mean(at.with_eta(below))
         run = self.link.inverse(above) - self.link.inverse(below)

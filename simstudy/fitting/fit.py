@@ -6,6 +6,7 @@ from typing import Any
 
 from simstudy.data.design import make_design
 from simstudy.errors import raise_problems, unknown
+from simstudy.fitting.marginal import MarginalFit
 from simstudy.fitting.result import Fit
 from simstudy.fitting.series import SeriesFit
 from simstudy.models.choice import model_for
@@ -22,6 +23,8 @@ def fit(
     link: str | None = None,
     weights: str | None = None,
     zero_inflation: str | None = None,
+    cluster: str | None = None,
+    working: str | None = None,
     **options: Any,
 ) -> Fit:
     """Fit a model, written as for lme4 or mmrm. With no random term it is R's lm or glm.
@@ -38,8 +41,13 @@ def fit(
         binomial proportion it is the number of trials; otherwise it multiplies the row's log
         density.
     zero_inflation: for counts, a formula such as "~ x" for the log odds of an extra zero.
+    cluster: the column of independent clusters, for tests such as "cr2"; by default the outermost
+        factor. With no random term it makes the model a GEE.
+    working: a GEE's correlation: "independence" (the default), "exchangeable", "ar1" by the rows'
+        order, or "ar1(visit)" by a column's levels.
     """
     model = {"link": link, "weights": weights, "zero_inflation": zero_inflation}
+    model |= {"cluster": cluster, "working": working}
     result = fit_quietly(formula, data, family, method, **model, **options)
     for remark in result.remarks:
         log.warning("%s", remark)
@@ -55,14 +63,17 @@ def fit_quietly(
     link: str | None = None,
     weights: str | None = None,
     zero_inflation: str | None = None,
+    cluster: str | None = None,
+    working: str | None = None,
     **options: Any,
 ) -> Fit:
     """For callers that show the remarks themselves, or have shown them."""
-    design = make_design(formula, data, family, weights, link, zero_inflation)
+    design = make_design(formula, data, family, weights, link, zero_inflation, cluster, working)
     model = model_for(design)
     fitter = model.fitter_named(method)
     keywords: dict[str, Any] = {"family": design.family, "link": link, "weights": weights}
     keywords |= {"zero_inflation": zero_inflation, "method": fitter}
+    keywords |= {"cluster": cluster, "working": working}
     raise_problems(unknown("option", name, keywords) for name in options)
-    result = SeriesFit if design.repeated else Fit
+    result = SeriesFit if design.repeated else MarginalFit if design.formula.working else Fit
     return result(model, fitter, partial(fit_quietly, formula, **keywords))

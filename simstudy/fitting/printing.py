@@ -17,6 +17,7 @@ _MOST_CORRELATIONS = 12  # coefficients, as in lme4
 _METHODS = {
     "reml": "REML",
     "ml": "maximum likelihood",
+    "gee": "generalised estimating equations",
     "pl": "pseudo-likelihood",
     "laplace": "maximum likelihood (Laplace approximation)",
     "quadrature": "maximum likelihood (adaptive Gauss-Hermite quadrature)",
@@ -166,7 +167,7 @@ def coefficient_table(fit: "Fit") -> pd.DataFrame:
     gaussian = fit.design.distribution.linear
     if _converged(fit) and "satterthwaite" in fit.tests:
         table["df"] = fit.df
-    if "df" in table or not gaussian:
+    if "df" in table or not gaussian or fit.design.formula.working:
         tails = 2 * stdtr(table.get("df", np.inf), -table["statistic"].abs())
         table["p"] = tails if _converged(fit) else np.nan
     return table

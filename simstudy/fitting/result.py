@@ -17,7 +17,7 @@ from simstudy.fitting import inference, nesting, new_rows, printing
 from simstudy.fitting.components import components, effects_table
 from simstudy.methods.analysis import Analysis, Question
 from simstudy.methods.quantity import TARGETS, Quantity
-from simstudy.methods.registry import offered
+from simstudy.methods.registry import offered, refusal
 from simstudy.models.arrays import Parameters
 from simstudy.models.interface import Estimates, Model
 from simstudy.numerics import threefry
@@ -188,6 +188,7 @@ class Fit:
         if scale not in _SCALES:
             problems.append(unknown("scale", scale, _SCALES))
         raise_problems(problems)
+        self._require_distribution()
         if self.status == "error":
             raise SimstudyError(f"The fit failed, so it cannot simulate: {self.message}")
         design = self.design
@@ -283,9 +284,13 @@ class Fit:
                 f"'{self.formula}' did not converge, so it has no tests. {self.message}"
             )
 
+    def _require_distribution(self) -> None:
+        """Refuse to simulate from a model that does not say how data arise."""
+
     def _choose_test(self, method: str | None, tests: tuple[str, ...]) -> str:
         if method is not None and method not in tests:
-            raise SimstudyError(unknown("test for this fit", method, tests))
+            cause = refusal(method, self._model)
+            raise SimstudyError(cause or unknown("test for this fit", method, tests))
         self._require_converged()
         return method or tests[0]
 

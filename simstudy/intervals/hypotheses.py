@@ -77,12 +77,12 @@ def satterthwaite_df(matrix: Matrix, covariance: Covariance, slopes: Slopes) -> 
 def inverse_root(covariance: Covariance) -> Covariance:
     """W with W V W' = I, or NaN for a data set whose V is not positive definite."""
     sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
-    values, vectors = _eigh(covariance / sd[..., None] / sd[..., None, :])
+    values, vectors = safe_eigh(covariance / sd[..., None] / sd[..., None, :])
     roots = np.sqrt(np.where(values > _SINGULAR, values, np.nan))
     return vectors.mT / roots[..., None] / sd[..., None, :]
 
 
-def _eigh(matrix: Covariance) -> tuple[ByContrast, Covariance]:
+def safe_eigh(matrix: Covariance) -> tuple[ByContrast, Covariance]:
     """One data set's NaN must not stop the others."""
     finite = np.isfinite(matrix).all((-2, -1))[..., None]
     values, vectors = np.linalg.eigh(np.where(finite[..., None], matrix, 0))
@@ -100,7 +100,7 @@ def satterthwaite_f(estimate: ByContrast, covariance: Covariance, slopes: Slopes
 
     The covariance and the slopes are those of the contrasts.
     """
-    each = satterthwaite_df(_eigh(covariance)[1].mT, covariance, slopes)
+    each = satterthwaite_df(safe_eigh(covariance)[1].mT, covariance, slopes)
     fewest, pooled = each.min(-1), 2 + 1 / (1 / (each - 2)).mean(-1)
     return wald_f(estimate, covariance, np.where(fewest <= 2, fewest, pooled))
 

@@ -17,7 +17,7 @@ from simstudy.methods.method import Answers, InCheck, Method
 from simstudy.methods.quantity import TARGETS
 from simstudy.methods.scales import on_each_scale, with_outcome
 from simstudy.methods.wald import AT_THE_MODES, Predictor, has_data
-from simstudy.models.abilities import Limits, known_or_fresh, with_own_levels
+from simstudy.models.abilities import Limits, Marginal, known_or_fresh, with_own_levels
 from simstudy.models.arrays import Effects, Parameters
 from simstudy.models.interface import Estimates, Model
 from simstudy.models.structure import term_of
@@ -85,7 +85,7 @@ TEST = Method(
     "parametric_bootstrap",
     _test,
     "A coefficient's t statistic, against those of refits to simulated data.",
-    when=has_data,
+    when=lambda model, fitter: has_data(model, fitter) and not isinstance(model, Marginal),
     options=OPTIONS,
     size=8,
     cost=_SECONDS_A_DRAW,

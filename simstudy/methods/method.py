@@ -40,12 +40,14 @@ class Method:
     targets: `COEFFICIENT`, and those of `fit.predict`.
     needs: the abilities that a model must have; see `models/abilities.py`.
     when: a further condition, on the model and its fitter.
+    refuses: a condition that a user could mend. It gives the cause, to follow "X does not apply:".
     for_one_fit: options whose default is another outside a study.
     default_for: targets for which it is the default though it is not the first in the registry.
     jointly: the test that several contrasts are 0, from the analysis and their matrix,
         [sets or 1, q, p]. It too may ask by name for `key`, `seed` and any of the options.
     by_delta: it also serves smooth functions of the parameters, such as a risk difference, as the
         contrast that is their tangent at the estimates.
+    cluster_specific: it estimates the coefficients within a cluster, even beside a marginal model.
     alike: it needs data sets that differ only in their responses, and gets others one at a time.
     size, cost: data sets at a time in a study, and rough seconds for each (a bootstrap: each draw).
     revision: raise it when its results change, so that stores compute them again.
@@ -58,12 +60,14 @@ class Method:
     targets: tuple[str, ...] = (COEFFICIENT,)
     needs: tuple[type, ...] = ()
     when: Callable[[Model, str], bool] | None = None
+    refuses: Callable[[Model], str | None] | None = None
     options: Mapping[str, Parameter] = field(default_factory=dict)
     for_one_fit: Mapping[str, int] = field(default_factory=dict)
     default_for: tuple[str, ...] = ()
     in_check: WhenChecked = InCheck.IF_NAMED
     jointly: Callable[..., JointTest] | None = None
     by_delta: bool = True
+    cluster_specific: bool = False
     alike: bool = False
     size: int = 512
     cost: float = 2e-4
@@ -82,4 +86,6 @@ class Method:
         return all(issubclass(kind, ability) for ability in self.needs)
 
     def serves(self, model: Model, fitter: str) -> bool:
-        return self.suits(type(model)) and (self.when is None or self.when(model, fitter))
+        if not self.suits(type(model)) or (self.refuses is not None and self.refuses(model)):
+            return False
+        return self.when is None or self.when(model, fitter)

@@ -7,7 +7,16 @@ from math import inf
 from numbers import Integral, Real
 
 from simstudy.errors import unknown
-from simstudy.methods import bootstrap, conformal, posterior, profile, small_sample, wald
+from simstudy.methods import (
+    bootstrap,
+    cluster_level,
+    conformal,
+    posterior,
+    profile,
+    robust,
+    small_sample,
+    wald,
+)
 from simstudy.methods.method import COEFFICIENT, InCheck, Method
 from simstudy.methods.papers import jiang2002, mmrm
 from simstudy.methods.papers.yang2013 import entries as yang2013
@@ -15,12 +24,19 @@ from simstudy.models.interface import Model
 from simstudy.study import Parameter
 
 REGISTRY: list[Method] = [
+    robust.CR2_FOR_GEE,
     small_sample.SATTERTHWAITE,
     wald.TEST,
     wald.BETWEEN_WITHIN,
     small_sample.KENWARD_ROGER,
     profile.PROFILE,
     bootstrap.TEST,
+    robust.CR0,
+    robust.CR2,
+    robust.CR3,
+    robust.MODEL_BASED,
+    cluster_level.CLUSTER_MEANS,
+    cluster_level.PERMUTATION,
     wald.NORMAL,
     *jiang2002.ENTRIES,
     *mmrm.ENTRIES,
@@ -86,6 +102,12 @@ class Offered:
 
 def offered(model: Model, fitter: str) -> Offered:
     return Offered([entry for entry in REGISTRY if entry.serves(model, fitter)])
+
+
+def refusal(name: str, model: Model) -> str | None:
+    """Why the method of this name does not serve the model, where it can say."""
+    causes = (entry.refuses(model) for entry in REGISTRY if entry.name == name and entry.refuses)
+    return next((f"{name} does not apply: {cause}" for cause in causes if cause), None)
 
 
 def offered_to_kind(kind: type[Model]) -> Offered:

@@ -52,6 +52,8 @@ def _between_within_df(analysis: Analysis, matrix: NDArray) -> NDArray:
         (group.codes, [effect.Z for effect in design.by_factor.get(name, ())])
         for name, group in design.groups.items()
     ]
+    if design.cluster and not factors:
+        factors = [(design.cluster.codes, [])]
     return between_within_df(matrix, design.X, weights, factors) + np.zeros((len(model), 1))
 
 

@@ -1,7 +1,9 @@
 """What only some models can do. A method names those that it needs, and knows no more of them."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +12,8 @@ from numpy.typing import NDArray
 from simstudy.data.design import Design
 from simstudy.families.family import Predictors
 from simstudy.models.arrays import Effects, Held, Parameters, by_row
+from simstudy.models.clustered.cells import Cells
+from simstudy.models.clustered.covariance import Equations
 from simstudy.models.interface import Estimates, Forecast, Kernel, Model
 from simstudy.study import Interval
 
@@ -45,6 +49,22 @@ class SmallSample(CovarianceSlopes[Kernel]):
     @abstractmethod
     def kenward_roger(self, estimates: Estimates[Kernel]) -> tuple[NDArray, NDArray]:
         """At a REML fit: the adjusted covariance, and the slopes of the unadjusted one."""
+
+
+class Marginal(Model[Kernel]):
+    """Its coefficients are those of the population's mean. It does not say how data arise."""
+
+    @cached_property
+    def cells(self) -> Cells:
+        return Cells(self)
+
+    @abstractmethod
+    def equations(self, estimates: Estimates[Kernel]) -> Iterator[tuple[NDArray, list[Equations]]]:
+        """For runs of the data sets that were fitted, in the columns X @ `cells.whitener`."""
+
+    @abstractmethod
+    def model_based_covariance(self, estimates: Estimates[Kernel]) -> NDArray:
+        """Of the coefficients, if the working covariance is true."""
 
 
 class Limits(NamedTuple):

@@ -9,6 +9,7 @@ from simstudy.data.design import Design
 from simstudy.data.formula import Formula
 from simstudy.errors import SimstudyError
 from simstudy.families.family import Family
+from simstudy.models.clustered.model import GeeModel
 from simstudy.models.gaussian.linear import LinearModel
 from simstudy.models.gaussian.mixed.model import LinearMixedModel
 from simstudy.models.gaussian.repeated.model import RepeatedMeasuresModel
@@ -39,6 +40,8 @@ def kind_of(formula: Formula, family: Family) -> type[Model]:
         )
     if formula.repeated:
         return RepeatedMeasuresModel
+    if formula.working:
+        return GeeModel
     if family.linear:
         return LinearMixedModel if formula.random else LinearModel
     if family.pools and [term.terms for term in formula.random] == [((),)]:

@@ -40,6 +40,8 @@ def mixed_methods(
     link: str | None = None,
     weights: str | None = None,
     zero_inflation: str | None = None,
+    cluster: str | None = None,
+    working: str | None = None,
     **options: Any,
 ) -> dict[str, Batched]:
     """Methods for a `Study` whose simulator returns a DataFrame, or a mapping of columns.
@@ -50,7 +52,7 @@ def mixed_methods(
     methods: any of the fit's `tests` and `intervals`; by default Wald's test and a t test.
     options: of those methods, such as `bootstrap=199`.
     """
-    model = ModelSpec(formula, family, link, weights, zero_inflation, method)
+    model = ModelSpec(formula, family, link, weights, zero_inflation, method, cluster, working)
     kind = kind_of(model.parsed, model.distribution)
     known = offered_to_kind(kind)
     wanted = [methods] if isinstance(methods, str) else list(methods or steps.usual_tests(known))

@@ -35,6 +35,7 @@ def require_usable(fit: Fit, has_design: bool) -> None:
 
 
 def require_fitted(fit: Fit) -> None:
+    fit._require_distribution()
     if fit.status in ("error", "not_converged"):
         raise SimstudyError(
             "The model could not be fitted, so there is nothing to simulate from. "
@@ -46,9 +47,8 @@ def model_of(fit: Fit) -> ModelSpec:
     given = fit._again.keywords
     if not fit.design.nonlinear:
         weights = fit.design.weights_column
-        return ModelSpec(
-            fit.formula, fit.family, given["link"], weights, given["zero_inflation"], fit.method
-        )
+        own = {name: given[name] for name in ("link", "zero_inflation", "cluster", "working")}
+        return ModelSpec(fit.formula, fit.family, weights=weights, method=fit.method, **own)
     from simstudy.studies.mixed.curve_spec import CurveSpec  # its kernels take long to import
 
     return CurveSpec(

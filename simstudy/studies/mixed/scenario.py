@@ -9,7 +9,7 @@ from simstudy.fitting.fit import fit_quietly
 from simstudy.studies.mixed.study import mixed_study
 from simstudy.study import Study
 
-_OF_FIT = ("family", "method", "link", "weights", "zero_inflation")
+_OF_FIT = ("family", "method", "link", "weights", "zero_inflation", "cluster", "working")
 
 
 def from_file(keys: Mapping[str, Any], file: Path) -> Study:

@@ -1,0 +1,219 @@
+"""Cluster-robust covariances of coefficients, from any model's estimating equations. In NumPy.
+
+With x a cluster's slopes, V its working covariance and M the inverse information, its residuals
+are multiplied by:
+
+    CR0  nothing (Liang and Zeger 1986);
+    CR2  the symmetric A with A (V - x M x') A = V (Bell and McCaffrey 2002; Pustejovsky and Tipton
+         2018), so that the covariance is unbiased if V is right;
+    CR3  (I - x M x' V^-1)^-1 (Mancl and DeRouen 2001), which is the jackknife in a linear model.
+
+Inside, the coefficients are in coordinates in which M is the identity.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simstudy.intervals.hypotheses import JointTest, f_test, inverse_root, safe_eigh, wald_f
+from simstudy.models.clustered.covariance import Covariance, Equations
+
+_LONE = 1e-8  # the least of the information that the other clusters must have, in any direction
+_ROUNDING = 1e-9  # of the longest vector, what is left of one that adds nothing to a basis
+_RIDGE = 1e-14
+_PRODUCTS = 4  # powers of V in a basis; with serial correlation, the next
+_SERIAL_PRODUCTS = 16
+_WHOLE_SERIES = 40  # slots, up to which a series needs no basis
+
+
+class _Part(NamedTuple):
+    """A panel, with V^-1 x in place of x. Its `information` and `scores` are by cluster."""
+
+    weighted: NDArray
+    residuals: NDArray
+    covariance: Covariance
+    information: NDArray
+    scores: NDArray
+
+
+class _Adjusted(NamedTuple):
+    """CR2's scores of a panel. With V = L L', `x` is L^-1 x and `loadings` is L' A V^-1 x."""
+
+    scores: NDArray  # [sets, clusters, p]
+    x: NDArray  # [sets, clusters, p, rank]
+    loadings: NDArray
+
+
+class Sandwich:
+    """Of some data sets. Contrasts are [sets or 1, q, p], in the columns of the equations."""
+
+    def __init__(self, equations: Sequence[Equations]) -> None:
+        weighted = [each.covariance.solve(each.x) for each in equations]
+        pairs = list(zip(weighted, equations, strict=True))
+        information = [own @ each.x.mT for own, each in pairs]
+        self._root = inverse_root(np.sum([each.sum(1) for each in information], axis=0))
+        root = self._root[:, None]
+        # The equations of a linearised model are not quite solved at its estimates.
+        score = np.sum([_scores(own, each.residuals).sum(1) for own, each in pairs], axis=0)
+        step = score[:, None, None] @ root.mT @ root
+        self._parts = []
+        for (own, each), informed in zip(pairs, information, strict=True):
+            own, residuals = root @ own, each.residuals - step @ each.x
+            informed, scores = root @ informed @ root.mT, _scores(own, residuals)
+            self._parts.append(_Part(own, residuals, each.covariance, informed, scores))
+
+    @cached_property
+    def _lone(self) -> list[NDArray]:
+        """For each cluster, the projection on the directions that it alone informs."""
+        found = []
+        for part in self._parts:
+            projection = np.zeros(part.information.shape)
+            suspect = np.einsum("scii->sc", part.information) > 1 - _LONE
+            shares, directions = safe_eigh(part.information[suspect])
+            projection[suspect] = (directions * (shares > 1 - _LONE)[:, None]) @ directions.mT
+            found.append(projection)
+        return found
+
+    def rests_on_one_cluster(self, contrasts: NDArray) -> NDArray:
+        """[sets, q]: no residual shows the error of such a contrast."""
+        own = contrasts @ self._root.mT
+        lone = np.sum([each.sum(1) for each in self._lone], axis=0)
+        return (own @ lone * own).sum(-1) > _LONE * (own**2).sum(-1)
+
+    @cached_property
+    def _adjusted(self) -> list[_Adjusted]:
+        return [_bias_reduced(part) for part in self._parts]
+
+    def influence(self, kind: str, contrasts: NDArray) -> NDArray:
+        """[sets, clusters, q], whose cross-product is the contrasts' covariance."""
+        if kind == "cr0":
+            scores = [part.scores for part in self._parts]
+        elif kind == "cr2":
+            scores = [part.scores for part in self._adjusted]
+        else:
+            scores = []
+            for part, lone in zip(self._parts, self._lone, strict=True):
+                others = np.eye(lone.shape[-1]) - part.information + lone
+                scores.append(np.linalg.solve(others, part.scores[..., None])[..., 0])
+        return np.concatenate(scores, axis=1) @ (self._root @ contrasts.mT)
+
+    def _moments(self, contrasts: NDArray) -> tuple[list[NDArray], NDArray]:
+        """Of CR2's influences if V is right: those of clusters i and j have the covariance
+
+            [i == j] own_i own_i' - shared_i shared_j'.
+
+        `own` is by panel, [sets, clusters, q, rank], and `shared` is [sets, clusters, q, p].
+        """
+        turned = (contrasts @ self._root.mT)[:, None]
+        own = [turned @ part.loadings for part in self._adjusted]
+        shared = [each @ part.x.mT for each, part in zip(own, self._adjusted, strict=True)]
+        return own, np.concatenate(shared, axis=1)
+
+    def satterthwaite_df(self, contrasts: NDArray) -> NDArray:
+        """[sets, q], for CR2's variance of each contrast."""
+        by_panel, shared = self._moments(contrasts)
+        own = np.concatenate([_squares(each) for each in by_panel], axis=1)
+        explained, by_contrast = _squares(shared), shared.swapaxes(1, 2)
+        across = ((by_contrast.mT @ by_contrast) ** 2).sum((2, 3))
+        return (own - explained).sum(1) ** 2 / ((own * (own - 2 * explained)).sum(1) + across)
+
+    def wishart_df(self, contrasts: NDArray) -> NDArray:
+        """[sets], of the Wishart distribution with the total variance of CR2's covariance."""
+        by_panel, shared = self._moments(contrasts)
+        own = np.concatenate([each @ each.mT for each in by_panel], axis=1)
+        white = inverse_root((own - shared @ shared.mT).sum(1))[:, None]
+        own, shared = white @ own @ white.mT, white @ shared
+        sets, clusters, q, p = shared.shape
+        flat = shared.reshape(sets, clusters, q * p)
+        products = (flat.mT @ flat).reshape(sets, q, p, q, p)
+        across = (products * (products + products.swapaxes(2, 4))).sum((1, 2, 3, 4))
+        explained = shared @ shared.mT
+        total = (_variance(own - explained) - _variance(explained)).sum(1) + across
+        return q * (q + 1) / total
+
+
+def hotelling_f(estimate: NDArray, covariance: NDArray, wishart_df: NDArray) -> JointTest:
+    """Pustejovsky and Tipton's (2018) approximation by Hotelling's T squared."""
+    q = estimate.shape[-1]
+    df = np.where(wishart_df > q - 1, wishart_df - q + 1, np.nan)
+    return f_test(wald_f(estimate, covariance, np.inf).statistic * df / wishart_df, q, df)
+
+
+def _scores(weighted: NDArray, residuals: NDArray) -> NDArray:
+    return np.einsum("scpn,scn->scp", weighted, residuals[:, :, 0])
+
+
+def _squares(vectors: NDArray) -> NDArray:
+    return np.einsum("...i,...i->...", vectors, vectors)
+
+
+def _variance(covariance: NDArray) -> NDArray:
+    """The summed variances of the entries of z z', for a normal z with this covariance."""
+    return np.einsum("...ii->...", covariance) ** 2 + (covariance**2).sum((-2, -1))
+
+
+def _bias_reduced(part: _Part) -> _Adjusted:
+    """With V = L L' and F = L' L, A is L (F (I - H) F)^(-1/2) L', for the whitened hat matrix H."""
+    weighted, residuals, covariance = _reduced(part)
+    lower = _cholesky(covariance)
+    x, square = weighted @ lower, lower.mT @ lower
+    explained = x @ square
+    values, vectors = safe_eigh(square @ square - explained.mT @ explained)
+    turned = vectors.mT @ square
+    informed_by_others = values > _LONE * _squares(turned)
+    factor = (x @ vectors) / np.sqrt(np.where(informed_by_others, values, np.inf))[:, :, None]
+    return _Adjusted(_scores(factor, residuals @ lower @ vectors), x, factor @ turned)
+
+
+def _reduced(part: _Part) -> tuple[NDArray, NDArray, NDArray]:
+    """V^-1 x, the residuals and V, in a basis outside which A changes nothing that counts."""
+    p, slots = part.weighted.shape[2:]
+    if slots <= max(p, _WHOLE_SERIES * part.covariance.serial):
+        return part.weighted, part.residuals, part.covariance.times(np.eye(slots)[None, None])
+    basis, multiplied = _basis(part.weighted, part.covariance)
+    return part.weighted @ basis.mT, part.residuals @ basis.mT, multiplied @ basis.mT
+
+
+def _basis(start: NDArray, covariance: Covariance) -> tuple[NDArray, NDArray]:
+    """Orthonormal vectors that span V^-1 x, x, V x and so on; and V times them.
+
+    With one grouping factor and equal variances the span soon ends, and A is exact. Otherwise the
+    basis ends first, as in Lanczos's method, and A is very near.
+    """
+    sets, clusters, p, slots = start.shape
+    powers = _SERIAL_PRODUCTS if covariance.serial else _PRODUCTS
+    basis, size = np.empty((sets, clusters, p * powers, slots)), 0
+    multiplied, candidates = [], start
+    for _ in range(powers):
+        before, least = size, _ROUNDING**2 * _squares(candidates).max(2)[..., None]
+        for place in range(candidates.shape[2]):
+            vector = _outside(candidates[:, :, place : place + 1], basis[:, :, :size])
+            adds = _squares(vector) > least
+            if adds.any() or not size:
+                vector = _outside(vector, basis[:, :, :size])  # again, for what rounding left
+                length = np.sqrt(np.where(adds, _squares(vector), np.inf))
+                basis[:, :, size] = vector[:, :, 0] / length
+                size += 1
+        if size == before:
+            break
+        candidates = covariance.times(basis[:, :, before:size])
+        multiplied.append(candidates)
+    return basis[:, :, :size], np.concatenate(multiplied, axis=2)
+
+
+def _outside(vector: NDArray, basis: NDArray) -> NDArray:
+    return vector - (vector @ basis.mT) @ basis if basis.shape[2] else vector
+
+
+def _cholesky(covariance: NDArray) -> NDArray:
+    """A cluster with a shorter basis than others has rows of zeros, which get any variance."""
+    identity = np.eye(covariance.shape[-1])
+    finite = np.isfinite(covariance).all((-2, -1), keepdims=True)
+    covariance = np.where(finite, covariance, identity)
+    diagonal = np.einsum("...ii->...i", covariance)
+    trace = np.einsum("...ii->...", covariance)[..., None]
+    diagonal += np.where(trace > 0, trace, 1) * np.where(diagonal > 0, _RIDGE, 1)
+    return np.where(finite, np.linalg.cholesky(covariance), np.nan)

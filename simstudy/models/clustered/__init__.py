@@ -1,0 +1,1 @@
+"""Any model as independent clusters, for sandwiches and cluster summaries; and GEE."""

@@ -1,0 +1,132 @@
+"""The covariance of each cluster's responses, as something to multiply by and to solve with.
+
+None is stored as a matrix of a cluster's size squared. Vectors are [sets, clusters, k, slots].
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Effects(NamedTuple):
+    """They add scale * z z' within each of their levels.
+
+    level: [clusters, slots], rising by 0 or 1 from slot to slot; None where a level is a cluster.
+    scale: [sets, 1, 1, 1], or a number.
+    """
+
+    z: NDArray
+    level: NDArray | None = None
+    scale: NDArray | float = 1.0
+
+    def products(self, first: NDArray, second: NDArray) -> NDArray:
+        """Within each level: [sets, levels, k of the first, k of the second]."""
+        if self.level is None:
+            return self.scale * (first @ second.mT)
+        each = np.einsum("scan,scbn->sabcn", first, second, order="C")
+        starts = np.flatnonzero(np.diff(self.level.ravel(), prepend=-1))
+        totals = np.add.reduceat(each.reshape(*each.shape[:3], -1), starts, axis=-1)
+        return self.scale * np.moveaxis(totals, -1, 1)
+
+    def combined(self, weights: NDArray, vectors: NDArray) -> NDArray:
+        """Sums of the vectors, with the weights [sets, levels, vectors, sums] of each level."""
+        if self.level is not None:
+            return np.einsum("scnab,scan->scbn", weights[:, self.level], vectors)
+        return weights.mT * vectors if vectors.shape[2] == 1 else weights.mT @ vectors
+
+
+@dataclass(frozen=True, eq=False)
+class RandomEffects:
+    """Independent errors, and effects whose levels each lie within those of the later ones."""
+
+    variance: NDArray  # [sets, clusters, slots]
+    terms: Sequence[Effects] = ()
+    serial: ClassVar[bool] = False
+
+    def times(self, vectors: NDArray) -> NDArray:
+        found = self.variance[:, :, None] * vectors
+        for term in self.terms:
+            found = found + term.combined(term.products(term.z, vectors), term.z)
+        return found
+
+    def solve(self, vectors: NDArray) -> NDArray:
+        """By Woodbury's identity, one term after another."""
+        pending = [
+            each / self.variance[:, :, None] for each in (*(x.z for x in self.terms), vectors)
+        ]
+        for term in self.terms:
+            own, *pending = pending
+            inner = np.eye(own.shape[2]) + term.products(term.z, own)
+            inverse = 1 / inner if own.shape[2] == 1 else np.linalg.inv(inner)
+            pending = [
+                each - term.combined(inverse @ term.products(term.z, each), own) for each in pending
+            ]
+        return pending[0]
+
+
+@dataclass(frozen=True, eq=False)
+class BySubject:
+    """Independent subjects, who fill a cluster's slots one after another."""
+
+    matrices: NDArray  # [sets, clusters, subjects, visits, visits]
+    serial: ClassVar[bool] = True
+
+    @cached_property
+    def _inverses(self) -> NDArray:
+        return np.linalg.inv(self.matrices)
+
+    def times(self, vectors: NDArray) -> NDArray:
+        return _by_subject(self.matrices, vectors)
+
+    def solve(self, vectors: NDArray) -> NDArray:
+        return _by_subject(self._inverses, vectors)
+
+
+def _by_subject(matrices: NDArray, vectors: NDArray) -> NDArray:
+    split = vectors.reshape(*vectors.shape[:3], *matrices.shape[2:4]).swapaxes(2, 3)
+    found = (split @ matrices).swapaxes(2, 3)
+    return found.reshape(*found.shape[:3], -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Autoregressive:
+    """step: [sets, clusters, slots - 1], each slot's correlation with the next."""
+
+    sd: NDArray
+    step: NDArray
+    serial: ClassVar[bool] = True
+
+    def times(self, vectors: NDArray) -> NDArray:
+        scaled, step = vectors * self.sd[:, :, None], self.step[:, :, None]
+        earlier, later = scaled.copy(), scaled.copy()
+        for slot in range(step.shape[-1]):
+            earlier[..., slot + 1] += step[..., slot] * earlier[..., slot]
+            later[..., -slot - 2] += step[..., -slot - 1] * later[..., -slot - 1]
+        return (earlier + later - scaled) * self.sd[:, :, None]
+
+    def solve(self, vectors: NDArray) -> NDArray:
+        """The inverse is tridiagonal."""
+        found, step = vectors / self.sd[:, :, None], self.step[:, :, None]
+        innovations = (found[..., 1:] - step * found[..., :-1]) / (1 - step**2)
+        found[..., 1:] = innovations
+        found[..., :-1] -= step * innovations
+        return found / self.sd[:, :, None]
+
+
+Covariance = RandomEffects | BySubject | Autoregressive
+
+
+class Equations(NamedTuple):
+    """A panel's part in the estimating equations, the sum over clusters of x' V^-1 residuals = 0.
+
+    x: [sets, clusters, p, slots], the slopes of the means. An unused slot has zeros.
+    residuals: [sets, clusters, 1, slots].
+    """
+
+    x: NDArray
+    residuals: NDArray
+    covariance: Covariance

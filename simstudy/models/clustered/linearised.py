@@ -1,0 +1,122 @@
+"""The estimating equations of a model with independent errors, random effects or a series.
+
+They are exact for a Gaussian model or a GLM. A GLMM's are those of its linearisation at the
+predicted effects.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simstudy.data.design import Design
+from simstudy.models.arrays import SeriesCovariance, linear_predictor
+from simstudy.models.clustered.cells import Cells, Panel, local_codes, of_sets
+from simstudy.models.clustered.covariance import (
+    BySubject,
+    Covariance,
+    Effects,
+    Equations,
+    RandomEffects,
+)
+from simstudy.models.interface import Estimates, Model
+from simstudy.models.structure import elimination_order
+from simstudy.numerics.compile.data_sets import selected
+
+LEAST_VARIANCE = 1e-150  # where a fitted probability has rounded to 0 or 1
+_RIDGE = 1e-9  # a series on its boundary is singular
+
+
+class _Linear(NamedTuple):
+    """Of each cell's mean response, [sets, cells]. The variance is that of one of its rows."""
+
+    slope: NDArray
+    residual: NDArray
+    variance: NDArray
+
+
+def linearised_equations(
+    model: Model, estimates: Estimates, cells: Cells
+) -> Iterator[tuple[NDArray, list[Equations]]]:
+    """For runs of the data sets that were fitted, in the columns X @ `cells.whitener`."""
+    linear, parameters = _linear(model, estimates, cells), model.parameters(estimates)
+    for sets in cells.pieces(np.flatnonzero(estimates.scored)):
+        x, found = of_sets(cells.design.X, sets, 2) @ cells.whitener, []
+        for panel in cells.panels:
+            root_count = np.sqrt(panel.of(of_sets(cells.count, sets))) * panel.real
+            slope, residual, variance = (panel.of(each[sets]) for each in linear)
+            slope = (root_count * slope)[:, :, None]
+            covariance: Covariance
+            if parameters.series is None:
+                roots = [root[sets] for root in parameters.roots]
+                covariance = RandomEffects(variance, _terms(cells, panel, sets, roots, slope))
+            else:
+                series = selected(parameters.series, sets)
+                covariance = _by_subject(cells, panel, sets, series, root_count > 0)
+            residuals = np.where(root_count > 0, root_count * residual, 0)[:, :, None]
+            found.append(Equations(slope * panel.columns(x), residuals, covariance))
+        yield sets, found
+
+
+def _linear(model: Model, estimates: Estimates, cells: Cells) -> _Linear:
+    family, parameters, own = model.family, model.parameters(estimates), model.on(cells.design)
+    effects = None if family.linear else model.effects(estimates)
+    at = own.predictors(parameters, effects)
+    slope, residual = family.mean_slope(at), cells.mean - family.mean(at)
+    if effects:
+        residual += slope * (at.eta - linear_predictor(own.arrays, parameters.coef, None))
+    variance = family.variance(at, cells.trials) / (cells.trials**2 * cells.precision)
+    return _Linear(slope, residual, np.maximum(variance, LEAST_VARIANCE))
+
+
+def _terms(
+    cells: Cells, panel: Panel, sets: NDArray, roots: list[NDArray], slope: NDArray
+) -> list[Effects]:
+    """A factor that crosses others within the clusters has a column for each of its levels."""
+    random, found = cells.design.random, []
+    order, n_nested = elimination_order(random) if random else ([], 0)
+    for rank, place in enumerate(order):
+        effect = random[place]
+        z = slope * panel.columns(of_sets(effect.Z, sets, 2) @ roots[place])
+        local = local_codes(effect.group.codes, cells.cluster)[panel.cell]
+        if not local.any():
+            found.append(Effects(z))
+        elif rank < n_nested:
+            codes = effect.group.codes[panel.cell]
+            level = np.cumsum(np.diff(codes.ravel(), prepend=-1) != 0) - 1
+            found.append(Effects(z, level.reshape(codes.shape)))
+        else:
+            columns = [z * (local == each)[:, None] for each in range(local.max() + 1)]
+            found.append(Effects(np.concatenate(columns, axis=2)))
+    return found
+
+
+def _by_subject(
+    cells: Cells, panel: Panel, sets: NDArray, series: SeriesCovariance, used: NDArray
+) -> BySubject:
+    visits = cells.subject_slots or panel.cell.shape[1]
+    shape = len(panel.cell), -1, visits
+    matrices = _among_cells(cells.design, panel.cell.reshape(shape), series)
+    if cells.design.weights is not None:
+        scale = panel.of(of_sets(cells.precision, sets)) ** -0.5
+        scale = scale.reshape(len(scale), *shape)
+        matrices = matrices * scale[..., None] * scale[..., None, :]
+    used = used.reshape(len(used), *shape)
+    kept = np.where(np.eye(visits, dtype=bool), 1 + _RIDGE, used[..., None] & used[..., None, :])
+    return BySubject(matrices * kept)
+
+
+def _among_cells(design: Design, cell: NDArray, series: SeriesCovariance) -> NDArray:
+    """[sets, ..., visits, visits], for the cells [..., visits] of some subjects."""
+    term = design.repeated
+    assert term is not None
+    group = (0 * cell if term.group is None else term.group.codes[cell])[..., :1, None]
+    if term.visit is None:
+        points = term.times[cell]
+        apart = np.linalg.norm(points[..., None, :] - points[..., None, :, :], axis=-1)
+        steps = apart / series.unit.reshape(-1, *[1] * apart.ndim)
+        return series.sd[:, group, 0] ** 2 * series.corr[:, group, 0, 0] ** steps
+    matrices = series.sd[..., None] * series.corr * series.sd[..., None, :]
+    visit = term.visit.codes[cell]
+    return matrices[:, group, visit[..., None], visit[..., None, :]]
