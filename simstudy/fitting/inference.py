@@ -69,6 +69,16 @@ def _written_out(weights: Mapping[str, float]) -> str:
     return " ".join(parts).removeprefix("+ ")
 
 
+def contrasts_table(answers: Mapping[str, Interval], labels: pd.Index, method: str) -> pd.DataFrame:
+    """The answers are named by their places. A contrast that the method leaves out has NaN."""
+    if not answers:
+        raise SimstudyError(f"'{method}' cannot serve {listing(labels)} on this design.")
+    table = tests_table(list(answers.values()), method).set_axis(list(map(int, answers)))
+    if left_out := labels.delete(table.index).tolist():
+        log.warning("'%s' cannot serve %s on this design.", method, listing(left_out))
+    return table.reindex(range(len(labels))).set_axis(labels)
+
+
 def tests_table(answers: Sequence[Interval], method: str) -> pd.DataFrame:
     """Of one data set, with a row for each answer."""
     rows = []

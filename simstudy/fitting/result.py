@@ -242,7 +242,7 @@ class Fit:
         contrasts = {str(place): row for place, row in enumerate(weights.to_numpy())}
         settings = {"level": float(level), "bootstrap": int(bootstrap)}
         answers = self._answer(self._analysis(Question(contrasts)), method, seed, settings)
-        table = inference.tests_table(list(answers.values()), method).set_axis(weights.index)
+        table = inference.contrasts_table(answers, weights.index, method)
         table.attrs = {"method": method, "level": level}
         return table
 

@@ -194,7 +194,7 @@ CLUSTER_MEANS = Method(
     jointly=_cluster_means_f,
     by_delta=False,
     cluster_specific=True,
-    in_check=InCheck.ALWAYS,
+    in_check=InCheck.IF_NAMED,
 )
 PERMUTATION = Method(
     "permutation",
@@ -212,5 +212,5 @@ PERMUTATION = Method(
     for_one_fit={"permutations": 19_999},
     by_delta=False,
     cluster_specific=True,
-    in_check=InCheck.ALWAYS,
+    in_check=InCheck.IF_NAMED,
 )

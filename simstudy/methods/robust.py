@@ -128,7 +128,7 @@ def _method(
 CR2 = _method(
     "cr2",
     "A coefficient's t test, with the bias-reduced cluster-robust error and Satterthwaite's df.",
-    in_check=InCheck.ALWAYS,
+    in_check=InCheck.IF_NAMED,
     when=lambda model, _: not isinstance(model, Marginal),
 )
 CR2_FOR_GEE = replace(CR2, needs=(Marginal,), when=None)
@@ -139,7 +139,7 @@ CR0 = _method(
 CR3 = _method(
     "cr3",
     "A coefficient's t test, with the cluster-robust error of the jackknife.",
-    InCheck.ALWAYS,
+    InCheck.IF_NAMED,
 )
 
 

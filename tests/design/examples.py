@@ -37,6 +37,8 @@ FORMULAS = {
     "general_glmm": ("positive ~ x + (1|g)", "gamma"),
 }
 NAMES = [*FORMULAS, "nonlinear"]
+KINDS = [*NAMES, "gee"]
+"""A GEE cannot be the truth of a study, so tests/methods/test_by_cluster.py has its tests."""
 _QUICK = ("lm", "glm")
 EVERY_MODEL = pytest.mark.parametrize(
     "name", [x if x in _QUICK else pytest.param(x, marks=pytest.mark.long) for x in NAMES]
@@ -47,6 +49,8 @@ EVERY_MODEL = pytest.mark.parametrize(
 def fitted(name):
     if name in FORMULAS:
         return simstudy.fit(FORMULAS[name][0], DATA, FORMULAS[name][1])
+    if name == "gee":
+        return simstudy.fit("count ~ arm + x", DATA.assign(arm=DATA.g % 2), "poisson", cluster="g")
     start = {"a": 5, "b": 0.5}
     return simstudy.fit_nonlinear(
         "curved ~ a * (1 - exp(-b * x))", DATA, group="g", start=start, random="a"

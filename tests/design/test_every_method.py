@@ -18,8 +18,8 @@ from tests.design.examples import (
     EVERY_MODEL,
     FEW_DRAWS,
     FORMULAS,
+    KINDS,
     LEVEL,
-    NAMES,
     answers,
     fitted,
     methods_of,
@@ -41,8 +41,8 @@ def test_the_examples_have_every_model_and_every_method():
     for module in walk_packages(simstudy.models.__path__, "simstudy.models."):
         import_module(module.name)
     named = {kind for kind in kinds() if "name" in vars(kind) and not inspect.isabstract(kind)}
-    assert {type(fitted(name)._model) for name in NAMES} == named
-    assert {entry for name in NAMES for entry in fitted(name)._methods.entries} == set(REGISTRY)
+    assert {type(fitted(name)._model) for name in KINDS} == named
+    assert {entry for name in KINDS for entry in fitted(name)._methods.entries} == set(REGISTRY)
 
 
 @EVERY_MODEL

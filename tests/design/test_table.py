@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.design.examples import NAMES, fitted, methods_of
+from tests.design.examples import KINDS, fitted, methods_of
 
 PAGE = Path(__file__).parents[2] / "docs" / "architecture.md"
 
@@ -18,10 +18,10 @@ def offers(fit, method):
 
 
 def table():
-    fits, rows = [fitted(name) for name in NAMES], {}
+    fits, rows = [fitted(name) for name in KINDS], {}
     for method in dict.fromkeys(method for fit in fits for method in methods_of(fit)):
         rows.setdefault(tuple(offers(fit, method) for fit in fits), []).append(f"`{method}`")
-    lines = [["Methods", *(f"`{name}`" for name in NAMES)]]
+    lines = [["Methods", *(f"`{name}`" for name in KINDS)]]
     lines += [["---"] * len(lines[0]), *([", ".join(x), *marks] for marks, x in rows.items())]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
