@@ -29,6 +29,7 @@ from simstudy.data.variables import Coding, Variables
 from simstudy.errors import SimstudyError, raise_problems
 from simstudy.families import family_named
 from simstudy.families.family import Family
+from simstudy.numerics.runs import Runs
 
 __all__ = ["Columns", "Design", "Factor", "RandomEffect", "Repeated", "make_design"]
 
@@ -156,6 +157,21 @@ class Design:
         self.with_arrays(note)
         return any(extra_axes)
 
+    @property
+    def runs(self) -> Runs:
+        """Of rows that differ in nothing but their responses."""
+        matrices = [self.X, *(x.Z for x in self.random), *(x.X for x in self.further.values())]
+        alike = [group.codes for group in self.groups.values()]
+        alike += [self.cluster.codes] if self.cluster else []
+        alike += list(np.moveaxis(self.repeated.times, -1, 0)) if self.repeated else []
+        alike += [column for matrix in matrices for column in np.moveaxis(matrix, -1, 0)]
+        alike += [self.trials, self.offset, *(x.offset for x in self.further.values())]
+        alike += [each for each in (self.weights, self.times) if each is not None]
+        return Runs.of(self.n_rows, alike)
+
+    def firsts(self, runs: Runs) -> Self:
+        return self if runs.are_rows else self.take(runs.starts)
+
     def with_arrays(self, change: Change) -> Self:
         """With each array of numbers changed."""
         return replace(
@@ -202,6 +218,13 @@ class Design:
             )
         copies = np.repeat(np.arange(self.n_rows), weights.astype(int))
         return replace(self.take(copies), weights=None)
+
+    def for_tables(self, joined: pd.DataFrame, owner: np.ndarray) -> "Design":
+        """`for_new` of several data sets, with each row's. Their subjects may share labels."""
+        if not self.repeated:
+            return self.for_new(joined)
+        table = Variables(joined, self.coding, new=True)
+        return _build(self.formula, table, self.distribution, self.weights_column, owner)
 
     def for_new(self, new: Any, *, may_be_empty: bool = False) -> "Design":
         """The design of other rows. `y` is NaN where it is not given; new groups get new codes."""
@@ -300,7 +323,13 @@ def make_design(
     return design
 
 
-def _build(formula: Formula, table: Variables, family: Family, weights: str | None) -> Design:
+def _build(
+    formula: Formula,
+    table: Variables,
+    family: Family,
+    weights: str | None,
+    owner: np.ndarray | None = None,
+) -> Design:
     every = [*formula.fixed, *(term for x in formula.random for term in x.among or x.terms)]
     every += [term for _, own in formula.further for term in own.fixed]
     predictors = list(dict.fromkeys(node for term in every for node in term))
@@ -372,7 +401,7 @@ def _build(formula: Formula, table: Variables, family: Family, weights: str | No
     if table.new and not (estimable := aliasing.estimable(X) & ~rows.uninformed).all():
         design = replace(design.take(estimable), inestimable=tuple(positions[~estimable]))
     if design.repeated:
-        design.repeated.require_consistent(table.data, design.rows)
+        design.repeated.require_consistent(table.data, design.rows, owner)
     return design
 
 

@@ -26,6 +26,14 @@ class ModelMatrix(NamedTuple):
     terms: tuple[Term, ...]
 
 
+class _Column(NamedTuple):
+    """One variable's part in a column: `source` by level if it has `codes`, or else by row."""
+
+    name: str
+    source: np.ndarray
+    codes: np.ndarray | None
+
+
 def model_matrix(
     terms: Sequence[Term], values: Mapping[Node, Value], n: int, remark: Callable[[str], None]
 ) -> ModelMatrix:
@@ -38,16 +46,26 @@ def model_matrix(
             f"The model has {sum(widths):,} coefficients on {n:,} rows, {max(widths):,} of them "
             f"for '{widest}'. The limits are {MAX_COLUMNS:,} coefficients and {MAX_CELLS:,} cells."
         )
-    matrix = np.ones((n, sum(widths)), order="F")
-    names: list[str] = []
+    columns: list[tuple[_Column, ...]] = []
     for term, reduced in codings:
         choices = [list(_columns(node, values[node], node in reduced)) for node in term]
-        for parts in product(*reversed(choices)):
-            for _, source, codes in parts:
-                matrix[:, len(names)] *= source[codes]
-            names.append(":".join(name for name, *_ in reversed(parts)) or "(Intercept)")
+        columns += product(*reversed(choices))
+    names = [":".join(part.name for part in reversed(parts)) or "(Intercept)" for parts in columns]
     owners = tuple(term for term, width in zip(terms, widths, strict=True) for _ in range(width))
-    return ModelMatrix(np.ascontiguousarray(matrix), tuple(names), owners)
+    return ModelMatrix(_products(columns, n), tuple(names), owners)
+
+
+def _products(columns: Sequence[Sequence[_Column]], n: int) -> np.ndarray:
+    """From blocks of rows that fit the cache."""
+    matrix = np.empty((n, len(columns)))
+    for start in range(0, n, _BLOCK):
+        rows = slice(start, start + _BLOCK)
+        block = np.ones(matrix[rows].shape[::-1])
+        for column, parts in zip(block, columns, strict=True):
+            for _, source, codes in parts:
+                column *= source[rows] if codes is None else source.take(codes[rows])
+        matrix[rows] = block.T
+    return matrix
 
 
 def _levels(value: Value) -> tuple[str, ...]:
@@ -63,10 +81,7 @@ def _width(value: Value, by_contrasts: bool) -> int:
     return count - 1 if count > MAX_COLUMNS else (value.contrast or Contrast()).width(count)
 
 
-def _columns(
-    node: Node, value: Value, by_contrasts: bool
-) -> Iterator[tuple[str, np.ndarray, np.ndarray | slice]]:
-    """Each column's name, and an array with the index that makes the column of it."""
+def _columns(node: Node, value: Value, by_contrasts: bool) -> Iterator[_Column]:
     if levels := _levels(value):
         matrix, suffixes = np.eye(len(levels)), list(levels)
         if by_contrasts:
@@ -75,12 +90,12 @@ def _columns(
             suffixes = [""]  # programs know the coefficient by this name
         codes = value.codes
         for suffix, column in zip(suffixes, matrix.T, strict=True):
-            yield f"{node}{suffix}", column, codes
+            yield _Column(f"{node}{suffix}", column, codes)
         return
     matrix = value.array.reshape(len(value.array), -1)
     numbered = matrix.shape[1] > 1 or arguments_of(node, "poly")
     for suffix, column in zip(value.suffixes if numbered else [""], matrix.T, strict=True):
-        yield f"{node}{suffix}", column, slice(None)
+        yield _Column(f"{node}{suffix}", column, None)
 
 
 def _by_contrasts(

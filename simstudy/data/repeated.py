@@ -56,21 +56,31 @@ class Repeated:
         visit, group = both(self.visit, other.visit), both(self.group, other.group)
         return Repeated(self.structure, subject, visit, points, group)
 
-    def require_consistent(self, data: pd.DataFrame, positions: np.ndarray) -> None:
-        """One row a visit, and one group a subject."""
+    def require_consistent(
+        self, data: pd.DataFrame, positions: np.ndarray, owner: np.ndarray | None = None
+    ) -> None:
+        """One row a visit, and one group a subject. Each `owner` of rows has its own subjects."""
+        subject = self.subject.codes
+        if owner is not None:
+            subject = subject + len(self.subject.levels) * owner[positions]
 
         def describe(row: int) -> str:
             label = self.subject.levels[self.subject.codes[row]]
             return f"{locate(data, positions[row])}: subject '{label}'"
 
-        for row in np.flatnonzero(self.keys.duplicated())[:1]:
+        step, later = np.diff(subject), np.diff(self.times[:, 0]) > 0
+        in_order = ((step > 0) | (step == 0) & later).all()  # then none repeats: a quick test
+        repeats = (
+            [] if in_order else pd.MultiIndex.from_arrays([subject, *self.times.T]).duplicated()
+        )
+        for row in np.flatnonzero(repeats)[:1]:
             if self.visit:
                 when = f"visit '{self.visit.levels[self.visit.codes[row]]}'"
             else:
                 when = f"time {np.asarray(self.coordinates)[row]}"
             raise SimstudyError(f"{describe(row)} has two rows for {when}.")
         if group := self.group:
-            first = pd.Series(group.codes).groupby(self.subject.codes).transform("first")
+            first = pd.Series(group.codes).groupby(subject).transform("first")
             for row in np.flatnonzero(group.codes != first.to_numpy())[:1]:
                 raise SimstudyError(f"{describe(row)} is in more than one group of '{group.name}'.")
 

@@ -31,6 +31,11 @@ class Coding:
 
     learnt: dict[object, Any] = field(default_factory=dict)
 
+    @property
+    def columns(self) -> list[str]:
+        """The names of those that were read."""
+        return [key[1] for key in self.learnt if isinstance(key, tuple) and key[0] == "kind"]
+
 
 class Variables:
     """Evaluates on every row, with NaN where a cell is missing.

@@ -38,6 +38,8 @@ class Binomial(PooledFamily):
         return y * success + (trials - y) * failure
 
     def log_constant(self, y: Any, trials: Any) -> Any:
+        if isinstance(y, np.ndarray) and np.max(trials, initial=0) <= 1:  # 0/1 data have none
+            return np.zeros(np.broadcast_shapes(y.shape, np.shape(trials)))
         return log_choose(trials, y)
 
     def sample(self, keys: Keys, at: Predictors, trials: Array, most_trials: float) -> Array:

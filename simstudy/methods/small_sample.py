@@ -69,4 +69,5 @@ KENWARD_ROGER = Method(
     needs=(SmallSample,),
     jointly=_kenward_roger_f,
     cost=4e-4,
+    revision=2,
 )

@@ -45,7 +45,9 @@ def _f_test(analysis: Analysis, matrix: NDArray, df: NDArray | float = np.inf) -
 def _between_within_df(analysis: Analysis, matrix: NDArray) -> NDArray:
     model = analysis.model
     design = model.linearised(analysis.estimates)
-    weights = model.kept * (design.trials > 0)
+    runs = design.runs
+    design = design.firsts(runs)
+    weights = runs.totals(model.kept) * (design.trials > 0)
     if design.weights is not None and design.counts_rows:
         weights = weights * np.ceil(design.weights)
     factors = [

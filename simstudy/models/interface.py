@@ -19,7 +19,7 @@ from simstudy.errors import SimstudyError, unknown
 from simstudy.families.family import Family, Predictors
 from simstudy.families.sampling import draw_responses
 from simstudy.models.arrays import Arrays, Effects, Parameters, predictors
-from simstudy.models.simulate import NORMAL, Shapes, Simulated, draw_effects, standard
+from simstudy.models.simulate import NORMAL, Shapes, Simulated, draw_effects, draw_errors
 from simstudy.numerics import threefry
 from simstudy.numerics.compile.data_sets import selected
 from simstudy.study import Status
@@ -299,7 +299,7 @@ class Model(ABC, Generic[Kernel]):
         at = self.predictors(parameters, effects)
         at = at.with_eta(np.broadcast_to(at.eta, (len(keys), self.design.n_rows)))
         if self.family.linear:
-            drawn = standard(shapes.errors, keys, self.design.n_rows)
+            drawn = draw_errors(shapes.errors, keys, self.design.n_rows)
             y = at.eta + self._errors(drawn, at, parameters)
         else:
             y = draw_responses(self.family, keys, at, self.design.trials)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from simstudy.families.effects import DISTRIBUTIONS
 from simstudy.families.family import Predictors
 from simstudy.models.arrays import Arrays, Effects
-from simstudy.numerics import threefry
+from simstudy.numerics import bulk_random, threefry
 
 
 class Shapes(NamedTuple):
@@ -34,6 +34,13 @@ def standard(distribution: str, keys: NDArray, count: int) -> NDArray:
     if distribution != "normal":
         known = known._replace(from_keys=None)
     return known.standard(keys, count)
+
+
+def draw_errors(distribution: str, keys: NDArray, count: int) -> NDArray:
+    """As `standard`. They are so many that normal ones repay a compiled program."""
+    if distribution == "normal":
+        return bulk_random.in_numpy(bulk_random.normal64, keys, count)
+    return standard(distribution, keys, count)
 
 
 def draw_effects(

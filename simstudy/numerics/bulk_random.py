@@ -7,6 +7,7 @@ The float64 functions take any array of keys, and put its shape before the one a
 `stream` of a key is independent of the others, which saves splitting it.
 """
 
+from collections.abc import Callable
 from functools import partial
 from math import prod
 from typing import NamedTuple
@@ -15,10 +16,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float32, Float64, PRNGKeyArray, UInt32
+from numpy.typing import NDArray
 
 from simstudy.numerics.compile.barrier import unfused
-from simstudy.numerics.special import log
+from simstudy.numerics.compile.kernel import compiled
+from simstudy.numerics.compile.sizes import in_batches
+from simstudy.numerics.special import cos_pi, log
 from simstudy.numerics.threefry import BITS_OF_ONE, rounds
+
+_PIECE, _PIECES_A_CALL = 128, 1024
 
 
 class Places(NamedTuple):
@@ -83,8 +89,10 @@ def uniform64(keys: Keys, shape: tuple[int, ...], stream: Array | int = 1) -> Fl
 
 def normal64(keys: Keys, shape: tuple[int, ...], stream: Array | int = 1) -> Float64[Array, "..."]:
     """Standard normal, out to 6.7 standard deviations (Box and Muller, 1958)."""
-    u, v = ((word + np.float64(0.5)) * 2.0**-32 for word in _threefry(keys, shape, stream))
-    return unfused(jnp.sqrt(-2 * log(u)) * jnp.cos(np.pi * v))
+    # XLA vectorises three short loops, but not one long one, which takes five times as long.
+    words = unfused(_joined(*_threefry(keys, shape, stream)))
+    u, v = ((word + np.float64(0.5)) * 2.0**-32 for word in (words >> 32, words & 0xFFFFFFFF))
+    return unfused(jnp.sqrt(unfused(-2 * log(u))) * cos_pi(v))
 
 
 def _joined(high: Array, low: Array) -> Array:
@@ -93,3 +101,26 @@ def _joined(high: Array, low: Array) -> Array:
 
 def _uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     return ((bits(key, shape) >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+
+
+def in_numpy(draw: Callable[[Keys, tuple[int]], Array], keys: NDArray, count: int) -> NDArray:
+    """[keys, count] by `normal64` or `uniform64`, through one program for any sizes.
+
+    They are the numbers of `threefry`, which is several times slower but compiles nothing.
+    """
+    pieces = -(-count // _PIECE)
+    words, places = (
+        keys.repeat(pieces, axis=0),
+        np.tile(np.arange(pieces, dtype=np.uint32), len(keys)),
+    )
+    if not len(words):
+        return np.zeros((len(keys), count))
+    drawn = in_batches(partial(_pieces, draw), _PIECES_A_CALL, words, places)
+    return drawn.reshape(len(keys), -1)[:, :count]
+
+
+def _draw_pieces(draw: Callable[[Keys, tuple[int]], Array], words: Array, places: Array) -> Array:
+    return draw(Places(as_keys(words), places), (_PIECE,))
+
+
+_pieces = compiled(_draw_pieces, "draw")

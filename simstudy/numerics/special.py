@@ -51,6 +51,12 @@ def log1p(u: Array) -> Array:
     return log_of(1 + u, u)
 
 
+def cos_pi(v: Array) -> Array:
+    """cos(pi v) for v in [0, 1], as the series of sin(pi (1/2 - v))."""
+    x = math.pi * (0.5 - v)
+    return x * _polynomial(x * x, [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)])
+
+
 def expm1_given(x: Array, exp_x: Array) -> Array:
     """exp(x) - 1, where exp(x) is already known."""
     series = x * _polynomial(x, [1 / math.factorial(k) for k in range(1, 10)])

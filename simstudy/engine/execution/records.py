@@ -54,6 +54,8 @@ def split_simulated(returned: Any) -> tuple[Any, Truth]:
     data, truth = returned
     if type(truth) in _FLOATS:  # spares the slow test for a Mapping
         return data, OrderedDict(theta=truth)
+    if isinstance(truth, Mapping) and hasattr(truth, "ndim"):  # it slices itself, and may be lazy
+        return data, truth
     # Ordered, since JAX sorts the keys of a plain dict.
     return data, OrderedDict(truth if isinstance(truth, Mapping) else {"theta": truth})
 

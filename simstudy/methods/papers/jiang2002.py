@@ -27,7 +27,6 @@ from simstudy.methods.scales import at_place
 from simstudy.models import structure
 from simstudy.models.arrays import times
 from simstudy.models.gaussian import core
-from simstudy.models.gaussian.mixed import prediction
 from simstudy.models.gaussian.mixed.arrays import Arrays
 from simstudy.models.gaussian.mixed.block import LmmBlock, padded_rows
 from simstudy.models.gaussian.mixed.fit import LmmEstimates
@@ -91,7 +90,7 @@ class Data:
 
 
 def make_block(data: Data) -> LmmBlock:
-    return LmmBlock.of(data.model)
+    return LmmBlock(data.model.sums())
 
 
 def fit_block(data: Data, block: LmmBlock, reml: bool) -> LmmEstimates:
@@ -148,6 +147,7 @@ def regression(data: Data, least_squares: core.LeastSquares, level: float) -> An
 
 def _convolution_limits(
     model: Arrays,
+    effects: list[Array],
     fit: LmmEstimates,
     z: tuple[Array, ...],
     level: Array,
@@ -156,10 +156,8 @@ def _convolution_limits(
     size: int,
 ) -> tuple[Array, Array]:
     """Of one data set, for each sub-model."""
-    effects = prediction.effects(model, fit)
     explained = model.x @ fit.coef + structure.random_part(model.terms, effects)
     errors = Sample(model.y - explained, jnp.asarray(model.used))
-    roots = list(map(jnp.matmul, fit.axes, model.factors(fit.theta)))
     informed = [
         jnp.zeros(term.n_levels, bool).at[term.codes].max(model.used & (term.z != 0).any(-1))
         for term in model.terms
@@ -167,7 +165,7 @@ def _convolution_limits(
 
     def limits(z: tuple[Array, ...]) -> tuple[Array, Array]:
         samples = [errors, *map(Sample, map(jnp.matmul, effects, z), informed)]
-        shares = [jnp.ones(()), *((row**2).sum() for row in map(jnp.matmul, z, roots))]
+        shares = [jnp.ones(()), *((row**2).sum() for row in map(jnp.matmul, z, fit.roots))]
         for place, share in enumerate(shares):
             values, used = samples[place]
             rescaled = samples[place].rescaled(fit.residual_variance * share).values
@@ -175,6 +173,16 @@ def _convolution_limits(
         return convolution_limits(samples, level, shortest=shortest, size=size)
 
     return jax.lax.map(limits, z)
+
+
+def _padded(model: Arrays, effects: list[np.ndarray]) -> Arrays:
+    """So that nearby sizes share programs, with as many levels as the `effects` have."""
+    terms = tuple(
+        structure.Term(padded_rows(term.z), padded_rows(term.codes, int), own.shape[1])
+        for term, own in zip(model.terms, effects, strict=True)
+    )
+    used = padded_rows(model.used, bool)
+    return Arrays(padded_rows(model.x), terms, padded_rows(model.y), used, model.n_nested)
 
 
 def convolution(
@@ -193,10 +201,12 @@ def convolution(
     """
     count, rows = data.model.y.shape
     z = tuple(map(padded_rows, data.future.z))
+    effects = block.effects(fit)
     settings = np.full(count, float(level)), np.full(count, scaled)
     limits = each_data_set(
         _convolution_limits,
-        block.model,
+        _padded(data.model, effects),
+        effects,
         fit,
         z,
         *settings,

@@ -218,7 +218,7 @@ def _on_a_model(
     new = analysis.once("arranged", lambda: model.arranged(rows))
     everywhere = Target._make(as_block((new.subject, new.slot), len(model)))
     data = Data(
-        model.block.subjects,
+        model.subjects,
         new.subjects,
         dict.fromkeys(("response", "mean"), everywhere),
         ("mean",),

@@ -72,21 +72,37 @@ def status(found: Minimum, singular: ArrayLike = False) -> Int[Array, ""]:
     return jnp.where(found.converged, settled, failed)
 
 
-def kenward_roger(
-    linearised: Callable[[Array], tuple[Array, Scalar]], k: int
-) -> tuple[Float[Array, "p p"], Float[Array, "k p p"]]:
-    """Kenward and Roger's (1997) covariance of beta-hat, and the slopes of the unadjusted one.
+Linearised = Callable[[Array], tuple[Array, Scalar]]
+"""M and log|V|, for a V that is linear in k parameters, which are 0 at the REML fit."""
 
-    `linearised` gives M and log|V| for a V that is linear in k parameters, which are 0 at the REML
-    fit. Their expected information is then -1/2 of the Hessian of log|V| + log|X' V^-1 X|. With W
-    its inverse and Phi = (X' V^-1 X)^-1, the adjusted covariance is Phi - sum_ij W_ij Phi_ij, where
-    Phi_ij is a second derivative. The slopes are along the columns of a root of W.
+
+def expected_root(linearised: Linearised, k: int) -> Float[Array, "k k"]:
+    """A root of the inverse of the parameters' expected information.
+
+    That information is -1/2 of the Hessian of log|V| + log|X' V^-1 X|.
     """
-    origin = jnp.zeros(k)
 
     def logdets(at: Array) -> Scalar:
         products, logdet = linearised(at)
         return logdet + least_squares(products).logdet
+
+    information = -jax.lax.map(jax.linearize(jax.grad(logdets), jnp.zeros(k))[1], jnp.eye(k)) / 2
+    diagonal = jnp.diag(information)
+    scale = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 0.0)
+    values, vectors = jnp.linalg.eigh(information * scale * scale[:, None])
+    return scale[:, None] * vectors * jnp.where(values > 1e-10, jax.lax.rsqrt(values), 0.0)
+
+
+def kenward_roger(
+    linearised: Linearised, root: Float[Array, "k k"]
+) -> tuple[Float[Array, "p p"], Float[Array, "k p p"]]:
+    """Kenward and Roger's (1997) covariance of beta-hat, and the slopes of the unadjusted one.
+
+    W = R R' is the covariance of the parameters, for their `root` R. With Phi = (X' V^-1 X)^-1, the
+    adjusted covariance is Phi - sum_ij W_ij Phi_ij, where Phi_ij is a second derivative. The slopes
+    are along the columns of R.
+    """
+    origin = jnp.zeros(len(root))
 
     def coef_cov(at: Array) -> Array:
         return least_squares(linearised(at)[0]).coef_cov
@@ -96,10 +112,5 @@ def kenward_roger(
             lambda at: jax.jvp(coef_cov, (at,), (direction,))[1], (origin,), (direction,)
         )
 
-    information = -jax.lax.map(jax.linearize(jax.grad(logdets), origin)[1], jnp.eye(k)) / 2
-    diagonal = jnp.diag(information)
-    scale = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 0.0)
-    values, vectors = jnp.linalg.eigh(information * scale * scale[:, None])
-    root = scale[:, None] * vectors * jnp.where(values > 1e-10, jax.lax.rsqrt(values), 0.0)
     slopes, bends = jax.lax.map(along, root.T)
     return coef_cov(origin) - bends.sum(0), slopes

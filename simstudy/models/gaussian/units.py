@@ -1,6 +1,7 @@
 """Data sets in the form that the Gaussian kernels like, and the way back to the user's units."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,30 +32,51 @@ class Units:
     The model is the same, but its sums of squares no longer depend on units or origins. With
     weights, each row is multiplied by the root of its weight. Each data set has its own units.
 
+    pooled, x, counts: the design's row for each of its `runs`, its X W, and how often it is used.
+    squares: the sum of those of y.
     valid: whether the rows determine b and leave some variance.
     """
 
     def __init__(self, design: Design, used: NDArray | None) -> None:
         self._design, self._used = design, used
-        self._kept = kept = np.ones((1, design.n_rows), bool) if used is None else used
-        self.count = kept.sum(1) + np.zeros(len(design.y), int)
-        self._whitener, full_rank = self.whitener_of(design.X)
-        self.x = self.columns(design)
-        count = np.maximum(self.count, 1)
-        y = np.where(kept, root_weights(design) * (design.y - design.offset), 0.0)
-        white_ols = (y[:, None] @ self.x)[:, 0] / count[:, None]
-        residuals = kept * (y - times(self.x, white_ols))
-        scale = np.sqrt((residuals**2).sum(1) / count)
-        self.valid = full_rank & (scale > _EXACT_FIT * np.abs(y).max(1))
+        self._kept = np.ones((1, design.n_rows), bool) if used is None else used
+        self.runs = runs = design.runs
+        self.pooled, self.counts = design.firsts(runs), runs.totals(self._kept)
+        self.count = self.counts.sum(1).astype(int) + np.zeros(len(design.y), int)
+        self._whitener, full_rank = self.whitener_of(self.pooled.X)
+        self.x = weighted(self.pooled, self.pooled.X) @ self._whitener
+
+        count, y = np.maximum(self.count, 1), np.asarray(design.y, float)
+        if design.weights is not None or design.offset.any():
+            y = root_weights(design) * (y - design.offset)
+        if used is not None:
+            y = np.where(used, y, 0.0)
+        white_ols = times(self.x.mT, runs.totals(y)) / count[:, None]
+        fitted = times(self.x, white_ols)
+        self._residuals = y - runs.spread(fitted)
+        if used is not None:
+            self._residuals *= used
+        scale = np.sqrt(np.vecdot(self._residuals, self._residuals) / count)
+        self.valid = full_rank & (scale > _EXACT_FIT * np.abs(fitted * (self.counts > 0)).max(1))
         self.scale = np.where(self.valid, scale, 1.0)
-        self.y = residuals / self.scale[:, None]
+        self.squares = count * (scale / self.scale) ** 2
         self._ols = times(self._whitener, white_ols)
         self._transform = self.scale[:, None, None] * self._whitener
 
+    @cached_property
+    def y(self) -> NDArray:
+        """[sets, rows], and 0 in a row that is not used."""
+        return self._residuals / self.scale[:, None]
+
+    @property
+    def totals(self) -> NDArray:
+        """Of y, in each run."""
+        return self.runs.totals(self._residuals) / self.scale[:, None]
+
     def whitener_of(self, matrix: NDArray) -> tuple[NDArray, NDArray]:
-        """For columns of the fitted design; see `whiteners`."""
-        matrix = weighted(self._design, matrix)
-        return whiteners(matrix if self._used is None else self.each(matrix, 2), self._kept)
+        """For columns of `pooled`; see `whiteners`."""
+        matrix = weighted(self.pooled, matrix)
+        return whiteners(matrix if self._used is None else self.each(matrix, 2), self.counts)
 
     def each(self, array: NDArray, axes: int) -> NDArray:
         """With an axis of all the data sets, before its last `axes`."""

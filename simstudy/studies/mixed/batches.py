@@ -1,7 +1,7 @@
 """Arrange a block of data sets, which may differ in their groups, as batches that share them.
 
-A batch has every cell of its data sets, as often as any of them has it, and marks the rows that
-each one uses. Data sets with too little in common go into separate batches.
+A batch has the rows of a `Layout`, and marks those that each data set uses. Data sets with too
+little in common go into separate batches.
 """
 
 from collections.abc import Iterator, Mapping
@@ -9,32 +9,24 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from simstudy.data.design import Design, Factor
+from simstudy.data.design import Design
 from simstudy.methods.analysis import Question
 from simstudy.methods.quantity import Quantity
 from simstudy.models.choice import model_for
 from simstudy.models.interface import Model
 from simstudy.studies.mixed.at import levels_in_data
-from simstudy.studies.mixed.model_spec import ModelSpec
+from simstudy.studies.mixed.layout import Layout, arranged, groupings, layout_of
+from simstudy.studies.mixed.model_spec import ModelSpec, Pooled
 from simstudy.studies.mixed.replicates import Replicates
-from simstudy.studies.mixed.tables import lies_within, ranks
+from simstudy.studies.mixed.tables import Tables, shared_if_alike
 
 SCALES = {"w": "link", "mu": "mean", "y": "response"}
-_MOST_PADDING = 3  # rows of a batch, for each of its longest data set
 
 
 class Batch(NamedTuple):
     model: Model
     question: Question
-
-
-class _Layout(NamedTuple):
-    source: np.ndarray  # [tables, rows of the batch]: the design's row
-    real: np.ndarray
-    codes: dict[str, np.ndarray]  # by factor, for the design's rows
-    cells: dict[str, np.ndarray]  # by factor, for the batch's rows
 
 
 def batches(
@@ -75,23 +67,25 @@ def _responses(data: Replicates, model: ModelSpec) -> np.ndarray:
 def _batch(
     data: Replicates, model: ModelSpec, template: Design, targets: Mapping[str, str]
 ) -> Batch | None:
-    tables, coded = data.tables, model.coded(template, data.tables)
-    owner = tables.owner[coded.rows]
-    layout = _layout(coded, owner, len(tables))
+    pooled = model.pooled(template, data.tables)
+    layout = layout_of(pooled)
     if layout is None:
         return None
-    sets = np.arange(len(data))[:, None]
-    place = (coded.rows[layout.source] - tables.starts[:, None]).clip(0, tables.sizes[:, None] - 1)
-    y = _responses(data, model)[sets, place]
-    used = layout.real & data.seen[sets[: max(len(data.seen), len(tables))] % len(data.seen), place]
+    design = arranged(pooled.design, layout.source, layout.cells)
+    if layout.lengths.max() > 1:
+        design = design.take(layout.by_row(np.arange(design.n_rows)))
+    place = _places(data.tables, pooled, layout)
+    y, used = _at_places(_responses(data, model), place), layout.real
+    if not np.array_equal(data.seen, data.tables.real):
+        used = used & _at_places(data.seen, place)
     if not (finite := np.isfinite(y)).all():
         y, used = np.where(finite, y, y[finite].max(initial=1)), used & finite
-    if coded.weights is not None:
-        used = used & (coded.weights[layout.source] > 0)
-    design = replace(_arranged(coded, layout.source, layout.cells), y=y)
+    if design.weights is not None:
+        used = used & (design.weights > 0)
+    design = replace(design, y=y)
     rows, quantities = None, dict[str, Quantity]()
     if targets:
-        found = _rows(data, model, template, coded, layout, targets)
+        found = _rows(data, model, template, pooled, layout, targets)
         if found is None:
             return None
         rows, quantities = found
@@ -103,102 +97,42 @@ def _batch(
     return Batch(model_for(design, np.broadcast_to(used, y.shape)), question)
 
 
-def _groupings(design: Design) -> dict[str, np.ndarray]:
-    term = design.repeated
-    factors = [term.group, term.subject] if term else [effect.group for effect in design.random]
-    return {x.name: x.codes for x in [*factors, design.cluster] if x}
+def _places(tables: Tables, pooled: Pooled, layout: Layout) -> np.ndarray:
+    """[tables or 1, rows of the batch]: the table's row. Where it has none, any number."""
+    firsts = pooled.runs.starts[pooled.design.rows][layout.source] - tables.starts[:, None]
+    firsts = np.atleast_2d(shared_if_alike(np.where(layout.counts > 0, firsts, 0)))
+    return layout.by_row(firsts) + layout.steps
 
 
-def _layout(design: Design, owner: np.ndarray, count: int) -> _Layout | None:
-    groupings, term, size = _groupings(design), design.repeated, len(owner) // count
-    times = [] if term is None else list(term.times.T)
-    source = np.arange(count * size).reshape(count, size)
-    if count * size == len(owner) and (owner[source] == np.arange(count)[:, None]).all():
-        if term:  # a subject's label is its table's own
-            groupings[term.subject.name] = ranks(owner, term.subject.codes)
-        if all((x[source] == x[:size]).all() for x in [*groupings.values(), *times]):
-            codes = _aligned({x: y[:size] for x, y in groupings.items()}, owner[:size], design)
-            every = {name: np.tile(each, count) for name, each in codes.items()}
-            return _Layout(source, np.ones((1, size), bool), every, codes)
-    codes = _aligned(groupings, owner, design)
-    cell = np.zeros(len(owner), int)
-    for part in [*codes.values(), *times]:
-        part = np.unique(part, return_inverse=True)[1]
-        cell = np.unique(cell * (part.max() + 1) + part, return_inverse=True)[1]
-    slot = ranks(owner * (cell.max() + 1) + cell, np.arange(len(cell)))
-    _, first, column = np.unique(
-        cell * (slot.max() + 1) + slot, return_index=True, return_inverse=True
-    )
-    if len(first) > _MOST_PADDING * np.bincount(owner).max():
-        return None
-    source, real = np.tile(first, (count, 1)), np.zeros((count, len(first)), bool)
-    source[owner, column], real[owner, column] = np.arange(len(owner)), True
-    return _Layout(source, real, codes, {name: each[first] for name, each in codes.items()})
-
-
-def _aligned(
-    groupings: dict[str, np.ndarray], owner: np.ndarray, design: Design
-) -> dict[str, np.ndarray]:
-    """Codes that keep the nesting across tables: a level's parent, and its rank within that."""
-    own = {name: pd.factorize(owner * (x.max() + 1) + x)[0] for name, x in groupings.items()}
-    fixed = design.repeated and design.repeated.group and design.repeated.group.name
-    codes: dict[str, np.ndarray] = {fixed: groupings[fixed]} if fixed else {}
-    for name in sorted(own.keys() - codes.keys(), key=lambda name: (own[name].max(), name)):
-        outer = next((x for x in reversed(codes) if lies_within(own[name], own[x])), None)
-        rank = ranks(owner if outer is None else own[outer], own[name])
-        parent = 0 if outer is None else codes[outer]
-        codes[name] = np.unique(parent * (rank.max() + 1) + rank, return_inverse=True)[1]
-    return codes
-
-
-def _factor(name: str, codes: np.ndarray, count: int) -> Factor:
-    """A negative code is a new level."""
-    levels = tuple(map(str, range(count + int(codes.min() < 0))))
-    return Factor(name, levels, np.where(codes < 0, count, codes), count)
-
-
-def _arranged(
-    design: Design,
-    source: np.ndarray,
-    cells: Mapping[str, np.ndarray],
-    counts: Mapping[str, int] = {},
-) -> Design:
-    """The rows `source`. An array that is the same in every table has no axis of them."""
-
-    def arranged(array: np.ndarray, _: int) -> np.ndarray:
-        each = array.take(source, axis=0)
-        return each[0] if (each[-1] == each[0]).all() and (each == each[0]).all() else each
-
-    def factor(name: str) -> Factor:
-        return _factor(name, cells[name], counts.get(name, int(cells[name].max()) + 1))
-
-    taken = replace(design, y=np.zeros(design.n_rows)).with_arrays(arranged)
-    random = tuple(replace(x, group=factor(x.group.name)) for x in taken.random)
-    term = design.repeated and design.repeated.take(source[0])
-    term = term and replace(term, subject=factor(term.subject.name))
-    cluster = design.cluster
-    cluster = factor(cluster.name) if cluster and cluster.name in cells else None
-    return replace(taken, random=random, repeated=term, cluster=cluster, rows=source[0])
+def _at_places(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Of `values` [sets or 1, most rows]."""
+    if len(places) > 1:
+        width = values.shape[1] * (len(values) > 1)
+        return values.take(places + width * np.arange(len(places))[:, None], mode="clip")
+    if np.array_equal(places[0], np.arange(values.shape[1])):
+        return values
+    return values.take(places[0], axis=1, mode="clip")
 
 
 def _rows(
     data: Replicates,
     model: ModelSpec,
     template: Design,
-    coded: Design,
-    layout: _Layout,
+    pooled: Pooled,
+    layout: Layout,
     targets: Mapping[str, str],
 ) -> tuple[Design, dict[str, Quantity]] | None:
     """The rows `at`, at their own levels and then at new ones. None if the tables disagree."""
     assert data.at is not None
-    tables, own = data.tables, data.at.design(model, template, coded, data.tables)
+    tables, coded = data.tables, model.coded(template, data.tables)
+    own, of_runs = data.at.design(model, template, coded, tables), groupings(pooled.design)
     source = np.arange(len(own.rows)).reshape(len(tables), -1)
     count = source.shape[1]
     if coded.repeated:
-        return _further_subjects(data, coded, own, layout, targets)
+        return _further_subjects(data, pooled, own, layout, targets)
     cells = {}
-    for name, codes in _groupings(own).items():
-        row = levels_in_data(tables, _groupings(coded)[name], codes, tables.owner[coded.rows])
+    for name, codes in groupings(own).items():
+        row = levels_in_data(tables, of_runs[name], codes, pooled.tables.owner[pooled.design.rows])
         found = np.where(row < 0, -1, layout.codes[name][row])
         if (found != found[0]).any():
             return None
@@ -209,7 +143,7 @@ def _rows(
     else:
         source = np.tile(source, 2)
     counts = {name: int(codes.max()) + 1 for name, codes in layout.cells.items()}
-    return _arranged(own, source, cells, counts), _quantities(targets, halves)
+    return arranged(own, source, cells, counts), _quantities(targets, halves)
 
 
 def _quantities(targets: Mapping[str, str], places: list) -> dict[str, Quantity]:
@@ -220,9 +154,10 @@ def _quantities(targets: Mapping[str, str], places: list) -> dict[str, Quantity]
 
 
 def _further_subjects(
-    data: Replicates, coded: Design, own: Design, layout: _Layout, targets: Mapping[str, str]
+    data: Replicates, pooled: Pooled, own: Design, layout: Layout, targets: Mapping[str, str]
 ) -> tuple[Design, dict[str, Quantity]] | None:
     """Copies of the subjects with the responses that are given, then a subject for each row."""
+    coded = pooled.design  # no two rows of a series are alike
     assert coded.repeated is not None
     tables, subject = data.tables, coded.repeated.subject.name
     source = np.arange(len(own.rows)).reshape(len(tables), -1)
@@ -230,7 +165,7 @@ def _further_subjects(
         return None
     count = source.shape[1]
     if data.given is None:
-        rows = _arranged(own, source, {subject: np.arange(count)})
+        rows = arranged(own, source, {subject: np.arange(count)})
         return replace(rows, y=np.full(count, np.nan)), _quantities(targets, [np.arange(count)] * 2)
     chosen = np.searchsorted(coded.rows, own.rows).reshape(source.shape)
     column = np.empty(len(coded.rows), int)
@@ -241,9 +176,8 @@ def _further_subjects(
         return None
     subjects = layout.cells[subject]
     cells = {subject: np.append(subjects, subjects.max() + 1 + np.arange(count))}
-    rows = _arranged(coded, np.hstack([layout.source, chosen]), cells)
-    place = (coded.rows[layout.source] - tables.starts[:, None]).clip(0, tables.sizes[:, None] - 1)
-    given = np.where(layout.real, data.given[np.arange(len(data))[:, None], place], np.nan)
+    rows = arranged(coded, np.hstack([layout.source, chosen]), cells)
+    given = np.where(layout.real, _at_places(data.given, _places(tables, pooled, layout)), np.nan)
     y = np.hstack([given, np.full((len(data), count), np.nan)])
     places = [column[chosen[0]], len(subjects) + np.arange(count)]
     return replace(rows, y=y), _quantities(targets, places)

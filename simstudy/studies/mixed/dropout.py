@@ -1,6 +1,6 @@
 """Subjects who leave for good: who the subjects are, in what order their rows come, and when."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,10 @@ from scipy.special import expit, logit
 from simstudy.data import columns
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError, unknown
+from simstudy.models.arrays import by_row
 from simstudy.studies.mixed import grouping
 from simstudy.studies.mixed.balance import joint
-from simstudy.studies.mixed.tables import Tables, lies_within, ranks
+from simstudy.studies.mixed.tables import Tables, comparable, lies_within, ranks
 from simstudy.studies.mixed.values import Values
 
 _KEYS = ("dropout", "by", "time", "odds_ratio")
@@ -24,7 +25,7 @@ def dropped_out(
     drawn: np.ndarray,
     tables: Tables,
     design: Design,
-    residuals: np.ndarray,
+    residuals: Callable[[], np.ndarray],
 ) -> np.ndarray:
     """Before each of its times but the first, a subject may leave for good."""
     problems = [unknown("key", x, _KEYS) for x in given if x not in _KEYS]
@@ -33,31 +34,53 @@ def dropped_out(
         raise SimstudyError(" ".join(["missing:", *problems, example]))
     hazard = values.number(given["dropout"], "missing: dropout", 0, 1)
     ratio = values.number(given.get("odds_ratio", 1), "missing: odds_ratio", 1e-9)
+    tables, design = _one_if_alike(given, tables, design)
     subject = _subjects(given["by"], tables, design)
     time = tables.spread(_times(given.get("time"), subject, tables, design))
     subject = np.where(tables.real, tables.spread(subject), subject.max() + 1)
-    order = np.broadcast_to(np.argsort(subject * (time.max() + 1) + time, 1, "stable"), drawn.shape)
-    subject, time, drawn, residuals = (
-        np.take_along_axis(np.broadcast_to(x, drawn.shape), order, 1)
-        for x in (subject, time, drawn, residuals)
-    )
-    first, place = np.diff(subject, prepend=-1) != 0, np.arange(drawn.shape[1])
-    later = ~first & (np.diff(time, prepend=-1) != 0)
-    leaves = later & (drawn < expit(logit(hazard) + np.log(ratio) * np.roll(residuals, 1, 1)))
-    began, left = (np.maximum.accumulate(np.where(x, place, -1), 1) for x in (first, leaves))
-    gone = np.empty(drawn.shape, bool)
-    np.put_along_axis(gone, order, left > began, 1)
-    return gone
+    order = np.argsort(subject * (time.max() + 1) + time, 1, "stable")
+    first = np.diff(_in_order(subject, order), prepend=-1) != 0
+    later = ~first & (np.diff(_in_order(time, order), prepend=-1) != 0)
+    shift = 0.0 if ratio == 1 else np.log(ratio) * np.roll(_in_order(residuals(), order), 1, 1)
+    leaves = later & (_in_order(drawn, order) < expit(logit(hazard) + shift))
+    place = np.arange(drawn.shape[1], dtype=np.int32)
+    began, left = (np.maximum.accumulate(place * x, 1) for x in (first, leaves))
+    return _in_order(left > began, np.argsort(order, 1))
 
 
-def _subjects(by: object, tables: Tables, design: Design) -> np.ndarray:
-    """Each row's, from 0 in each table. Under (1 | clinic/patient), a patient is one clinic's."""
-    frame = tables.frame
+def _in_order(values: np.ndarray, order: np.ndarray) -> np.ndarray:
+    return by_row(values, order[0] if len(order) == 1 else order)
+
+
+def _one_if_alike(
+    given: Mapping[str, Any], tables: Tables, design: Design
+) -> tuple[Tables, Design]:
+    """Where only covariates are drawn anew, the first table has the subjects and times of all."""
+    names = _subject_columns(given["by"], tables.frame, design)
+    names += [str(given["time"])] if given.get("time") is not None else []
+    parts = [comparable(tables.frame[columns.find_column(tables.frame, x)]) for x in names]
+    parts += list(design.repeated.times.T) if design.repeated else []
+    size = tables.sizes[0]
+    if not tables.real.all() or any((x.reshape(-1, size) != x[:size]).any() for x in parts):
+        return tables, design
+    return tables.take(np.zeros(1, int)), design.take(
+        np.arange(size)
+    ) if design.repeated else design
+
+
+def _subject_columns(by: object, frame: pd.DataFrame, design: Design) -> list[str]:
+    """Under (1 | clinic/patient), a patient is one clinic's."""
     names = [str(name) for name in grouping.parts_of(by, list(frame))]
     if len(names) == 1:
         earlier = list(frame)[: list(frame).index(columns.find_column(frame, names[0]))]
         names += grouping.parents_of(names[0], design.formula, earlier)
-    return ranks(tables.owner, joint([columns.factor(frame, name).codes + 1 for name in names]))
+    return names
+
+
+def _subjects(by: object, tables: Tables, design: Design) -> np.ndarray:
+    """Each row's, from 0 in each table."""
+    names = _subject_columns(by, tables.frame, design)
+    return ranks(tables.owner, joint([columns.factor(tables.frame, x).codes + 1 for x in names]))
 
 
 def _times(given: object, subject: np.ndarray, tables: Tables, design: Design) -> np.ndarray:

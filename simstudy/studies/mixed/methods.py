@@ -88,7 +88,7 @@ def answer(
         parts = data.once((model, singly, *contrasts, None, *targets), arranged)
         answers = [analysis.answer(entries, keys[sets], settings) for sets, analysis in parts]
     found = joined(answers, [sets for sets, _ in parts])
-    for name in targets.keys() & found.keys() if data.effects is not None else ():
+    for name in targets.keys() & found.keys() if targets and data.effects is not None else ():
         noted = data.once("properties", lambda: _properties(data))[targets[name].endswith("_new")]
         found[name] = found[name]._replace(diagnostics={**(found[name].diagnostics or {}), **noted})
     return {name: _without_infinite_df(each) for name, each in found.items()}

@@ -20,14 +20,15 @@ def lost(
     keys: np.ndarray,
     tables: Tables,
     design: Design,
-    residuals: np.ndarray,
+    residuals: Callable[[], np.ndarray],
     complete: Callable[[int], pd.DataFrame],
 ) -> np.ndarray:
     """[sets or 1, rows]. `complete` gives a data set with all its responses."""
+    rows = int(tables.sizes.max())
     if given is None:
-        return np.zeros((1, residuals.shape[1]), bool)
+        return np.zeros((1, rows), bool)
     for_chance, for_user = threefry.split(keys, 2)
-    drawn = threefry.uniform(for_chance, residuals.shape[1:])
+    drawn = threefry.uniform(for_chance, (rows,))
     if isinstance(given, Mapping):
         return dropped_out(given, values, drawn, tables, design, residuals)
     if callable(given):

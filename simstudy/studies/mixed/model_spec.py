@@ -4,7 +4,7 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from simstudy.data.variables import Coding, Variables
 from simstudy.errors import SimstudyError
 from simstudy.families import family_named
 from simstudy.families.family import Family
+from simstudy.numerics.runs import Runs
 from simstudy.studies.mixed.tables import Tables
 
 _Y, _TRIALS = "simulated.y", "simulated.trials"
@@ -34,6 +35,14 @@ def _remembered(key: Any, frame: pd.DataFrame, make: Callable[[], Design]) -> De
                 return design
         _recent.appendleft((key, frame.copy(), make()))
         return _recent[0][2]
+
+
+class Pooled(NamedTuple):
+    """The design of `tables`, which hold the first row of each of the `runs` of longer ones."""
+
+    design: Design
+    tables: Tables
+    runs: Runs
 
 
 def examples(family: Family) -> np.ndarray:
@@ -90,6 +99,11 @@ class ModelSpec:
 
     def _design(self, source: Tables, pilot: pd.DataFrame | None) -> Design:
         frame, left = self._with_placeholder(source)
+        if len(source) > 1 and (series := self.parsed.repeated):
+            # A subject has one row a visit, so it must differ from its namesakes in other tables.
+            for name in variables(series.subject):
+                column = columns.find_column(frame, name)
+                frame[column] = pd.factorize(frame[column])[0] * len(source) + source.owner
         if pilot is not None:
             frame.loc[np.isnan(self.read_response(pilot, new=True).y), _Y] = np.nan
         given = self.family, self.weights, self.link, self.zero_inflation
@@ -103,13 +117,29 @@ class ModelSpec:
         """With the rows of all the tables."""
 
         def make() -> Design:
-            return template.for_new(self._with_placeholder(tables)[0])
+            return template.for_tables(self._with_placeholder(tables)[0], tables.owner)
 
         if len(tables) == 1:
             return _remembered(template, tables.frame, make)
         if template not in tables.coded:
             tables.coded[template] = make()
         return tables.coded[template]
+
+    def pooled(self, template: Design, tables: Tables) -> Pooled:
+        """As `coded`, but rows that the model cannot tell from the one before are coded once."""
+        if (template, "pooled") not in tables.coded:
+            tables.coded[template, "pooled"] = self._pooled(template, tables)
+        return tables.coded[template, "pooled"]
+
+    def _pooled(self, template: Design, tables: Tables) -> Pooled:
+        if not (template.repeated or template.times is not None or template.nonlinear):
+            names = [*template.coding.columns, *variables(self.response)]
+            read = [x for name in names for x in columns.matching_columns(tables.frame, name)]
+            firsts, runs = tables.firsts_of_runs([*dict.fromkeys(read)])
+            if not runs.are_rows:
+                return Pooled(self.coded(template, firsts), firsts, runs)
+        every_row = Runs(np.arange(len(tables.frame)), len(tables.frame))
+        return Pooled(self.coded(template, tables), tables, every_row)
 
     def read_response(self, frame: pd.DataFrame, *, new: bool = False) -> Response:
         table = Variables(frame, Coding(), new=new)
@@ -127,11 +157,6 @@ class ModelSpec:
                     "cbind(y, n - y), with a column n."
                 )
             frame[_Y], frame[_TRIALS], left = 0, trials, f"cbind({_Y}, {_TRIALS} - {_Y})"
-        if len(tables) > 1 and (series := self.parsed.repeated):
-            # A subject has one row a visit, so it must differ from its namesakes in other tables.
-            for name in variables(series.subject):
-                column = columns.find_column(frame, name)
-                frame[column] = pd.factorize(frame[column])[0] * len(tables) + tables.owner
         return frame, left
 
     @property

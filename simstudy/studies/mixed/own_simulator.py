@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from simstudy.studies.mixed import methods as steps
 from simstudy.studies.mixed.at import At
 from simstudy.studies.mixed.batches import SCALES
 from simstudy.studies.mixed.model_spec import ModelSpec
-from simstudy.studies.mixed.replicates import Replicates
+from simstudy.studies.mixed.replicates import Replicates, ToPredict
 from simstudy.studies.mixed.tables import Tables
 from simstudy.study import Batched
 
@@ -123,7 +123,7 @@ def _blocks(
             for x, one in enumerate(data)
         ]
     try:  # the first data set's coding serves, unless another has a level that it lacks
-        whole = model.coded(first, tables)
+        whole = model.pooled(first, tables).design
         complete = not whole.inestimable and not first.remarks
     except SimstudyError:
         complete = False
@@ -156,7 +156,7 @@ def _block(
                 f"{size} values, and a data set has {counts[counts != size][0]} such rows."
             )
         chosen = At(np.nonzero(tables.real & ~seen)[1].reshape(len(tables), size))
-    given = y if model.parsed.repeated else None
+    to_predict = partial(ToPredict, chosen, y if model.parsed.repeated else None)
     return Replicates(
-        model, tables, sample, None, targets, y, tables.spread(response.trials), seen, chosen, given
+        model, tables, sample, None, targets, y, tables.spread(response.trials), seen, to_predict
     )

@@ -1,9 +1,11 @@
 """A block of simulated data sets, as the engine hands it from the simulator to the methods."""
 
 import threading
-from collections.abc import Callable, Mapping
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,16 @@ from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.tables import Tables
 
 
+class ToPredict(NamedTuple):
+    """given: with a covariance structure, the responses that predictions may use; else NaN.
+    effects: the random part of the rows `at`, at their own levels and then at new ones.
+    """
+
+    at: At | None = None
+    given: np.ndarray | None = None
+    effects: np.ndarray | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Replicates:
     """The engine takes it for an array: an index gives a DataFrame, and a slice a shorter block.
@@ -22,8 +34,7 @@ class Replicates:
     Arrays are [sets or 1, most rows].
     sample, pilot: what fixes the coding of a formula.
     targets: those that are predicted, and which of `PREDICTED` each is.
-    given: with a covariance structure, the responses that predictions may use; else NaN.
-    effects: the random part of the rows `at`, at their own levels and then at new ones.
+    to_predict: it is called only where a method predicts, since most runs only test.
     """
 
     model: ModelSpec
@@ -34,13 +45,23 @@ class Replicates:
     y: np.ndarray
     trials: np.ndarray
     seen: np.ndarray
-    at: At | None = None
-    given: np.ndarray | None = None
-    effects: np.ndarray | None = None
+    to_predict: Callable[[], ToPredict] = ToPredict
     _worked_out: dict[Any, Any] = field(default_factory=dict, init=False)
     _lock: Any = field(default_factory=threading.RLock, init=False)
 
     ndim = 1
+
+    @property
+    def at(self) -> At | None:
+        return self.to_predict().at
+
+    @property
+    def given(self) -> np.ndarray | None:
+        return self.to_predict().given
+
+    @property
+    def effects(self) -> np.ndarray | None:
+        return self.to_predict().effects
 
     def __len__(self) -> int:
         return len(self.y)
@@ -80,9 +101,13 @@ class Replicates:
                 return None
             return (array[sets] if len(array) == len(self) else array)[:, :columns]
 
-        arrays = {name: some(getattr(self, name)) for name in ("y", "trials", "seen", "given")}
-        chosen = self.at and self.at.take(sets, self.tables)
-        return replace(self, tables=tables, at=chosen, effects=some(self.effects, None), **arrays)
+        @cache
+        def to_predict() -> ToPredict:
+            chosen = self.at and self.at.take(sets, self.tables)
+            return ToPredict(chosen, some(self.given), some(self.effects, None))
+
+        arrays = {name: some(getattr(self, name)) for name in ("y", "trials", "seen")}
+        return replace(self, tables=tables, to_predict=to_predict, **arrays)
 
     def once(self, key: Any, work: Callable[[], Any]) -> Any:
         """What methods share, such as their fits."""
@@ -94,3 +119,35 @@ class Replicates:
     def exclusive(self) -> Any:
         """Methods may run in threads, and would each make the fit that they share."""
         return self._lock
+
+
+class Truths(Mapping[str, np.ndarray]):
+    """A block's, by target. One that is given as a function is worked out only if it is read.
+
+    The engine takes it for an array, as it does `Replicates`.
+    """
+
+    ndim = 1
+
+    def __init__(self, given: Mapping[str, np.ndarray | Callable[[], np.ndarray]]) -> None:
+        self._given = given
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._given)
+
+    def __len__(self) -> int:
+        return len(self._given)
+
+    def __contains__(self, target: object) -> bool:
+        return target in self._given
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str):
+            value = self._given[key]
+            return value() if callable(value) else value
+        if isinstance(key, int | np.integer):
+            return OrderedDict((target, self[target][key]) for target in self)
+        return Truths({target: partial(self._of_sets, target, key) for target in self})
+
+    def _of_sets(self, target: str, sets: slice | np.ndarray) -> np.ndarray:
+        return self[target][sets]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,9 +21,9 @@ from simstudy.numerics import threefry
 from simstudy.studies.mixed import missing
 from simstudy.studies.mixed.at import At, choose, levels_in_data
 from simstudy.studies.mixed.designs import tables_of
-from simstudy.studies.mixed.model_spec import ModelSpec
-from simstudy.studies.mixed.replicates import Replicates
-from simstudy.studies.mixed.tables import Tables, ranks
+from simstudy.studies.mixed.model_spec import ModelSpec, Pooled
+from simstudy.studies.mixed.replicates import Replicates, ToPredict, Truths
+from simstudy.studies.mixed.tables import Tables, ranks, shared_if_alike
 from simstudy.studies.mixed.truth import TrueValues, Truth, resolve
 from simstudy.studies.mixed.values import Values
 
@@ -65,62 +66,72 @@ class Simulator:
         names = self.names or {name: name for name in PREDICTED}
         return {name + "_" * (name in template.names): what for name, what in names.items()}
 
-    def simulate(self, keys: np.ndarray, values: Values) -> tuple[Replicates, dict[str, Any]]:
+    def simulate(self, keys: np.ndarray, values: Values) -> tuple[Replicates, Truths]:
         for_design, for_at, for_missing, for_effects, for_y, *for_rows = threefry.split(keys, 7)
         sample = self.sample(values)
         template = self.model.template(sample, self.pilot)
         truth = resolve(self.truth, template, values)
-        tables = (
-            sample if len(sample) == 1 else tables_of(self.design, self.model, values, for_design)
-        )
-        design = self.coded(template, tables)
+        tables = sample
+        if len(sample) > 1:
+            tables = tables_of(self.design, self.model, values, for_design)
+        pooled = self.model.pooled(template, tables)
+        self._require_usable(pooled.design)
         values.require_no_problems()
-        chosen = self.rows_at(values, for_at, sample, tables, template, design)
-        if design.repeated and chosen.places is None:
-            raise SimstudyError("With a covariance structure, at chooses rows of the design.")
 
-        model = model_for(_by_table(design, tables), None if tables.real.all() else tables.real)
+        model = model_for(_by_table(pooled, tables), None if tables.real.all() else tables.real)
         effects = model.draw_effects(for_effects, truth.parameters, truth.shapes)
-        y = _simulate(model, for_y, truth, effects).y
-        trials = tables.spread(design.trials)
+        y, trials = _simulate(model, for_y, truth, effects).y, np.atleast_2d(model.design.trials)
 
         def complete(index: int) -> pd.DataFrame:
             frame = tables.one(index)
             own = trials[index * (len(trials) > 1), : len(frame)]
             return self.model.with_response(frame, y[index, : len(frame)], own)
 
-        expected = trials * model.family.ordinary.mean(model.predictors(truth.parameters))
+        def residuals() -> np.ndarray:
+            return y - trials * model.family.ordinary.mean(model.predictors(truth.parameters))
+
         gone = missing.lost(
-            self.missing, values, for_missing, tables, design, y - expected, complete
+            self.missing, values, for_missing, tables, pooled.design, residuals, complete
         )
         values.require_no_problems()
-        seen, given = tables.real & ~gone, None
-        if design.repeated:
-            known, new, given = _of_further_subjects(model, for_rows, truth, chosen, seen)
-        else:
-            rows = chosen.design(self.model, template, design, tables)
-            known, new = _of_rows(rows, design, tables, for_rows[0], truth, effects)
+        seen = tables.real & ~gone
 
-        targets, found = self.targets(template), {}
-        for name, value in zip(design.names, truth.parameters.coef, strict=True):
+        @cache
+        @np.errstate(all="ignore")
+        def predicted() -> tuple[ToPredict, dict[str, np.ndarray]]:
+            design, given = self.coded(template, tables), None
+            chosen = self.rows_at(values, for_at, sample, tables, template, design)
+            if design.repeated:
+                known, new, given = _of_further_subjects(model, for_rows, truth, chosen, seen)
+            else:
+                rows = chosen.design(self.model, template, design, tables)
+                known, new = _of_rows(rows, design, tables, for_rows[0], truth, effects)
+            truths = {"w": known.eta, "mu": known.mean, "y": known.y}
+            truths |= {"w_new": new.eta, "mu_new": new.mean, "y_new": new.y}
+            return ToPredict(chosen, given, np.hstack([known.effect, new.effect])), truths
+
+        def truth_of(what: str) -> np.ndarray:
+            return predicted()[1][what]
+
+        targets, found = self.targets(template), dict[str, Any]()
+        for name, value in zip(template.names, truth.parameters.coef, strict=True):
             found[name] = np.full(len(keys), value)
-        for name, what in targets.items():
-            drawn = new if what.endswith("_new") else known
-            found[name] = {"w": drawn.eta, "mu": drawn.mean, "y": drawn.y}[
-                what.removesuffix("_new")
-            ]
-        arrays = y, trials, seen, chosen, given, np.hstack([known.effect, new.effect])
-        return Replicates(self.model, tables, sample, self.pilot, targets, *arrays), found
+        found |= {name: partial(truth_of, what) for name, what in targets.items()}
+        data = y, trials, seen, lambda: predicted()[0]
+        return Replicates(self.model, tables, sample, self.pilot, targets, *data), Truths(found)
 
     def coded(self, template: Design, tables: Tables) -> Design:
         design = self.model.coded(template, tables)
+        self._require_usable(design)
+        return design
+
+    def _require_usable(self, design: Design) -> None:
         if design.inestimable:
             raise SimstudyError("The design has a level or a cell that the pilot data lack.")
         if design.n_dropped:
             raise SimstudyError(f"The design has missing values in {listing(design.missing)}.")
         if design.weights is not None and not (design.weights > 0).all():
             raise SimstudyError(f"The weights '{self.model.weights}' must all be above 0.")
-        return design
 
     def rows_at(
         self,
@@ -134,20 +145,25 @@ class Simulator:
         """Every replicate has as many rows as the first of the sample."""
         first = sample.take(np.zeros(1, int))
         usual = choose(self.at, values, SAMPLE_KEYS, first, self.coded(template, first), None)
+        if design.repeated and usual.places is None:
+            raise SimstudyError("With a covariance structure, at chooses rows of the design.")
         if len(sample) == 1:
             return usual
         return choose(self.at, values, keys, tables, design, len(usual.frame(first, 0)))
 
 
-def _by_table(design: Design, tables: Tables) -> Design:
+def _by_table(pooled: Pooled, tables: Tables) -> Design:
     """With an axis of the tables. Each numbers its levels in the order in which they appear."""
+    design, runs = pooled.design, pooled.runs
+    run = None if runs.are_rows else tables.spread(runs.spread(np.arange(design.n_rows)))
 
     def spread(values: np.ndarray) -> np.ndarray:
-        each = tables.spread(values)
-        return each[0] if (each[-1] == each[0]).all() and (each == each[0]).all() else each
+        if (values[-1] == values[0]).all() and (values == values[0]).all():
+            return values[:1].repeat(tables.sizes.max(), axis=0)
+        return shared_if_alike(tables.spread(values) if run is None else values.take(run, axis=0))
 
     def numbered(group: Factor) -> Factor:
-        codes = ranks(tables.owner, group.codes)
+        codes = ranks(pooled.tables.owner, group.codes)
         return Factor(group.name, (), spread(codes), int(codes.max()) + 1)
 
     def labels(factor: Factor | None) -> Factor | None:

@@ -24,7 +24,7 @@ from simstudy.studies.mixed import designs, methods, pilot, words
 from simstudy.studies.mixed.from_pilot import with_pilot
 from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.outline import outline
-from simstudy.studies.mixed.replicates import Replicates
+from simstudy.studies.mixed.replicates import Replicates, Truths
 from simstudy.studies.mixed.simulate import Simulator
 from simstudy.studies.mixed.tables import PerSet
 from simstudy.studies.mixed.truth import TrueValues
@@ -178,7 +178,7 @@ def _study(
     values: Values,
     name: str,
 ) -> Study:
-    def simulate(key: np.ndarray, **settings: Any) -> tuple[Replicates, dict[str, Any]]:
+    def simulate(key: np.ndarray, **settings: Any) -> tuple[Replicates, Truths]:
         return simulator.simulate(key, Values(settings))
 
     def of_cell(settings: Settings) -> Values:

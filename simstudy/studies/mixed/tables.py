@@ -10,6 +10,7 @@ import pandas as pd
 
 from simstudy.data.read import as_table
 from simstudy.errors import SimstudyError
+from simstudy.numerics.runs import Runs
 
 _MOST_ROWS = 50_000_000
 
@@ -62,7 +63,19 @@ class Tables:
         """From an entry a row to [tables, most rows]. A short table repeats its first row."""
         if self.real.all():
             return values.reshape(len(self), -1, *values.shape[1:])
-        return values[self.starts[:, None] + np.arange(self.sizes.max()) * self.real]
+        return values.take(self._places, axis=0)
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return self.starts[:, None] + np.arange(self.sizes.max()) * self.real
+
+    def firsts_of_runs(self, names: Sequence[Any]) -> tuple["Tables", Runs]:
+        """Of a table's neighbouring rows that are alike in these columns: the first, in these."""
+        runs = Runs.of(len(self.frame), [self.owner, *(comparable(self.frame[x]) for x in names)])
+        if runs.are_rows:
+            return self, runs
+        sizes = np.bincount(self.owner[runs.starts])
+        return Tables(self.frame[list(names)].iloc[runs.starts], sizes), runs
 
     def one(self, index: int) -> pd.DataFrame:
         index *= len(self) > 1
@@ -83,6 +96,14 @@ class Tables:
         return Tables(self.frame.iloc[rows].reset_index(drop=True), self.sizes.repeat(count))
 
 
+def comparable(column: pd.Series) -> np.ndarray:
+    """Equal where the column is."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.codes.to_numpy()
+    is_number = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
+    return column.to_numpy() if is_number else pd.factorize(column)[0]
+
+
 def _is_plain(table: Any, first: Any) -> bool:
     if not (isinstance(table, Mapping) and table and table.keys() == first.keys()):
         return False
@@ -95,12 +116,23 @@ def _is_plain(table: Any, first: Any) -> bool:
 
 def ranks(owner: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """For each row, its code's place in the order of first appearance among its owner's rows."""
-    pairs, distinct = pd.factorize(owner * (width := int(codes.max()) + 1) + codes)
+    keys = owner * (width := int(codes.max()) + 1) + codes
+    steps = np.diff(keys, prepend=-1)
+    if (steps >= 0).all():  # as most designs are: counting is then enough
+        counted = np.cumsum(steps > 0)
+        return counted - counted[np.searchsorted(owner, np.arange(owner[-1] + 1))][owner]
+    pairs, distinct = pd.factorize(keys)
     owners = distinct // width
     order = np.argsort(owners, kind="stable")
     places = np.empty_like(order)
     places[order] = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
     return places[pairs]
+
+
+def shared_if_alike(by_table: np.ndarray) -> np.ndarray:
+    """Without its axis of the tables, if it is the same in all."""
+    alike = (by_table[-1] == by_table[0]).all() and (by_table == by_table[0]).all()
+    return by_table[0] if alike else by_table
 
 
 def lies_within(inner: np.ndarray, outer: np.ndarray) -> bool:

@@ -79,7 +79,7 @@ def _check_rows(simulator: Simulator, template: Design, sample: Tables, values: 
             frame, np.resize(examples(model.distribution), len(frame)), np.ones(len(frame))
         )
 
-    missing.lost(simulator.missing, values, SAMPLE_KEYS, sample, design, y, complete)
+    missing.lost(simulator.missing, values, SAMPLE_KEYS, sample, design, lambda: y, complete)
     if isinstance(simulator.missing, Mapping):
         first = sample.take(np.zeros(1, int))
         values.problems += dropout.doubts(simulator.missing, first, model.coded(template, first))

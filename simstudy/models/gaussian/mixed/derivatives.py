@@ -19,15 +19,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from simstudy.models.arrays import Held
 from simstudy.models.gaussian import core
-from simstudy.models.gaussian.mixed.elimination import Products, times
-from simstudy.models.structure import Theta, factors
+from simstudy.models.gaussian.mixed.elimination import Products, roots_at, times
+from simstudy.models.structure import Theta
 
 
-def _quadratic_forms(widths: Sequence[int]) -> Float[np.ndarray, "entries k k"]:
+def _quadratic_forms(axes: Sequence[Array], k: int) -> Float[Array, "entries k k"]:
     """theta' F theta, for each F, is an entry of a term's Lambda Lambda'."""
-    units = factors(widths, np.eye(sum(q * (q + 1) // 2 for q in widths)))
-    forms = [np.einsum("iac,jbc->abij", unit, unit) for unit in units]
-    joined = np.concatenate([form.reshape(-1, *form.shape[2:]) for form in forms])
+    forms = [jnp.einsum("iac,jbc->abij", unit, unit) for unit in roots_at(np.eye(k), axes)]
+    joined = jnp.concatenate([form.reshape(-1, *form.shape[2:]) for form in forms])
     return (joined + joined.mT) / 2
 
 
@@ -43,13 +42,13 @@ def _times_each_entry(columns: Float[Array, "levels q c"], u: Float[Array, "leve
 
 
 def deviance_derivatives(
-    products: Products, theta: Theta, reml: ArrayLike, held: Held
+    products: Products, theta: Theta, axes: Sequence[Array], reml: ArrayLike, held: Held
 ) -> tuple[Float[Array, ""], Theta, Float[Array, "k k"]]:
-    model, eliminated = products.model, products.eliminate(theta)
-    solved, n = core.least_squares(eliminated.products, held), model.used.sum()
+    sums, eliminated = products.sums, products.eliminate(roots_at(theta, axes))
+    solved, n = core.least_squares(eliminated.products, held), sums.n
     value = core.deviance(solved, eliminated.logdet, n, reml, profile_scale=True)
-    widths, p = [term.width for term in model.terms], len(solved.coef)
-    q, sizes = widths[0], [term.n_levels * term.width for term in model.terms[1:]]
+    widths, p = sums.widths, len(solved.coef)
+    q, sizes = widths[0], [size for stratum in sums.strata[1:] for size in stratum.sizes]
     own, k = jnp.split(eliminated.blocks[0], [q], axis=2)
 
     # The later columns are [crossed Z, X, y]. `fixed` gives X and y net of the crossed effects.
@@ -108,7 +107,7 @@ def deviance_derivatives(
     quadratic = symmetric(direct) - joined @ (weight + from_coef) @ joined.T
     bend = w * (2 * quadratic - squares[:, None] * squares / solved.rss) - symmetric(traces)
 
-    forms = _quadratic_forms(widths)
+    forms = _quadratic_forms(axes, len(theta))
     jacobian = 2 * (forms * theta).sum(-1)
     hessian = jacobian.T @ bend @ jacobian + 2 * jnp.tensordot(slope, forms, 1)
     return value, slope @ jacobian, hessian

@@ -1,6 +1,5 @@
 """ML and REML fits of a linear mixed model, with beta and sigma^2 profiled out."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,16 +9,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from simstudy.models.arrays import Held
 from simstudy.models.gaussian import core
-from simstudy.models.gaussian.mixed.arrays import Arrays, turned
 from simstudy.models.gaussian.mixed.derivatives import deviance_derivatives
-from simstudy.models.gaussian.mixed.elimination import Products
-from simstudy.models.structure import Theta
+from simstudy.models.gaussian.mixed.elimination import Products, roots_at, times
+from simstudy.models.gaussian.mixed.sums import Sums
+from simstudy.models.structure import Theta, factors, on_diagonal
 from simstudy.numerics.optimize import Minimum, minimize, newton
 from simstudy.study import Status
 
 _ZERO = 1e-4  # a standard deviation below this share of sigma is zero, as for lme4's isSingular
 _ROUNDING = 1e-13  # a residual sum of squares this small beside y'y has no correct digits
-_MOST_DENSE = 128  # effects; up to here the closed form gains more than nesting does
 
 
 class Start(NamedTuple):
@@ -40,23 +38,21 @@ class LmmEstimates(NamedTuple):
     loglik: Float[Array, ""]
     status: Int[Array, ""]
 
-    def on_axes(self, model: Arrays) -> Arrays:
-        """The model that `theta` belongs to."""
-        return replace(model, terms=turned(model.terms, self.axes))
+    @property
+    def roots(self) -> list[Array]:
+        """For each term, R with R R' the covariance of its effects over the residual variance."""
+        return roots_at(self.theta, self.axes)
 
 
-def fit(model: Arrays, reml: ArrayLike, start: Start, held: Held) -> LmmEstimates:
+def fit(sums: Sums, reml: ArrayLike, start: Start, held: Held) -> LmmEstimates:
     """Newton's method on arcsinh(theta), which is linear near zero and logarithmic far out."""
-    later = sum(term.n_levels * term.width for term in model.terms[1:])
-    all_dense = 1 < model.n_nested < len(model.terms) and later <= _MOST_DENSE
-    n_nested = 1 if all_dense else model.n_nested
-    model = replace(model, terms=turned(model.terms, start.axes), n_nested=n_nested)
-    products, n = Products(model), model.used.sum()
-    found = _search(products, reml, jnp.arcsinh(start.theta), held)
-    vanished = model.on_diagonal & (jnp.abs(found.x) < _ZERO)
+    products = Products(sums)
+    found = _search(products, reml, start, held)
+    vanished = on_diagonal(sums.widths) & (jnp.abs(found.x) < _ZERO)
     theta = jnp.where(vanished, 0.0, jnp.sinh(found.x))
-    coef, unscaled, rss, _ = core.least_squares(products.eliminate(theta).products, held)
-    df = core.degrees_of_freedom(n, len(coef), reml)
+    eliminated = products.eliminate(roots_at(theta, start.axes))
+    coef, unscaled, rss, _ = core.least_squares(eliminated.products, held)
+    df = core.degrees_of_freedom(sums.n, len(coef), reml)
     found = found._replace(converged=found.converged & (rss > _ROUNDING * products.sum_of_squares))
     return LmmEstimates(
         theta,
@@ -71,58 +67,65 @@ def fit(model: Arrays, reml: ArrayLike, start: Start, held: Held) -> LmmEstimate
     )
 
 
-def _search(products: Products, reml: ArrayLike, start: Theta, held: Held) -> Minimum:
+def _search(products: Products, reml: ArrayLike, start: Start, held: Held) -> Minimum:
     def deviance(x: Theta) -> Float[Array, ""]:
-        eliminated, n = products.eliminate(jnp.sinh(x)), products.model.used.sum()
+        eliminated = products.eliminate(roots_at(jnp.sinh(x), start.axes))
         solved = core.least_squares(eliminated.products, held)
-        return core.deviance(solved, eliminated.logdet, n, reml, profile_scale=True)
+        return core.deviance(solved, eliminated.logdet, products.sums.n, reml, profile_scale=True)
 
     def derivatives(x: Theta) -> tuple[Array, Array, Array]:
         theta, stretch = jnp.sinh(x), jnp.cosh(x)
-        value, slope, hessian = deviance_derivatives(products, theta, reml, held)
+        value, slope, hessian = deviance_derivatives(products, theta, start.axes, reml, held)
         bend = hessian * stretch * stretch[:, None] + np.eye(len(x)) * slope * theta
         return value, slope * stretch, bend
 
     # The closed form is 5 times faster with crossed slopes, and slower with one parameter.
-    if products.model.n_nested == 1 and len(start) > 1:
-        return newton(derivatives, start, max_step=1.0)
-    return minimize(deviance, start, max_step=1.0, size=max(x.size for x in products.blocks))
+    first = jnp.arcsinh(start.theta)
+    if products.sums.n_nested == 1 and len(first) > 1:
+        return newton(derivatives, first, max_step=1.0)
+    return minimize(deviance, first, max_step=1.0, size=max(x.size for x in products.blocks))
 
 
-def deviance_at(model: Arrays, theta: Theta, variance: ArrayLike, reml: ArrayLike) -> Array:
+def deviance_at(sums: Sums, roots: list[Array], variance: ArrayLike, reml: ArrayLike) -> Array:
     """At a given residual variance."""
-    eliminated, n = Products(model).eliminate(theta), model.used.sum()
+    eliminated = Products(sums).eliminate(roots)
     solved = core.least_squares(eliminated.products / variance)
-    logdet = eliminated.logdet + n * jnp.log(variance)
-    return core.deviance(solved, logdet, n, reml, profile_scale=False)
+    logdet = eliminated.logdet + sums.n * jnp.log(variance)
+    return core.deviance(solved, logdet, sums.n, reml, profile_scale=False)
 
 
-def coef_cov_slopes(model: Arrays, fit: LmmEstimates) -> Float[Array, "k+1 p p"]:
+def coef_cov_slopes(sums: Sums, fit: LmmEstimates) -> Float[Array, "k+1 p p"]:
     """How Cov(beta-hat) changes along independent errors of theta-hat and of sigma^2-hat."""
-    products = Products(fit.on_axes(model))
+    products = Products(sums)
 
     def coef_cov(theta: Theta) -> Array:
-        solved = core.least_squares(products.eliminate(theta).products)
+        solved = core.least_squares(products.eliminate(roots_at(theta, fit.axes)).products)
         return solved.coef_cov * solved.rss / fit.df
 
     slopes = jax.lax.map(jax.linearize(coef_cov, fit.theta)[1], fit.theta_root.T)
     return jnp.concatenate([slopes, jnp.sqrt(2 / fit.df) * fit.coef_cov[None]])
 
 
-def kenward_roger(model: Arrays, fit: LmmEstimates) -> tuple[Array, Array]:
-    """The parameters are a factor on all of V, and the entries of each term's covariance."""
-    products, n = Products(fit.on_axes(model)), model.used.sum()
+def kenward_roger(sums: Sums, fit: LmmEstimates) -> tuple[Array, Array]:
+    """The parameters are a factor on all of V, and the entries of each term's covariance.
+
+    Their information is the expected one, as in pbkrtest.
+    """
+    products = Products(sums)
 
     def linearised(at: Array) -> tuple[Array, Array]:
         scale = 1 + at[-1]
-        changes = [(lower + lower.T) / scale for lower in model.factors(at[:-1])]
-        eliminated = products.eliminate(fit.theta, changes)
+        changes = [
+            times(times(axes, lower + lower.T), axes.T) / scale
+            for axes, lower in zip(fit.axes, factors(sums.widths, at[:-1]), strict=True)
+        ]
+        eliminated = products.eliminate(fit.roots, changes)
         return (
             eliminated.products / (scale * fit.residual_variance),
-            eliminated.logdet + n * jnp.log(scale),
+            eliminated.logdet + sums.n * jnp.log(scale),
         )
 
-    return core.kenward_roger(linearised, len(fit.theta) + 1)
+    return core.kenward_roger(linearised, core.expected_root(linearised, len(fit.theta) + 1))
 
 
 def reasons(fit: LmmEstimates) -> dict[str, Bool[Array, ""]]:

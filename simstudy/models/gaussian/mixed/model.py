@@ -13,11 +13,14 @@ from simstudy.models.arrays import Effects, Parameters
 from simstudy.models.gaussian.mixed.arrays import Arrays
 from simstudy.models.gaussian.mixed.block import LmmBlock
 from simstudy.models.gaussian.mixed.fit import LmmEstimates
+from simstudy.models.gaussian.mixed.sums import Pools, sums_of
 from simstudy.models.gaussian.model import GaussianModel
 from simstudy.models.gaussian.units import weighted
 from simstudy.models.generalized.model import GeneralizedMixedModel
 from simstudy.models.interface import Estimates, Forecast, Model, Prediction
-from simstudy.models.structure import Rows, elimination_order, require_nesting, term_of
+from simstudy.models.structure import Rows, Term, elimination_order, require_nesting, term_of
+
+_MOST_DENSE = 128  # effects; up to here the closed form gains more than nesting does
 
 _ON_KNOWN_VARIANCES = (
     " Weights are only relative, and the residual variance is still estimated. Known sampling "
@@ -49,38 +52,47 @@ class LinearMixedModel(
     @cached_property
     def _order(self) -> tuple[list[int], int]:
         """The terms' places in the order of elimination, and how many of them are nested."""
-        return elimination_order(self.design.random)
+        effects = self.units.pooled.random
+        order, n_nested = elimination_order(effects)
+        later = sum(effects[place].group.n_known * len(effects[place].names) for place in order[1:])
+        all_dense = 1 < n_nested < len(order) and later <= _MOST_DENSE
+        return order, 1 if all_dense else n_nested
 
     @cached_property
     def _z_whiteners(self) -> list[NDArray]:
-        return [self.units.whitener_of(effect.Z)[0] for effect in self.design.random]
+        return [self.units.whitener_of(effect.Z)[0] for effect in self.units.pooled.random]
 
-    def kernel_rows(self, rows: Design) -> Rows:
-        """Standardised, with the terms in the order of elimination."""
-        units, terms = self.units, []
+    def _terms(self, rows: Design) -> list[Term]:
+        """Standardised, and in the order of elimination."""
+        found = []
         for place in self._order[0]:
             term = term_of(rows.random[place])
-            z = weighted(rows, term.z) @ self._z_whiteners[place]
-            terms.append(replace(term, z=units.each(z, 2), codes=units.each(term.codes, 1)))
-        return Rows._make([units.columns(rows), tuple(terms)])
+            found.append(replace(term, z=weighted(rows, term.z) @ self._z_whiteners[place]))
+        return found
+
+    def kernel_rows(self, rows: Design) -> Rows:
+        """With an axis of all the data sets."""
+        each = self.units.each
+        terms = [replace(x, z=each(x.z, 2), codes=each(x.codes, 1)) for x in self._terms(rows)]
+        return Rows._make([self.units.columns(rows), tuple(terms)])
 
     @cached_property
     def kernel_arrays(self) -> Arrays:
-        units, terms = self.units, self.kernel_rows(self.design).terms
-        return Arrays(units.x, terms, units.y, units.each(self.kept, 1), self._order[1])
+        units, (x, terms) = self.units, self.kernel_rows(self.design)
+        return Arrays(x, terms, units.y, units.each(self.kept, 1), self._order[1])
 
     @cached_property
     def block(self) -> LmmBlock:
-        return LmmBlock.of(self.kernel_arrays)
+        units = self.units
+        pools = Pools(units.x, self._terms(units.pooled), units.counts, units.totals, units.squares)
+        return LmmBlock(sums_of(pools, self._order[1]))
 
     def _by_term(self, in_order_of_elimination: list[NDArray]) -> list[NDArray]:
         return [in_order_of_elimination[place] for place in np.argsort(self._order[0])]
 
     def parameters(self, estimates: Estimates[LmmEstimates]) -> Parameters:
         sigma = self.units.scale * np.sqrt(estimates.kernel.residual_variance)
-        pairs = zip(
-            self._z_whiteners, self._by_term(self.block.roots(estimates.kernel)), strict=True
-        )
+        pairs = zip(self._z_whiteners, self._by_term(estimates.kernel.roots), strict=True)
         roots = tuple(sigma[:, None, None] * white @ root for white, root in pairs)
         return Parameters(estimates.coef, roots, sigma**2)
 

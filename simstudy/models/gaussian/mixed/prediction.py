@@ -1,5 +1,6 @@
 """Best linear unbiased prediction in a linear mixed model."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -7,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from simstudy.models.gaussian import core
-from simstudy.models.gaussian.mixed.arrays import Arrays, turned
-from simstudy.models.gaussian.mixed.elimination import Products, Stratum, stratify
+from simstudy.models.gaussian.mixed.elimination import Products, roots_at, split, times
 from simstudy.models.gaussian.mixed.fit import LmmEstimates
-from simstudy.models.structure import Rows, Theta
+from simstudy.models.gaussian.mixed.sums import Stratum, Sums, by_stratum
+from simstudy.models.structure import Rows, Term, Theta
 
 ByRow = Float[Array, " rows"]
 
@@ -24,47 +25,46 @@ class Prediction(NamedTuple):
     df_response: ByRow  # of the variance plus sigma^2
 
 
-def effects(model: Arrays, fit: LmmEstimates) -> list[Float[Array, "levels q"]]:
+def effects(sums: Sums, fit: LmmEstimates) -> list[Float[Array, "levels q"]]:
     """The EBLUPs of each term, (18) of Jiang and Zhang (2002), by back substitution."""
-    products = Products(fit.on_axes(model))
-    solutions = products.eliminate(fit.theta).solutions
+    products = Products(sums)
+    solutions = products.eliminate(fit.roots).solutions
     solved = [jnp.append(fit.coef, -1.0)[None]]
     by_term: list[Array] = []
     for index in reversed(range(len(solutions))):
-        stratum, *later = products.strata[index:]
         known = [
-            values[products.parents(stratum, other)]
-            for other, values in zip(later, solved, strict=True)
+            values[products.parents(index, later)] for later, values in enumerate(solved, index + 1)
         ]
         solved.insert(0, -(solutions[index] * jnp.concatenate(known, axis=1)[:, None]).sum(-1))
-        by_term[:0] = [part.reshape(-1, part.shape[-1]) for part in stratum.split(solved[0])]
-    return [effect @ axes.T for effect, axes in zip(by_term, fit.axes, strict=True)]
+        parts = split(sums.strata[index], solved[0])
+        by_term[:0] = [part.reshape(-1, part.shape[-1]) for part in parts]
+    return by_term
 
 
-def _columns(stratum: Stratum) -> Float[Array, "rows width"]:
+def _columns(stratum: Stratum, terms: Sequence[Term]) -> Float[Array, "rows width"]:
     """The rows' part of Z, with zeros for a new level."""
     parts = []
-    for term, copies in zip(stratum.terms, stratum.copies, strict=True):
+    for term, copies in zip(terms, stratum.copies, strict=True):
         member = jax.nn.one_hot(jnp.minimum(term.codes, copies - 1), copies)
         parts.append((member[:, :, None] * term.z[:, None]).reshape(len(member), -1))
     return jnp.concatenate(parts, axis=1)
 
 
-def _at(products: Products, new: Rows, theta: Theta) -> tuple[ByRow, ByRow, Float[Array, ""]]:
+def _at(products: Products, new: Rows, roots: list[Array]) -> tuple[ByRow, ByRow, Float[Array, ""]]:
     """The predictions, their error variances over sigma^2, and the residual sum of squares.
 
     The rows [z x 0] go through the same elimination as the data.
     """
-    eliminated, factors = products.eliminate(theta), products.model.factors(theta)
-    strata = stratify(new.terms, products.model.n_nested)
-    row = jnp.column_stack([*map(_columns, strata), new.x, jnp.zeros(len(new.x))])
+    eliminated, strata = products.eliminate(roots), products.sums.strata
+    terms = by_stratum(new.terms, products.sums.n_nested)
+    row = jnp.column_stack([*map(_columns, strata, terms), new.x, jnp.zeros(len(new.x))])
     variance = jnp.zeros(len(row))
-    for term, factor in zip(new.terms, factors, strict=True):
-        variance += (term.codes < 0) * ((term.z @ factor) ** 2).sum(-1)
+    for term, root in zip(new.terms, roots, strict=True):
+        variance += (term.codes < 0) * (times(term.z, root) ** 2).sum(-1)
     for index, stratum in enumerate(strata):
-        own = row[:, : stratum.width]
+        own, group = row[:, : stratum.width], terms[index][0].codes
         both = jnp.concatenate([eliminated.weights[index], eliminated.solutions[index]], axis=2)
-        image = (own[..., None] * both[stratum.group]).sum(1) if stratum.nested else own @ both[0]
+        image = (own[..., None] * both[group]).sum(1) if stratum.nested else own @ both[0]
         variance += (own * image[:, : stratum.width]).sum(-1)
         row = (row - image)[:, stratum.width :]
     coef, unscaled, rss, _ = core.least_squares(eliminated.products)
@@ -72,16 +72,16 @@ def _at(products: Products, new: Rows, theta: Theta) -> tuple[ByRow, ByRow, Floa
     return x @ coef - row[:, -1], variance + (x @ unscaled * x).sum(-1), rss
 
 
-def predict(model: Arrays, fit: LmmEstimates, new: Rows) -> Prediction:
+def predict(sums: Sums, fit: LmmEstimates, new: Rows) -> Prediction:
     """The error variance counts beta-hat and takes theta-hat as known.
 
     A variance v has 2 / Var(log v-hat) degrees of freedom. Given theta, log sigma^2-hat has
     variance 2 / fit.df, and the delta method adds theta's share.
     """
-    products, new = Products(fit.on_axes(model)), Rows(new.x, turned(new.terms, fit.axes))
+    products = Products(sums)
 
     def variances(theta: Theta) -> tuple[Array, ByRow]:
-        estimate, relative, rss = _at(products, new, theta)
+        estimate, relative, rss = _at(products, new, roots_at(theta, fit.axes))
         return jnp.stack([relative, relative + 1]) * rss / fit.df, estimate
 
     variance, change, estimate = jax.linearize(variances, fit.theta, has_aux=True)

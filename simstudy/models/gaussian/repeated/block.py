@@ -8,12 +8,17 @@ import numpy as np
 
 from simstudy.models.arrays import Held
 from simstudy.models.gaussian.repeated import likelihood, prediction
-from simstudy.models.gaussian.repeated.likelihood import MmrmEstimates, Patterns, Subjects
+from simstudy.models.gaussian.repeated.likelihood import (
+    Likelihood,
+    MmrmEstimates,
+    Patterns,
+    Subjects,
+)
+from simstudy.models.gaussian.repeated.moments import likelihood_of, with_padding
 from simstudy.models.gaussian.repeated.structures import STRUCTURES
 from simstudy.numerics.bulk_random import as_keys
 from simstudy.numerics.compile.data_sets import each_data_set, selected
 from simstudy.numerics.compile.kernel import compiled
-from simstudy.numerics.compile.sizes import bucket, padded
 
 
 def by_subject(subjects: Subjects, of_patterns: Any) -> Any:
@@ -32,57 +37,55 @@ def without_visits(subjects: Subjects, missing: np.ndarray) -> Subjects:
     """A block in which the visits that are `missing`, by data set and subject, are not observed."""
     patterns, (sets, count, visits) = subjects.patterns, missing.shape
     observed, n_patterns = is_observed(subjects) & ~missing, patterns.group.shape[1]
-    # The patterns must not depend on the data: either all that can be, or one for each subject.
-    if n_patterns << visits <= count:
-        patterns = jax.tree.map(lambda array: np.repeat(array, 1 << visits, axis=1), patterns)
-        kept = np.arange(n_patterns << visits)[:, None] >> np.arange(visits) & 1
-        pattern = (subjects.pattern << visits) + observed @ (1 << np.arange(visits))
-        seen = patterns.observed & kept.astype(bool)
+    # The patterns are all that can be, or one for each subject, so that blocks share a program.
+    stayed = (observed * np.arange(1, visits + 1)).max(2)
+    before = np.tri(visits + 1, visits, -1, dtype=bool)
+    if (observed == is_observed(subjects) & before[stayed]).all():
+        kinds, kind = before, stayed
+    elif n_patterns << visits <= count:
+        kinds = np.arange(1 << visits)[:, None] >> np.arange(visits) & 1 > 0
+        kind = observed @ (1 << np.arange(visits))
     else:
+        kinds = None
+    if kinds is None or n_patterns * len(kinds) > max(count, visits + 1):
         patterns = jax.tree.map(lambda array: by_subject(subjects, array), patterns)
         pattern, seen = np.tile(np.arange(count), (sets, 1)), observed
+    else:
+        patterns = jax.tree.map(lambda array: np.repeat(array, len(kinds), axis=1), patterns)
+        pattern = subjects.pattern * len(kinds) + kind
+        seen = patterns.observed & np.tile(kinds, (n_patterns, 1))
     patterns = Patterns(
         seen, patterns.group, patterns.distance, patterns.structure, patterns.n_groups
     )
     return Subjects(subjects.rows, pattern, patterns)
 
 
-def _padded(subjects: Subjects) -> Subjects:
-    size, n_patterns = bucket(subjects.rows.shape[1]), bucket(subjects.patterns.group.shape[1])
-    return Subjects(
-        padded(np.asarray(subjects.rows, float), size, 1, 0),
-        padded(np.asarray(subjects.pattern, int), size, 1, n_patterns),
-        jax.tree.map(lambda array: padded(array, n_patterns, 1), subjects.patterns),
-    )
-
-
 def _sampled(
-    key: Any, subjects: Subjects, fit: MmrmEstimates, new: Subjects, draws: int
+    key: Any, data: Likelihood, fit: MmrmEstimates, new: Subjects, draws: int
 ) -> prediction.Moments:
-    return prediction.sampled(as_keys(key), subjects, fit, new, draws)
+    return prediction.sampled(as_keys(key), data, fit, new, draws)
 
 
 def _impute(
-    key: Any, subjects: Subjects, fit: MmrmEstimates, new: Subjects, draws: int, marginal: bool
+    key: Any, data: Likelihood, fit: MmrmEstimates, new: Subjects, draws: int, marginal: bool
 ) -> jax.Array:
-    return prediction.simulate(as_keys(key), subjects, fit, new, draws, marginal)
+    return prediction.simulate(as_keys(key), data, fit, new, draws, marginal)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class MmrmBlock:
-    """Every array of `subjects` has a first axis of data sets, which may differ in all of them."""
+    """Every array of `data` has a first axis of data sets, which may differ in all of them."""
 
-    subjects: Subjects
+    data: Likelihood
 
     @classmethod
     def of(cls, subjects: Subjects) -> Self:
-        """Padded, so that nearby sizes share programs."""
-        return cls(_padded(subjects))
+        return cls(likelihood_of(subjects))
 
     @property
     def n_theta(self) -> int:
-        patterns, visits = self.subjects.patterns, self.subjects.rows.shape[2]
+        patterns, visits = self.data.patterns, self.data.patterns.observed.shape[2]
         structure = STRUCTURES[patterns.structure]
         return patterns.n_groups * (structure.n_scales(visits) + structure.n_correlations(visits))
 
@@ -90,42 +93,42 @@ class MmrmBlock:
         self, reml: bool, near: MmrmEstimates | None = None, held: Held | None = None
     ) -> MmrmEstimates:
         """`near` is a fit to start from."""
-        count, _, _, columns = self.subjects.rows.shape
+        count, columns = len(self.data.counts), self.data.n_columns
         start = np.full((count, self.n_theta), np.nan) if near is None else near.theta
         held = held or Held(np.zeros((count, columns - 1)), np.zeros(count))
-        return each_data_set(likelihood.fit, self.subjects, np.full(count, bool(reml)), start, held)
+        return each_data_set(likelihood.fit, self.data, np.full(count, bool(reml)), start, held)
 
     def deviance(self, sd: np.ndarray, corr: np.ndarray, reml: bool) -> np.ndarray:
         """At standard deviations and correlations as in `SeriesCovariance`."""
-        patterns = self.subjects.patterns
+        patterns = self.data.patterns
         own = np.arange(len(sd))[:, None], patterns.group
         sd, corr = sd[own], corr[own]
         if patterns.distance is not None:
             corr = corr**patterns.distance
         covariance, remls = sd[..., None] * corr * sd[..., None, :], np.full(len(sd), bool(reml))
-        return each_data_set(likelihood.deviance_at, self.subjects, covariance, remls)
+        return each_data_set(likelihood.deviance_at, self.data, covariance, remls)
 
     def coef_cov_slopes(self, fit: MmrmEstimates) -> np.ndarray:
-        return each_data_set(likelihood.coef_cov_slopes, self.subjects, fit)
+        return each_data_set(likelihood.coef_cov_slopes, self.data, fit)
 
     def kenward_roger(self, fit: MmrmEstimates) -> tuple[np.ndarray, np.ndarray]:
-        return each_data_set(likelihood.kenward_roger, self.subjects, fit)
+        return each_data_set(likelihood.kenward_roger, self.data, fit)
 
     def linearised(self, fit: MmrmEstimates, new: Subjects) -> prediction.Linearised:
-        found = each_data_set(prediction.linearised, self.subjects, fit, _padded(new))
+        found = each_data_set(prediction.linearised, self.data, fit, with_padding(new))
         return selected(found, np.s_[:, : new.rows.shape[1]])
 
     def sampled(
         self, keys: np.ndarray, fit: MmrmEstimates, new: Subjects, draws: int
     ) -> prediction.Moments:
-        found = each_data_set(_sampled, keys, self.subjects, fit, _padded(new), draws=draws)
+        found = each_data_set(_sampled, keys, self.data, fit, with_padding(new), draws=draws)
         return selected(found, np.s_[:, : new.rows.shape[1]])
 
     def impute(
         self, key: np.ndarray, fit: MmrmEstimates, new: Subjects, draws: int, marginal: bool
     ) -> np.ndarray:
         """For a block of one data set: [draws, subjects, visits], with the subjects padded."""
-        given = selected((self.subjects, fit, _padded(new)), 0)
+        given = selected((self.data, fit, with_padding(new)), 0)
         return compiled(_impute, "draws", "marginal", once=True)(key, *given, draws, marginal)
 
     reasons = staticmethod(likelihood.reasons)

@@ -22,9 +22,6 @@ from simstudy.study import Status
 Theta = Float[Array, " k"]
 Blocks = Float[Array, "patterns visits visits"]
 
-# Second moments are kept for at most this many patterns, and this many numbers in all.
-_MOST_PATTERNS, _MOST_MOMENTS = 64, 2**23
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -73,29 +70,43 @@ class MmrmEstimates(NamedTuple):
     status: Int[Array, ""]
 
 
-class Likelihood:
-    """One data set, reduced once for evaluation at many values of theta."""
+class Likelihood(NamedTuple):
+    """One data set, reduced once for evaluation at many values of theta.
 
-    def __init__(self, subjects: Subjects) -> None:
-        self.rows, self.pattern, self.patterns = subjects
-        n_subjects, visits, columns = self.rows.shape
-        n_patterns = len(self.patterns.group)
-        self.counts = jnp.zeros(n_patterns).at[self.pattern].add(1.0, mode="drop")
-        self.n = self.counts @ self.patterns.observed.sum(1)
-        self.moments = None
-        # With many patterns, as when each subject has its own times, the rows are the smaller.
-        most = min(n_subjects // visits, _MOST_PATTERNS, _MOST_MOMENTS // (visits * columns) ** 2)
-        if n_patterns <= most:
-            self.moments = jax.lax.map(self._moments, jnp.arange(n_patterns))
+    It has `moments` or else `rows`: with many patterns, as when each subject has its own times, the
+    rows are the smaller.
+    """
 
-    def _moments(self, pattern: Int[Array, ""]) -> Float[Array, "visits visits p+1 p+1"]:
-        own = jnp.where((self.pattern == pattern)[:, None, None], self.rows, 0.0)
-        return jnp.einsum("isa,itb->stab", own, self.rows)
+    patterns: Patterns
+    counts: Float[Array, " patterns"]  # of subjects
+    moments: Float[Array, "patterns visits visits p+1 p+1"] | None
+    rows: Float[Array, "subjects visits p+1"] | None = None
+    pattern: Int[Array, " subjects"] | None = None
+
+    @property
+    def n(self) -> Float[Array, ""]:
+        return self.counts @ self.patterns.observed.sum(1)
+
+    @property
+    def n_columns(self) -> int:
+        held = self.rows if self.moments is None else self.moments
+        assert held is not None
+        return held.shape[-1]
 
     def _products(self, weights: Blocks) -> Float[Array, "p+1 p+1"]:
         if self.moments is not None:
             return jnp.tensordot(weights, self.moments, 3)
+        assert self.rows is not None
         return jnp.tensordot(self.rows, weights[self.pattern] @ self.rows, ((0, 1), (0, 1)))
+
+    def _residual_products(self, coef: Float[Array, " p"]) -> Float[Array, "visits visits"]:
+        weights, observed = jnp.append(-coef, 1.0), self.patterns.observed
+        if self.moments is not None:
+            both = observed[:, :, None] & observed[:, None]
+            return jnp.where(both, self.moments @ weights @ weights, 0.0).sum(0)
+        assert self.rows is not None
+        residuals = jnp.where(observed[self.pattern], self.rows @ weights, 0.0)
+        return residuals.T @ residuals
 
     def reduced(self, covariance: Blocks) -> tuple[Float[Array, "p+1 p+1"], Float[Array, ""]]:
         """[X y]' V^-1 [X y] and log|V|."""
@@ -112,24 +123,22 @@ class Likelihood:
 
     def start(self) -> Theta:
         """From the covariance of the ordinary least squares residuals, for every group alike."""
-        patterns, visits = self.patterns, self.rows.shape[1]
+        patterns, visits = self.patterns, self.patterns.observed.shape[1]
         uncorrelated = patterns.observed[:, None] * jnp.eye(visits)
-        coef = core.least_squares(self._products(uncorrelated)).coef
-        observed = patterns.observed[self.pattern]
-        residuals = jnp.where(observed, self.rows @ jnp.append(-coef, 1.0), 0.0)
+        sums = self._residual_products(core.least_squares(self._products(uncorrelated)).coef)
         # One more subject, with uncorrelated visits, keeps the matrix positive definite.
-        sums = residuals.T @ residuals + jnp.eye(visits) * (residuals**2).sum() / self.n
+        sums += jnp.eye(visits) * jnp.trace(sums) / self.n
         root = jnp.sqrt(self.counts @ patterns.observed + 1.0)
         one_group = STRUCTURES[patterns.structure].start(sums / root / root[:, None])
         return jnp.tile(one_group, patterns.n_groups)
 
 
-def fit(subjects: Subjects, reml: ArrayLike, start: Theta, held: Held) -> MmrmEstimates:
+def fit(likelihood: Likelihood, reml: ArrayLike, start: Theta, held: Held) -> MmrmEstimates:
     """Newton's method on the deviance. A boundary fit leaves some direction of theta flat.
 
     A `start` of NaN stands for the usual one.
     """
-    likelihood, patterns = Likelihood(subjects), subjects.patterns
+    patterns = likelihood.patterns
     structure, visits = STRUCTURES[patterns.structure], patterns.observed.shape[1]
     start = jnp.where(jnp.isnan(start), likelihood.start(), start)
     # mmrm's parameters grow fast as a correlation nears 1; the search runs on their arcsinh.
@@ -143,7 +152,7 @@ def fit(subjects: Subjects, reml: ArrayLike, start: Theta, held: Held) -> MmrmEs
     size = max(
         patterns.observed.size * visits,
         visits**3,
-        subjects.rows.size * (likelihood.moments is None),
+        0 if likelihood.rows is None else likelihood.rows.size,
     )
     found = minimize(lambda x: likelihood.deviance(theta_at(x), reml, held), first, size=size)
     theta, slope = jax.jvp(theta_at, (found.x,), (jnp.ones_like(start),))
@@ -152,27 +161,25 @@ def fit(subjects: Subjects, reml: ArrayLike, start: Theta, held: Held) -> MmrmEs
     return MmrmEstimates(theta, root, coef, coef_cov, -found.value / 2, core.status(found))
 
 
-def deviance_at(subjects: Subjects, covariance: Blocks, reml: ArrayLike) -> Array:
-    likelihood = Likelihood(subjects)
+def deviance_at(likelihood: Likelihood, covariance: Blocks, reml: ArrayLike) -> Array:
     products, logdet = likelihood.reduced(covariance)
     solved = core.least_squares(products)
     return core.deviance(solved, logdet, likelihood.n, reml, profile_scale=False)
 
 
-def coef_cov_slopes(subjects: Subjects, fit: MmrmEstimates) -> Float[Array, "k p p"]:
+def coef_cov_slopes(likelihood: Likelihood, fit: MmrmEstimates) -> Float[Array, "k p p"]:
     """How Cov(beta-hat) changes along independent errors of theta-hat."""
-    likelihood = Likelihood(subjects)
     _, change = jax.linearize(lambda theta: likelihood.least_squares(theta).coef_cov, fit.theta)
     return jax.lax.map(change, fit.theta_root.T)
 
 
-def kenward_roger(subjects: Subjects, fit: MmrmEstimates) -> tuple[Array, Array]:
+def kenward_roger(likelihood: Likelihood, fit: MmrmEstimates) -> tuple[Array, Array]:
     """With Sigma taken as linear in theta, so that the result does not depend on how theta is
-    defined. For us, cs and toep that is exact."""
-    likelihood = Likelihood(subjects)
-    covariance, change = jax.linearize(subjects.patterns.covariance, fit.theta)
+    defined. For us, cs and toep that is exact. The information is the observed one, as in SAS and
+    mmrm."""
+    covariance, change = jax.linearize(likelihood.patterns.covariance, fit.theta)
     return core.kenward_roger(
-        lambda at: likelihood.reduced(covariance + change(at)), len(fit.theta)
+        lambda at: likelihood.reduced(covariance + change(at)), fit.theta_root
     )
 
 

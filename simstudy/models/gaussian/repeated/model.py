@@ -16,7 +16,13 @@ from simstudy.models.arrays import Effects, Parameters, SeriesCovariance
 from simstudy.models.gaussian.model import GaussianModel
 from simstudy.models.gaussian.repeated import places
 from simstudy.models.gaussian.repeated.block import MmrmBlock, without_visits
-from simstudy.models.gaussian.repeated.likelihood import MmrmEstimates, Patterns, Subjects, Theta
+from simstudy.models.gaussian.repeated.likelihood import (
+    Likelihood,
+    MmrmEstimates,
+    Patterns,
+    Subjects,
+    Theta,
+)
 from simstudy.models.gaussian.repeated.prediction import Linearised
 from simstudy.models.gaussian.repeated.series import Series
 from simstudy.models.interface import Estimates, Forecast, Prediction
@@ -61,29 +67,37 @@ class RepeatedMeasuresModel(GaussianModel[MmrmEstimates], Forecasts[MmrmEstimate
         unknown = places.visits_of_unknown_variance(self.design)
         return int(unknown.sum()) * (term.group.n_known if term.group else 1)
 
-    def _arranged(self, rows: Design, y: NDArray, observed: NDArray) -> Arranged:
-        """`observed` is [sets or 1, rows]."""
+    def _arranged(self, rows: Design, x: NDArray, y: NDArray, observed: NDArray) -> Arranged:
+        """`x` and `observed` are for each data set, or for all."""
         given = observed[0] if len(observed) == 1 else np.ones(rows.n_rows, bool)
         patterns, pattern, subject, slot = places.places(rows, given, self._unit_distance)
         shape = len(self), len(pattern), patterns.observed.shape[1]
-        table = np.zeros((*shape, len(rows.names) + 1))
-        table[:, subject, slot, :-1] = self.units.columns(rows)
-        table[:, subject, slot, -1] = np.where(observed, y, 0)
+        place = subject * shape[2] + slot
+        in_order = np.array_equal(place, np.arange(shape[1] * shape[2]))
+        where = slice(None) if in_order else place  # a slice is copied much faster
+        table = np.zeros((len(self), shape[1] * shape[2], len(rows.names) + 1))
+        table[:, where, :-1], table[:, where, -1] = x, np.where(observed, y, 0)
+        table = table.reshape(*shape, -1)
         subjects = Subjects._make([table, *as_block((pattern, patterns), len(self))])
         if len(observed) > 1:
-            missing = np.ones(shape, bool)
-            missing[:, subject, slot] = ~observed
-            subjects = without_visits(subjects, missing)
+            missing = np.ones((len(self), shape[1] * shape[2]), bool)
+            missing[:, where] = ~observed
+            subjects = without_visits(subjects, missing.reshape(shape))
         return Arranged(subjects, subject, slot)
 
     def arranged(self, rows: Design) -> Arranged:
         """Rows to predict, standardised."""
         y = (rows.y - self.units.origin(rows)) / self.units.unit(rows)
-        return self._arranged(rows, y, ~np.isnan(np.atleast_2d(rows.y)))
+        return self._arranged(rows, self.units.columns(rows), y, ~np.isnan(np.atleast_2d(rows.y)))
+
+    @cached_property
+    def subjects(self) -> Subjects:
+        """Its own rows, standardised. No two of them are alike, so each is a run."""
+        return self._arranged(self.design, self.units.x, self.units.y, self.kept).subjects
 
     @cached_property
     def block(self) -> MmrmBlock:
-        return MmrmBlock.of(self._arranged(self.design, self.units.y, self.kept).subjects)
+        return MmrmBlock.of(self.subjects)
 
     def _estimates(self, fitter: str, found: MmrmEstimates) -> Estimates[MmrmEstimates]:
         if self._n_open:  # a variance that no response bears on is no boundary
@@ -109,7 +123,7 @@ class RepeatedMeasuresModel(GaussianModel[MmrmEstimates], Forecasts[MmrmEstimate
         return self.block.deviance(sd / self.units.scale[:, None, None], corr, reml)
 
     def _series(self, theta: NDArray) -> SeriesCovariance:
-        patterns = self.block.subjects.patterns
+        patterns = self.block.data.patterns
         count, spatial = patterns.n_groups, patterns.distance is not None
         # A pattern for each group; for a spatial structure, two rows one unit apart.
         pairs = np.tile(1 - np.eye(2), (count, 1, 1)) if spatial else None
@@ -129,8 +143,8 @@ class RepeatedMeasuresModel(GaussianModel[MmrmEstimates], Forecasts[MmrmEstimate
     ) -> tuple[NDArray, SeriesCovariance]:
         """For one data set: the mean correlation within subjects, so many standard errors from
         its estimate, and the likeliest covariance that has it."""
-        subjects, fit = selected((self.block.subjects, estimates.kernel), 0)
-        means, thetas = compiled(_shifted, once=True)(subjects, fit.theta, fit.theta_root, shifts)
+        data, fit = selected((self.block.data, estimates.kernel), 0)
+        means, thetas = compiled(_shifted, once=True)(data, fit.theta, fit.theta_root, shifts)
         return means, self._series(thetas)
 
     def linearise(self, estimates: Estimates[MmrmEstimates], new: Arranged) -> Linearised:
@@ -197,17 +211,15 @@ class RepeatedMeasuresModel(GaussianModel[MmrmEstimates], Forecasts[MmrmEstimate
 
 
 def _shifted(
-    subjects: Subjects, theta: Theta, root: jax.Array, shifts: jax.Array
+    data: Likelihood, theta: Theta, root: jax.Array, shifts: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    patterns = subjects.patterns
-    real = subjects.pattern < len(patterns.group)
-    observed = patterns.observed[subjects.pattern] & real[:, None]
-    pairs = jnp.triu(observed[:, :, None] & observed[:, None], 1)
+    patterns, observed = data.patterns, data.patterns.observed
+    pairs = jnp.triu(observed[:, :, None] & observed[:, None], 1) * data.counts[:, None, None]
 
     def correlation(theta: Theta) -> jax.Array:
         covariance = patterns.covariance(theta)
         sd = jnp.sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))
-        return (covariance / sd[:, :, None] / sd[:, None])[subjects.pattern].mean(where=pairs)
+        return (covariance / sd[:, :, None] / sd[:, None] * pairs).sum() / pairs.sum()
 
     slope = jax.grad(correlation)(theta) @ root
     thetas = theta + shifts[:, None] * (root @ slope) / (jnp.linalg.norm(slope) + 1e-300)

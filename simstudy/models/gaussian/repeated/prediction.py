@@ -66,9 +66,8 @@ def conditional(new: Subjects, theta: Theta, coef: Array, coef_cov: Array) -> Mo
     return Moments(_mean(new, adjusted, coef), noise, from_coef, jnp.zeros_like(noise))
 
 
-def linearised(subjects: Subjects, fit: MmrmEstimates, new: Subjects) -> Linearised:
+def linearised(likelihood: Likelihood, fit: MmrmEstimates, new: Subjects) -> Linearised:
     """Differentiate in theta, with beta-hat following it. A variance v gets 2 v^2 / Var(v-hat)."""
-    likelihood = Likelihood(subjects)
 
     def refitted(theta: Theta) -> tuple[Moments, Array]:
         coef, coef_cov, _, _ = likelihood.least_squares(theta)
@@ -94,10 +93,9 @@ def _draw_theta(key: PRNGKeyArray, fit: MmrmEstimates, draws: int) -> Float[Arra
 
 
 def sampled(
-    key: PRNGKeyArray, subjects: Subjects, fit: MmrmEstimates, new: Subjects, draws: int
+    key: PRNGKeyArray, likelihood: Likelihood, fit: MmrmEstimates, new: Subjects, draws: int
 ) -> Moments:
     """Var(Y) = E Var(Y | theta) + Var E(Y | theta), over draws from theta-hat's normal limit."""
-    likelihood = Likelihood(subjects)
     estimate = conditional(new, fit.theta, fit.coef, fit.coef_cov).estimate
 
     def add(totals: Array, theta: Theta) -> tuple[Array, None]:
@@ -119,7 +117,7 @@ def draw(new: Subjects, theta: Theta, coef: Float[Array, " p"], normal: ByVisit)
 
 def simulate(
     key: PRNGKeyArray,
-    subjects: Subjects,
+    likelihood: Likelihood,
     fit: MmrmEstimates,
     new: Subjects,
     draws: int,
@@ -129,7 +127,6 @@ def simulate(
     normals = normal64(key, (draws, *new.rows.shape[:2]), stream=2)
     if not marginal:
         return jax.vmap(lambda normal: draw(new, fit.theta, fit.coef, normal))(normals)
-    likelihood = Likelihood(subjects)
 
     def one(drawn: tuple[Theta, Array, ByVisit]) -> ByVisit:
         theta, shock, normal = drawn

@@ -81,7 +81,8 @@ def test_submodels_cover_where_one_regression_interval_cannot(tmp_path):
 @in_float64
 def test_no_array_of_a_fit_grows_faster_than_the_rows():
     def largest(m):
-        model = selected(study.simulate_slope(from_seed(1), 1, None, None, 1.0, m, 4)[0].model, 0)
+        data = study.simulate_slope(from_seed(1), 1, None, None, 1.0, m, 4)[0]
+        model = selected(data.model.sums(), 0)
         arguments = model, True, Start(np.ones(2), (np.eye(1),) * 2), Held(np.zeros(2), 0.0)
 
         def sizes(jaxpr):
