@@ -134,6 +134,7 @@ class ModelSpec:
     def _pooled(self, template: Design, tables: Tables) -> Pooled:
         if not (template.repeated or template.times is not None or template.nonlinear):
             names = [*template.coding.columns, *variables(self.response)]
+            names += [self.weights] if self.weights else []
             read = [x for name in names for x in columns.matching_columns(tables.frame, name)]
             firsts, runs = tables.firsts_of_runs([*dict.fromkeys(read)])
             if not runs.are_rows:
