@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 _NOT_SETTINGS = ("method", "target", "measure", "estimate", "mcse", "n_replicates", "n_failed")
+_TYPED_DIGITS = 6
 
 
 def settings(summary: pd.DataFrame) -> list[str]:
@@ -95,6 +96,26 @@ def value_text(value: Any) -> str:
     if isinstance(value, Real) and not isinstance(value, bool):
         return f"{value:.12g}"
     return str(value)
+
+
+def short_texts(column: pd.Series) -> pd.Series:
+    """Values as typed. Those that were computed, such as 1/3, get just the digits to differ."""
+    exact = column.map(value_text)
+    for digits in range(3, 12):
+        texts = column.map(lambda value, digits=digits: _shortened(value, digits))
+        if texts.nunique() == exact.nunique():
+            return texts
+    return exact
+
+
+def _shortened(value: Any, digits: int) -> str:
+    if isinstance(value, tuple | list):
+        return f"[{','.join(_shortened(each, digits) for each in value)}]"
+    if not isinstance(value, float) or not np.isfinite(value):
+        return value_text(value)
+    if value_text(value) == value_text(float(f"{value:.{_TYPED_DIGITS}g}")):
+        return value_text(value)
+    return value_text(float(f"{value:.{max(digits, len(f'{abs(value):.0f}'))}g}"))
 
 
 def told_apart(column: pd.Series) -> pd.Series:

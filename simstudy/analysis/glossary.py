@@ -2,6 +2,7 @@
 
 MEANINGS = {
     "coverage": "the share of intervals that hold the truth",
+    "non_coverage": "the share of intervals that miss the truth",
     "width": "the intervals' mean width",
     "bias": "the mean of the estimate less the truth",
     "mse": "the mean squared error of the estimate",
@@ -24,6 +25,7 @@ MEANINGS = {
     "error_correlation": "the correlation of the errors from the effects and from the parameters",
 }
 _HEADINGS = {
+    "non_coverage": "non-coverage",
     "failure_rate": "failed",
     "boundary_rate": "boundary",
     "relative_se_error": "relative SE error (%)",

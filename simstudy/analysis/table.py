@@ -5,7 +5,21 @@ from typing import Any
 
 import pandas as pd
 
-from simstudy.analysis.cells import matches, settings, value_text, varying, with_tests
+from simstudy.analysis.averages import (
+    NON_COVERAGE,
+    averaged_over,
+    averaging_problems,
+    with_non_coverage,
+)
+from simstudy.analysis.cells import (
+    is_null,
+    matches,
+    settings,
+    short_texts,
+    value_text,
+    varying,
+    with_tests,
+)
 from simstudy.analysis.digits import common_places, in_column
 from simstudy.analysis.glossary import heading
 from simstudy.analysis.papers import latex, markdown
@@ -14,6 +28,7 @@ from simstudy.errors import SimstudyError, raise_problems, unknown
 _FORMATS = ("dataframe", "latex", "markdown")
 _SHARES = ("coverage", "power", "type_i_error", "miss_", "_rate")
 _USUAL = ("type_i_error", "power", "coverage", "width")
+_SPELLINGS = ("noncoverage", "non-coverage")
 Names = str | Sequence[str] | None
 
 
@@ -23,6 +38,7 @@ def table(
     columns: Names = None,
     measures: Names = None,
     *,
+    average: Names = None,
     format: str = "dataframe",
     mcse: bool = True,
     percent: bool = False,
@@ -34,6 +50,8 @@ def table(
     rows, columns: parameters, "method", "target" and "measure", the outermost first. By default
         the measures make the columns, and whatever else varies makes the rows.
     measures: by default coverage and width, and for tests also power and type I error.
+        "non_coverage" is the share of intervals that miss.
+    average: parameters over whose values each entry is the mean.
     format: "dataframe" (of text), "latex" (a tabular that needs no package) or "markdown".
     percent: show shares, such as coverage, in per cent.
     Further keywords select, as in `target="w"` or `m=[10, 20]`.
@@ -42,7 +60,7 @@ def table(
     if not isinstance(summary, pd.DataFrame) or not {"measure", "mcse"} <= set(summary):
         raise SimstudyError("A table is made of a result or of its summary.")
     keys = [*settings(summary), *(x for x in ("target", "method", "measure") if x in summary)]
-    down, across = _listed(rows), _listed(columns)
+    down, across, over = _listed(rows), _listed(columns), _listed(average)
     raise_problems(
         [
             *(
@@ -55,10 +73,23 @@ def table(
                 for name in down
                 if name in across
             ),
+            *(
+                f"'{x}' is averaged over, so it makes no rows or columns."
+                for x in over
+                if x in [*down, *across]
+            ),
+            *averaging_problems(summary, over),
             *[unknown("format", format, _FORMATS)] * (format not in _FORMATS),
         ]
     )
-    chosen = _selected(summary, _listed(measures), cell)
+    wanted = [NON_COVERAGE if x in _SPELLINGS else x for x in _listed(measures)]
+    if over:  # a mean of powers has no type I error among them
+        summary = summary[~is_null(summary)]
+    chosen = _selected(
+        with_non_coverage(summary) if NON_COVERAGE in wanted else summary, wanted, cell
+    )
+    if over:
+        chosen, keys = averaged_over(chosen, over), [x for x in keys if x not in over]
     if "measure" not in [*down, *across] and (chosen["measure"].nunique() > 1 or not across):
         across = ["measure", *across]
     differing = [*varying(chosen), *(x for x in keys[::-1] if chosen[x].nunique() > 1)]
@@ -68,7 +99,7 @@ def table(
         example = f"{rest[0]}={chosen[rest[0]].iloc[0]!r}".replace("np.", "")
         raise SimstudyError(
             f"An entry would hold several values, since {', '.join(rest)} also varies. Add it to "
-            f"the rows or the columns, or choose one, as in {example}."
+            f"the rows, the columns or `average`, or choose one, as in {example}."
         )
     grid = _grid(text, down if rows is not None else rest, across)
     return grid if format == "dataframe" else _written(grid, format)
@@ -92,7 +123,7 @@ def _selected(summary: pd.DataFrame, measures: list[str], cell: dict[str, Any]) 
 
 
 def _as_text(chosen: pd.DataFrame, mcse: bool, percent: bool) -> pd.DataFrame:
-    text = chosen.drop(columns=["estimate", "mcse"]).astype(object).map(value_text)
+    text = chosen.drop(columns=["estimate", "mcse"]).astype(object).apply(short_texts)
     text["entry"] = ""
     for _, own in chosen.groupby([x for x in ("measure", "target") if x in chosen], sort=False):
         measure = own["measure"].iloc[0]

@@ -2,6 +2,7 @@ import pandas as pd
 import pytest
 
 import simstudy
+from tests.analysis.test_variants import STUDY
 
 SUMMARY = pd.DataFrame(
     [
@@ -37,11 +38,52 @@ def test_labels_stay_text():
         ({"measures": "covrage"}, "Did you mean 'coverage'"),
         ({"m": 7}, "Unknown m '7'"),
         ({"format": "word"}, "Unknown format"),
+        ({"average": "method"}, "share their data"),
+        ({"average": "n"}, "Unknown parameter 'n'"),
+        ({"average": "m", "rows": "m"}, "is averaged over"),
     ],
 )
 def test_nothing_is_averaged_or_guessed(keywords, message):
     with pytest.raises(simstudy.SimstudyError, match=message):
         simstudy.table(SUMMARY, **keywords)
+
+
+def test_a_mean_over_a_parameter_has_the_error_of_the_pooled_replicates(sweep):
+    keywords = {"target": "mean", "method": "wald", "average": "sigma", "percent": True}
+    found = simstudy.table(sweep, "n", measures="non_coverage", **keywords)["non-coverage (%)"]
+    for n in (3, 10):
+        records = sweep.records(method="wald", target="mean", n=n)
+        missed = ((records["lower"] > 1) | (records["upper"] < 1)).mean()
+        error = (missed * (1 - missed) / len(records)) ** 0.5
+        assert len(records) == 1200
+        assert found[str(n)].replace(
+            "(0.", "(."
+        ) == f"{100 * missed:.1f} ({100 * error:.1f})".replace("(0.", "(.")
+
+
+def test_a_cell_without_a_value_leaves_no_mean():
+    lacking = SUMMARY.assign(estimate=SUMMARY["estimate"].mask(SUMMARY.index == 0))
+    found = simstudy.table(lacking, measures="coverage", average="m")["coverage"]
+    assert found.to_dict() == {"a_b": "", "<b>": "0.585 (.011)"}
+
+
+def test_there_is_no_mean_over_an_option(tmp_path):
+    result = simstudy.run(STUDY, half=[0.5, 0.9], replicates=8, out=tmp_path)
+    with pytest.raises(simstudy.SimstudyError, match="no mean over 'half'"):
+        simstudy.table(result, average="half")
+
+
+@pytest.mark.parametrize(
+    ("values", "shown"),
+    [
+        ([1 / 3, 12.25], ["0.333", "12.25"]),
+        ([1 / 3, 0.33341234567], ["0.3333", "0.3334"]),
+        ([1e5 / 3, 0.1 + 0.2], ["33333", "0.3"]),
+    ],
+)
+def test_headers_have_the_digits_that_tell_them_apart(values, shown):
+    summary = SUMMARY.assign(m=SUMMARY["m"].map(dict(zip([5, 10], values, strict=True))))
+    assert list(simstudy.table(summary, "method", "m", "width")) == shown
 
 
 def test_a_layout_from_python_with_its_errors(sweep, tmp_path):

@@ -109,6 +109,8 @@ class Result:
             table = self._labelled_rows(rows, MEASURE_COLUMNS)
         else:
             table = self._summary_by(by, bins)
+        grouped = [] if by is None else [table.columns[len(self.parameters)]]
+        table.attrs["same_data"] = [*self._options, *grouped]  # a table takes no mean over these
         if len(self.levels) == 1:
             table.attrs["level"] = self.levels[0]  # for the plots' nominal line
         return table
