@@ -125,6 +125,15 @@ def batched(function: Callable[..., Any] | None = None, /, **hints: Any) -> Any:
     return partial(Batched, **hints) if function is None else Batched(function, **hints)
 
 
+class Wording(NamedTuple):
+    """Sentences for a protocol. `counts` is a phrase: the size in all, and for each arm."""
+
+    assumptions: str
+    analysis: str
+    counts: str
+    design: str
+
+
 @dataclass(frozen=True, repr=False)
 class Study:
     """A simulator, the methods to compare on its data, and the values that can be set.
@@ -141,6 +150,7 @@ class Study:
     note: what a reader must know about the results. It is printed under the summary.
     outline: from a cell's settings, a few sentences on what one data set looks like. A run and a
         plan print them.
+    wording: from a cell's settings and a method's name, the parts of a plan's paragraph.
     """
 
     simulate: Callable[..., Any]
@@ -157,6 +167,7 @@ class Study:
     description: str = ""
     targets: Mapping[str, str] = field(default_factory=dict)
     outline: Callable[[Settings], str] | None = None
+    wording: Callable[[Settings, str], Wording] | None = None
 
     def sample(self, seed: int = 1, **cell: Any) -> Any:
         """One data set, without a run: that of replicate 0 in a run with this seed and cell.

@@ -28,7 +28,7 @@ Groups = Mapping[str, np.ndarray]
 """Each row's level of each grouping factor, from 0. The factor with the fewest levels is first."""
 
 
-def outline(simulator: Simulator, values: Values) -> str:
+def outline(simulator: Simulator, values: Values, *, with_spread: bool = True) -> str:
     sample = simulator.sample(values)
     template = simulator.model.template(sample, simulator.pilot)
     design = simulator.coded(template, sample.take(np.zeros(1, int)))
@@ -38,11 +38,36 @@ def outline(simulator: Simulator, values: Values) -> str:
         _sizes(design.n_rows, groups),
         *_covariates(simulator, design, sample.one(0), groups),
         *_missing(simulator, values, design.n_rows),
-        *_spread(design, parameters),
+        *(_spread(design, parameters) if with_spread else ()),
     ]
     if len(sample) > 1:
         sentences.append("The design is drawn anew for each data set, and these are one draw's")
     return one_line(" ".join(f"{sentence}." for sentence in sentences))
+
+
+def counts(simulator: Simulator, values: Values) -> str:
+    """The units in all and for each arm. An arm is a covariate of few values that a unit keeps."""
+    sample = simulator.sample(values)
+    template = simulator.model.template(sample, simulator.pilot)
+    design, frame = simulator.coded(template, sample.take(np.zeros(1, int))), sample.one(0)
+    groups = {name: pd.factorize(x.codes)[0] for name, x in reversed(design.groups.items())}
+    units = {f"levels of {name}": codes for name, codes in groups.items()}
+    units = units or {"rows": np.arange(len(frame))}
+    fixed = [name for term in design.formula.fixed for node in term for name in variables(node)]
+    found = []
+    for unit, codes in units.items():
+        total, firsts = codes.max() + 1, np.unique(codes, return_index=True)[1]
+        # A parameter such as `clinics` is the unit's plural.
+        plurals = [x for x, y in values.settings.items() if y == total and x.isalpha() and x[3:]]
+        text = f"{total:,} {plurals[0] if len(plurals) == 1 else unit} in all"
+        for column in (x for name in fixed for x in columns.matching_columns(frame, name)[:1]):
+            arms, levels = pd.factorize(frame[column], sort=True)
+            if 1 < len(levels) <= min(_MOST_LEVELS, total // 2) and lies_within(codes, arms):
+                each = zip(np.bincount(arms[firsts]), levels, strict=True)
+                text += f" ({listed(f'{n:,} with {column} = {_label(x)}' for n, x in each)})"
+                break
+        found.append(text)
+    return listed(found)
 
 
 def _number(value: float) -> str:

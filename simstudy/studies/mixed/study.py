@@ -215,9 +215,12 @@ def _study(
         name=name,
         check=lambda settings: problems_of(simulator, analyses, of_cell(settings)),
         memory=memory,
+        wording=lambda settings, method: words.wording(
+            simulator, analyses, of_cell(settings), method
+        ),
         outline=lambda settings: outline(simulator, of_cell(settings)),
         default_methods=defaults,
-        description=words.description(simulator, analyses),
+        description=words.description(simulator, truth, analyses, values),
         note=words.note(simulator.model, analyses, [truth, *templates.values()]),
         targets={name: f"the coefficient {name}" for name in truth.names}
         | {name: _PREDICTED[what] for name, what in simulator.targets(truth).items()},

@@ -1,23 +1,52 @@
 """What a mixed study says about itself, in its summary and its report."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 from simstudy.data.columns import listing
 from simstudy.data.design import Design
+from simstudy.models.choice import model_for
+from simstudy.studies.mixed.assumptions import assumptions, model_text
 from simstudy.studies.mixed.model_spec import ModelSpec
+from simstudy.studies.mixed.outline import counts, outline
 from simstudy.studies.mixed.simulate import Simulator
+from simstudy.studies.mixed.values import Values
+from simstudy.study import Wording
+
+_FITTERS = {
+    "reml": "restricted maximum likelihood",
+    "ml": "maximum likelihood",
+    "laplace": "maximum likelihood with Laplace's approximation",
+    "quadrature": "maximum likelihood with adaptive quadrature",
+}
 
 
-def description(simulator: Simulator, analyses: Mapping[str, ModelSpec]) -> str:
+def description(
+    simulator: Simulator, template: Design, analyses: Mapping[str, ModelSpec], values: Values
+) -> str:
     """The models and the true values, in which a parameter stands by its name."""
-    fitted = [f"{prefix[:-1]} fits {_model(x)}" for prefix, x in analyses.items() if prefix]
-    given = dict(vars(simulator.truth))
-    given |= given.pop("dispersion") | {"missing": simulator.missing}
-    values = [f"{name} = {_value(x)}" for name, x in given.items() if x not in (None, {}, "normal")]
-    return (
-        f"Data come from {_model(simulator.model)}, with {'; '.join(values)}. "
-        f"{'The analysis ' + '; '.join(fitted) if fitted else 'The same model is fitted'}"
+    fitted = [f"{prefix[:-1]} fits {_fitted(x)}" for prefix, x in analyses.items() if prefix]
+    analysis = f"The analysis {'; '.join(fitted)}" if fitted else "The same model is fitted"
+    return f"{assumptions(simulator, template, values, by_name=True)} {analysis}"
+
+
+def wording(
+    simulator: Simulator, analyses: Mapping[str, ModelSpec], values: Values, method: str
+) -> Wording:
+    """For a plan's paragraph. It cannot know what a user's own method fits."""
+    sample = simulator.sample(values)
+    template = simulator.model.template(sample, simulator.pilot)
+    analysis = ""
+    if model := analyses.get("".join(method.rpartition(".")[:2])):
+        fitted = model_for(model.template(sample, simulator.pilot))
+        same = _fitted(model) == _fitted(simulator.model)
+        what = "the same model" if same else f"the model {_fitted(model)}"
+        fitter = fitted.fitter_named(model.method)
+        analysis = f"The analysis fits {what}, by {_FITTERS.get(fitter, fitter)}."
+    return Wording(
+        assumptions(simulator, template, values, by_name=False),
+        analysis,
+        counts(simulator, values),
+        outline(simulator, values, with_spread=False),
     )
 
 
@@ -40,17 +69,7 @@ def _on_other_scales(truth: ModelSpec, analyses: Mapping[str, ModelSpec]) -> str
     ) * bool(names)
 
 
-def _model(model: ModelSpec) -> str:
-    family = model.distribution
-    zeros = f", zero inflation {model.zero_inflation}" * bool(model.zero_inflation)
-    return f"{model.formula} ({family.name}, {family.link.name} link{zeros})"
-
-
-def _value(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return f"{{{', '.join(f'{name}: {_value(item)}' for name, item in value.items())}}}"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_value, value))}]"
-    if callable(value):
-        return "a function of the data"
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+def _fitted(model: ModelSpec) -> str:
+    clusters = f", with clusters {model.cluster}" if model.cluster else ""
+    working = f" and the working correlation {model.working}" if model.working else ""
+    return model_text(model) + clusters + working
