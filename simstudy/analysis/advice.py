@@ -29,10 +29,16 @@ def names(labels: Iterable[object]) -> str:
     return listed(map(name, labels))
 
 
+def ticks_as_names(text: str) -> str:
+    return re.sub(r"`([^`]+)`", lambda quoted: name(quoted[1]), text)
+
+
 def explained(label: str, descriptions: Mapping[str, str]) -> str:
     text = descriptions.get(label, "").removesuffix(": use this one").rstrip(".")
     text = re.sub(r"^(The|An?) ", lambda article: article[0].lower(), text)
-    text = re.sub(r"`([^`]+)`", lambda quoted: name(quoted[1]), text)
+    text = ticks_as_names(text)
+    if text.endswith(f" {label}"):  # as in "the coefficient x"
+        return text.removesuffix(label) + name(label)
     return name(label) + f" ({text})" * bool(text)
 
 

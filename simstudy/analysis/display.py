@@ -7,6 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from simstudy.analysis import power
+from simstudy.analysis.advice import plain
 from simstudy.analysis.cells import (
     cell_numbers,
     count_cells,
@@ -25,6 +27,7 @@ from simstudy.analysis.words import outlines, wrapped
 RATES = {"failure_rate": "failed", "boundary_rate": "boundary"}
 MAIN = ("type_i_error", "power", *HEADLINE)
 MESSAGES_SHOWN = 5
+INTERCEPT = "(Intercept)"
 _HEADINGS = {"mse": "MSE", "interval_score": "score", "type_i_error": "type I error"}
 _MOST_CELLS_IN_FULL = 4
 _MOST_ROWS = 100
@@ -33,7 +36,7 @@ _MOST_ROWS = 100
 def result_text(result: Any, handle: str) -> str:
     """The table and the commonest failures. `handle` is how the reader gets hold of the result."""
     summary = result.summary()
-    lines = [table_text(summary, result.parameters, result._options)]
+    lines = [*_on_tests(result, summary), table_text(summary, result.parameters, result._options)]
     for paragraph in outlines(result._words()["data"]):
         lines += wrapped(paragraph)
     if common := commonest(result.messages(), varying(summary))[:MESSAGES_SHOWN]:
@@ -47,6 +50,18 @@ def result_text(result: Any, handle: str) -> str:
         folder = shlex.quote(str(result.path))
         lines.append(f"PARTIAL: not every replicate is stored. See: simstudy status {folder}")
     return "\n".join(lines)
+
+
+def _on_tests(result: Any, summary: pd.DataFrame) -> list[str]:
+    """A study of tests begins with those that keep their level, and their power."""
+    if summary.empty or not (summary["measure"] == "mean_p_value").any():
+        return []
+    summary = with_variants(summary, result._options)[0]
+    target = leading_target(with_tests(summary))
+    tests = power.tests_of(summary, target, min(result.levels, key=lambda x: abs(x - 0.95)))
+    if tests is None or not tests.leads:
+        return []
+    return [*wrapped(one_line(plain(f"Tests of {target}: {power.sentences(tests)[0]}"))), ""]
 
 
 def table_text(
@@ -84,7 +99,7 @@ def leading_target(summary: pd.DataFrame) -> str:
     """The first. Of tested coefficients, one that is both 0 and not; or else the last."""
     first, measure = summary["target"].iloc[0], summary["measure"]
     null, other = (summary.loc[measure == x, "target"].tolist() for x in ("type_i_error", "power"))
-    if first != "(Intercept)":
+    if first != INTERCEPT:
         return first
     null, other = ([x for x in each if x != first] for each in (null, other))
     return ([x for x in null if x in other] or other or null or [first])[-1]
@@ -101,7 +116,8 @@ def _replicates(rows: pd.DataFrame) -> str:
 
 
 def _cell_block(name: str, rows: pd.DataFrame) -> str:
-    by_target = pd.concat([part for _, part in rows.groupby("target", sort=False)])
+    parts = sorted(rows.groupby("target", sort=False), key=lambda part: part[0] == INTERCEPT)
+    by_target = pd.concat([part for _, part in parts])
     table = _by_row(by_target, ["target", "method"])
     table["target"] = table["target"].mask(table["target"].duplicated(), "")
     return f"{name}{'; ' * bool(name)}{_replicates(rows)}\n{_aligned(table, labels=2)}\n"

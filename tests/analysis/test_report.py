@@ -8,7 +8,6 @@ from dataclasses import replace
 import pandas as pd
 import pytest
 from matplotlib.image import imread
-from selenium import webdriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.wait import WebDriverWait
 
@@ -25,21 +24,6 @@ def written(sweep):
     command = [sys.executable, "-W", "error", "-c", code, "report", sweep.path]
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     return sweep.path / "report.html", output.split()
-
-
-@pytest.fixture
-def browser(needs):
-    chromium, driver = shutil.which("chromium"), shutil.which("chromedriver")
-    needs(chromium and driver, "chromium and chromium-driver")
-    options = webdriver.ChromeOptions()
-    options.binary_location = chromium
-    # Chromium's own sandbox cannot start as root, which is how containers run tests.
-    for flag in ("headless", "no-sandbox", "disable-dev-shm-usage", "disable-gpu"):
-        options.add_argument(f"--{flag}")
-    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as opened:
-        yield opened
 
 
 def test_writing_it_does_not_import_jax(written):
@@ -140,6 +124,9 @@ def test_the_filter_the_phone_and_the_paper(wide, browser, tmp_path, needs):
         return box.get_property("value"), len(shown), sheet.find_element(By.TAG_NAME, "output").text
 
     assert filtered("sigma=.4")[1:] == (8, 'Filtered by "sigma=.4": 8 of 16 rows.')
+    assert filtered("sigma 0.4, n 3")[1] == 4
+    example = browser.find_element(By.CSS_SELECTOR, "#results input").get_property("placeholder")
+    assert filtered(example.partition("as in ")[2])[1] == 4
     assert filtered("n = 10 stu")[1] == 2
     browser.get("data:text/plain,elsewhere")
     browser.back()
@@ -159,9 +146,35 @@ def test_the_filter_the_phone_and_the_paper(wide, browser, tmp_path, needs):
     phone = {"width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": True}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
     assert browser.execute_script("return document.documentElement.scrollWidth") == 390
+    boxes = "return [...document.querySelectorAll('figure .box')]"
+    assert not any(browser.execute_script(f"{boxes}.map(x => x.scrollWidth > x.clientWidth)"))
     scales = "return [...document.images].map(x => x.width / x.naturalWidth)"
     smallest_text = 8 * 96 / 72  # pixels, at the image's own size
-    assert min(browser.execute_script(scales)) * smallest_text > 7
+    WebDriverWait(browser, 5).until(
+        lambda _: min(browser.execute_script(scales)) * smallest_text > 7
+    )
+
+
+@pytest.mark.long
+def test_every_downloaded_table_fits_an_a4_page(wide, browser, tmp_path, needs):
+    needs(shutil.which("pdflatex"), "pdflatex")
+    browser.get(wide.as_uri())
+    every = """return [...document.querySelectorAll('.sheet')].map(
+        x => [x.dataset.file, asLatex(x.querySelector('table'), x.dataset.caption)])"""
+    tables = dict(browser.execute_script(every))
+    assert "intervals for mean" in tables["verdict-mean"]
+    assert "standard errors are in brackets" in tables["verdict-mean"]
+    rows = "document.querySelector('#results tbody')"
+    browser.execute_script(f"{rows}.innerHTML = {rows}.innerHTML.repeat(40)")
+    tables["long"] = dict(browser.execute_script(every))["mean"]
+    body = "\n\\clearpage\n".join(tables.values())
+    page = rf"\documentclass[a4paper]{{article}}\begin{{document}}{body}\end{{document}}"
+    (tmp_path / "page.tex").write_text(page)
+    subprocess.run(["pdflatex", "-halt-on-error", "page"], cwd=tmp_path, check=True)
+    log = (tmp_path / "page.log").read_text(errors="replace")
+    assert "Overfull" not in log
+    assert "Float too large" not in log
+    assert tables["long"].count("student") >= 40 * 4
 
 
 def test_it_says_how_to_reproduce_the_results(written, sweep):

@@ -17,6 +17,7 @@ from simstudy.analysis.plots.selection import Selection, select
 
 _RUNG = 15  # points that a parameter takes under the axes
 _MOST_LINES = 6
+_NARROW = 5.5  # inches of a figure
 _MOST_NUMBERS = 16  # cells up to which a heat map prints its values
 
 
@@ -63,7 +64,7 @@ def heat_map(
     colours = _colours(chosen).with_extremes(bad="#BBBBBB")
     extent = (0, len(cells), len(values), 0)
     image = ax.imshow(values, colours, norm, aspect="auto", interpolation="none", extent=extent)
-    if len(cells) <= _MOST_NUMBERS:
+    if len(cells) <= (_MOST_NUMBERS if _width(ax) > _NARROW else _MOST_NUMBERS // 3):
         for (row, column), value in np.ndenumerate(values.to_numpy()):
             dark = np.dot(colours(norm(value))[:3], (0.3, 0.6, 0.1)) < 0.5
             number = f"{value:.3g}" if chosen.nominal is None else f"{value:.3f}"
@@ -80,6 +81,12 @@ def heat_map(
         ticks = [norm.vmin or 0.0, chosen.nominal, norm.vmax or 1.0]
         bar.set_yticks(ticks, [f"{tick:.3g}" for tick in ticks])
     return ax
+
+
+def _width(ax: Axes) -> float:
+    """Of the whole figure, in inches."""
+    figure: Any = ax.figure.figure
+    return figure.get_figwidth()
 
 
 def _overlaid(ax: Axes, chosen: Selection, values: pd.DataFrame) -> None:
@@ -114,7 +121,8 @@ def _lanes(ax: Axes, chosen: Selection, values: pd.DataFrame) -> None:
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
     span = f"each lane spans {shown.min():.3g} to {shown.max():.3g}, dotted at {base:g}"
-    ax.set_title(f"{chosen.label}: {span}", size="medium")
+    apart = " " if _width(ax) > _NARROW else "\n"
+    ax.set_title(f"{chosen.label}:{apart}{span}", size="medium" if apart == " " else "small")
 
 
 def _colour_scale(chosen: Selection) -> Normalize:

@@ -8,13 +8,21 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from simstudy.analysis.cells import averaged, cell_numbers, settings, value_text, varying
+from simstudy.analysis.cells import (
+    averaged,
+    cell_numbers,
+    settings,
+    short_texts,
+    value_text,
+    varying,
+)
 from simstudy.analysis.plots import style
 from simstudy.analysis.plots.selection import Selection, select
 from simstudy.errors import SimstudyError, unknown
 
 _Z = 1.96
 _MOST_TICKS = 8
+_LETTER = 0.028  # of the x axis, in a plot with its legend beside it
 _MOST_RELATIVE = 5
 _MEAN_MARKER: dict[str, Any] = {"markersize": 7, "mec": "black", "mew": 0.6, "zorder": 3}
 
@@ -185,13 +193,13 @@ def _lines(ax: Axes, chosen: Selection, x: str) -> None:
         places = np.sort(values.to_numpy(float))
         if len(places) > 2 and places[0] > 0 and places[-1] >= 20 * places[0]:
             ax.set_xscale("log" if _spacing(np.log(places)) > _spacing(places) else "linear")
-        if len(places) <= _MOST_TICKS:
-            ax.set_xticks(places, [f"{place:g}" for place in places])
-            ax.set_xticks([], minor=True)
+        _tick_at(ax, places)
     else:
         means["place"] = pd.factorize(means[x])[0]
-        slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len(values) > 6 else {}
-        ax.set_xticks(range(len(values)), [style.text(value_text(v)) for v in values], **slant)
+        labels = [style.text(value_text(value)) for value in values]
+        crowded = len(labels) * (1 + max(map(len, labels))) > 1 / _LETTER
+        slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if crowded else {}
+        ax.set_xticks(range(len(values)), labels, **slant)
     for name, line in means.sort_values("place").groupby("method", sort=False):
         look = chosen.styles[name]
         low, high = (line["estimate"] + side * _Z * line["mcse"] for side in (-1, 1))
@@ -203,6 +211,21 @@ def _lines(ax: Axes, chosen: Selection, x: str) -> None:
     ax.set_xlabel(style.text(x))
     ax.set_ylabel(chosen.label + (", mean over cells" if means["cells"].max() > 1 else ""))
     ax.grid(axis="y", alpha=0.25)
+
+
+def _tick_at(ax: Axes, places: np.ndarray) -> None:
+    """At each value of a few, but for one whose label would touch the one before it."""
+    if len(places) > _MOST_TICKS:
+        return
+    along = np.log(places) if ax.get_xscale() == "log" else places
+    labels = short_texts(pd.Series(places)).tolist()
+    room = _LETTER * (1 + max(map(len, labels))) * np.ptp(along)
+    kept = [0]
+    for place in range(1, len(places)):
+        if along[place] - along[kept[-1]] >= room:
+            kept.append(place)
+    ax.set_xticks(places[kept], [labels[place] for place in kept])
+    ax.set_xticks(places, [""] * len(places), minor=True)
 
 
 def _spacing(places: np.ndarray) -> float:

@@ -1,6 +1,7 @@
 """What all plots share: each method's look, labels, legends and the nominal line."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from matplotlib.artist import Artist
@@ -17,6 +18,7 @@ _COLOURS = (
 _MARKERS = "osD^vPX<>"
 _DASHES = ("-", "--", "-.")
 _LEGEND_ROWS = 22
+_TICK_GAP = 4  # pixels
 _NAMES = {"mse": "MSE", "se": "SE", "i": "I"}
 
 BLUE, RED, GREEN = _COLOURS[:3]
@@ -61,6 +63,20 @@ def axes(ax: Axes | None, size: tuple[float, float] = (7.0, 4.4)) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_axisbelow(True)
     return ax
+
+
+def slant_crowded_ticks(ax: Axes) -> bool:
+    """Of a figure that is laid out. Returns whether the labels of x ran together."""
+    low, high = sorted(ax.get_xlim())
+    labels = [
+        x for x in ax.get_xticklabels() if x.get_text() and low <= x.get_position()[0] <= high
+    ]
+    upright = [label for label in labels if not label.get_rotation()]
+    boxes = sorted(tuple(label.get_window_extent().intervalx) for label in upright)
+    if all(end + _TICK_GAP < start for (_, end), (start, _) in pairwise(boxes)):
+        return False
+    ax.tick_params(axis="x", labelrotation=90 if len(labels) > 8 else 45)
+    return True
 
 
 def reference_line(ax: Axes, value: float | None, *, vertical: bool = False) -> None:

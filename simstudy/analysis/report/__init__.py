@@ -1,12 +1,11 @@
 """Results as HTML: the report, and a table for notebooks. Templates escape every label."""
 
-import re
 from typing import Any
 
 import jinja2
 from markupsafe import Markup, escape
 
-from simstudy.analysis.advice import CLOSE, OPEN, name, plain
+from simstudy.analysis.advice import CLOSE, OPEN, plain, ticks_as_names
 from simstudy.analysis.cells import varying, with_tests
 from simstudy.analysis.display import MESSAGES_SHOWN
 from simstudy.analysis.messages import commonest
@@ -28,10 +27,10 @@ def _prose(sentence: str) -> Markup:
 
 
 def _ticked(text: str) -> Markup:
-    return _prose(re.sub(r"`([^`]+)`", lambda quoted: name(quoted[1]), plain(text)))
+    return _prose(ticks_as_names(plain(text)))
 
 
-_templates.filters.update(prose=_prose, ticked=_ticked, latex=latex.cell)
+_templates.filters.update(prose=_prose, ticked=_ticked, plain=plain, latex=latex.cell)
 
 
 def report_html(result: Any, target: str | None = None) -> str:

@@ -4,18 +4,19 @@ from typing import Any
 
 import pandas as pd
 
-from simstudy.analysis import advice
+from simstudy.analysis import advice, power
 from simstudy.analysis.cells import varying, with_tests
-from simstudy.analysis.display import MAIN, leading_target
+from simstudy.analysis.display import INTERCEPT, MAIN, leading_target
 from simstudy.analysis.findings_file import Section, read_findings
 from simstudy.analysis.messages import commonest
 from simstudy.analysis.report import description, tables
-from simstudy.analysis.report.pictures import of_chart, pictures
+from simstudy.analysis.report.pictures import of_chart, of_tests, pictures
 from simstudy.analysis.variants import with_variants
 from simstudy.analysis.verdict import Verdict, judge
+from simstudy.analysis.words import percent
 from simstudy.errors import SimstudyError, unknown
 
-_CLOCK_SLACK = 0.1  # seconds by which a request's time may be put forward
+_LONGEST_TITLE = 90
 
 
 def content(result: Any, leading: str | None) -> dict[str, Any]:
@@ -24,9 +25,9 @@ def content(result: Any, leading: str | None) -> dict[str, Any]:
     findings = read_findings(result.path)
     # A later run in the same folder is not the plan's or the check's, and must not be hidden.
     latest = max((request.content.get("time", 0) for request in result._requests), default=0)
-    alone = findings is not None and latest <= findings.made + _CLOCK_SLACK
+    alone = findings is not None and latest <= findings.made
     page = {
-        "title": findings.title if findings else provenance["study"],
+        "title": findings.title if findings else _title(result, provenance["study"]),
         "provenance": provenance,
         "partial": not result.complete,
         "findings": findings,
@@ -51,16 +52,23 @@ def content(result: Any, leading: str | None) -> dict[str, Any]:
         raise SimstudyError(unknown("target", leading, present))
     levelled = whole if "level" in whole else whole.assign(level=result.levels[0])
     verdicts = judge(levelled, level=result.levels[0])
-    if leading is None and verdicts and verdicts[0].target == "(Intercept)":
+    if leading is None and (not verdicts or verdicts[0].target in (INTERCEPT, *_tested(summary))):
         leading = leading_target(summary)
-    targets = list(
-        dict.fromkeys([*filter(None, [leading]), *(v.target for v in verdicts), *present])
-    )
+    others = sorted([*(v.target for v in verdicts), *present], key=lambda x: x == INTERCEPT)
+    targets = list(dict.fromkeys([*filter(None, [leading]), *others]))
     verdicts.sort(key=lambda v: (targets.index(v.target), abs(v.level - 0.95)))
     main = {verdict.target: verdict for verdict in reversed(verdicts)}
     by_target = {target: summary[summary["target"] == target] for target in targets}
     measures = summary["measure"].unique().tolist()
+    levels = sorted(result.levels, key=lambda level: abs(level - 0.95))
+    tested = [targets[0], *(target for target in targets[1:] if target != INTERCEPT)]
+    found = (power.tests_of(whole, target, level) for target in tested for level in levels)
+    tests = [each for each in found if each is not None]
+    on_top = bool(tests and tests[0].target == targets[0] and tests[0].leads and not findings)
     return page | {
+        "tests": [_tests(each, words) for each in tests],
+        "tests_lead": on_top,
+        "test_plots": of_tests(levelled, targets[0], levels[0]) if on_top else [],
         "simulated": description.what_was_simulated(summary, words),
         "verdicts": [_verdict(x, by_target[x.target], words) for x in verdicts],
         "ademp": description.ademp(by_option, result, words, [x for x in MAIN if x in measures]),
@@ -70,11 +78,35 @@ def content(result: Any, leading: str | None) -> dict[str, Any]:
             for target, rows in by_target.items()
         },
         "plots": {
-            target: pictures(records, levelled, target, main.get(target), brief=index > 0)
+            target: [
+                *(of_tests(levelled, target, levels[0]) if target in tested[on_top:] else ()),
+                *pictures(records, levelled, target, main.get(target), brief=index > 0),
+            ]
             for index, target in enumerate(targets)
         },
         "failures": tables.failures(summary),
         "messages": tables.messages(commonest(result.messages(), varying(by_option))),
+    }
+
+
+def _title(result: Any, name: str) -> str:
+    """A scenario's own description, if the store has only one and it is short."""
+    given = {x.content.get("config", {}).get("description") or "" for x in result._requests}
+    title = str(given.pop()) if len(given) == 1 else ""
+    return title if 0 < len(title) <= _LONGEST_TITLE else name
+
+
+def _tested(summary: pd.DataFrame) -> list[str]:
+    return summary.loc[summary["measure"] == "mean_p_value", "target"].unique().tolist()
+
+
+def _tests(tests: power.Tests, words: description.Words) -> dict[str, Any]:
+    target = advice.explained(tests.target, words["targets"])
+    return {
+        "title": f"Tests of {target} at the {percent(1 - tests.level)} level",
+        "target": tests.target,
+        "sentences": power.sentences(tests, words["methods"]),
+        "methods": tables.tests(tests),
     }
 
 
@@ -96,10 +128,8 @@ def _verdict(verdict: Verdict, rows: pd.DataFrame, words: description.Words) -> 
     target = advice.explained(verdict.target, words["targets"])
     return {
         "title": f"{100 * verdict.level:g}% intervals for {target}",
-        "sentences": [
-            *advice.sentences(verdict, words["methods"]),
-            *description.on_tests(rows, verdict),
-        ],
+        "target": verdict.target,
+        "sentences": advice.sentences(verdict, words["methods"]),
         "methods": tables.methods(verdict, rows),
         "shortfalls": tables.shortfalls(verdict) if verdict.cells["number"].nunique() > 1 else None,
     }

@@ -1,14 +1,13 @@
 """The study in words: its tests, and the ADEMP form of Morris, White and Crowther (2019)."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from simstudy.analysis.advice import explained, name, names
-from simstudy.analysis.cells import cell_text, count_cells, value_text, varying
+from simstudy.analysis.advice import explained, name, names, ticks_as_names
+from simstudy.analysis.cells import count_cells, settings, short_texts, value_text, varying
 from simstudy.analysis.glossary import heading, meaning
-from simstudy.analysis.verdict import Verdict
 from simstudy.analysis.words import listed, outlines, percent
 
 Words = Mapping[str, Any]
@@ -25,32 +24,19 @@ def size(summary: pd.DataFrame, options: Sequence[str] = ()) -> str:
 def what_was_simulated(summary: pd.DataFrame, words: Words) -> str:
     swept = [x for x in varying(summary) if x != "level"]
     over = f", over {names(swept)}" if swept else ""
-    return " ".join([*_sentences(words["study"]), f"There are {size(summary)}{over}."])
+    sentences = _sentences(words["study"])
+    fixed = [
+        f"{name(x)} is {_values(summary[x])}"
+        for x in settings(summary)
+        if x not in swept and any(name(x) in sentence for sentence in sentences)
+    ]
+    if fixed:
+        sentences.append(f"Here {listed(fixed)}.")
+    return " ".join([*sentences, f"There are {size(summary)}{over}."])
 
 
 def _sentences(texts: Iterable[str]) -> list[str]:
-    return [f"{text.rstrip('.')}." for text in texts if text]
-
-
-def on_tests(rows: pd.DataFrame, verdict: Verdict) -> Iterator[str]:
-    """For each method of a target with p-values: its worst type I error, and its powers."""
-    swept, alpha = varying(rows), 1 - verdict.level
-    for method, own in rows.groupby("method", sort=False):
-        null, other = (
-            own[own["measure"] == x].dropna(subset="estimate") for x in ("type_i_error", "power")
-        )
-        parts = []
-        if len(null):
-            worst = null.loc[null["estimate"].idxmax()]
-            where = f" at {cell_text(worst, swept)}" * (len(null) > 1)
-            reach = "up to " * (len(null) > 1)
-            parts.append(f"a type I error of {reach}{percent(worst['estimate'])}{where}")
-            parts[-1] += f", for a nominal {percent(alpha)}"
-        if len(other):
-            low, high = map(percent, other["estimate"].agg(["min", "max"]))
-            parts.append(f"a power of {low}" + f" to {high}" * (low != high))
-        if parts:
-            yield f"As a test of 0, {name(method)} has {', and '.join(parts)}."
+    return [f"{ticks_as_names(text).rstrip('.')}." for text in texts if text]
 
 
 def ademp(summary: pd.DataFrame, result: Any, words: Words, measures: list[str]) -> dict[str, str]:
@@ -63,7 +49,7 @@ def ademp(summary: pd.DataFrame, result: Any, words: Words, measures: list[str])
         if "coverage" in measures
         else "the estimates"
     )
-    settings = [
+    values = [
         f"{explained(x, words['parameters'])} = {_values(summary[x])}"
         for x in result.parameters
         if x not in ("level", *result._options) and summary[x].notna().any()
@@ -85,7 +71,7 @@ def ademp(summary: pd.DataFrame, result: Any, words: Words, measures: list[str])
             [
                 *_sentences(words["study"]),
                 *outlines(words.get("data", {})),
-                *[f"The settings were {'; '.join(settings)}."] * bool(settings),
+                *[f"The settings were {'; '.join(values)}."] * bool(values),
                 f"There were {size(summary, result._options)}, with seed {seeds}.",
             ]
         ),
@@ -100,7 +86,10 @@ def ademp(summary: pd.DataFrame, result: Any, words: Words, measures: list[str])
 
 
 def _values(column: pd.Series) -> str:
-    texts = list(dict.fromkeys(filter(None, map(value_text, column.drop_duplicates()))))
+    values = column.drop_duplicates()
+    if pd.api.types.is_numeric_dtype(values):
+        values = values.sort_values()
+    texts = list(dict.fromkeys(filter(None, short_texts(values))))
     if len(texts) > _MOST_VALUES:
         return f"{texts[0]}, ..., {texts[-1]} ({len(texts)} values)"
     return ", ".join(texts)

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from simstudy.analysis.cells import cell_numbers, cell_text, settings, varying, with_tests
 from simstudy.analysis.findings_file import Chart
-from simstudy.analysis.plots import charts, grids, intervals, performance
+from simstudy.analysis.plots import charts, grids, intervals, performance, style
 from simstudy.analysis.verdict import YARDSTICK, Verdict, is_yardstick
 
 _SIZE = 5.4, 3.3  # inches; its text can still be read at a phone's width
@@ -29,7 +29,7 @@ class Picture(NamedTuple):
     source: str
     pdf: str  # in base 64
     caption: str
-    wide: bool
+    narrow: str  # for a phone, the source of a wide picture drawn again; otherwise empty
 
 
 class _Plan(NamedTuple):
@@ -52,7 +52,6 @@ def pictures(
         return []
     plans = list(_overview(summary, rows, chosen))
     if verdict is not None:
-        plans += _tests(summary, chosen)
         plans += _by_parameter(summary, rows, verdict, chosen)
     if verdict is not None and not brief:
         plans += [*_grids(summary, rows, chosen), *_zips(records, rows, verdict)]
@@ -60,7 +59,7 @@ def pictures(
 
 
 def of_chart(chart: Chart) -> Picture:
-    return _picture(_Plan(partial(charts.draw, chart), _SIZE, chart.caption), vector=True)
+    return _picture(_Plan(partial(charts.draw, chart), _SIZE, chart.caption))
 
 
 def _overview(summary: pd.DataFrame, rows: pd.DataFrame, chosen: dict[str, Any]) -> Iterator[_Plan]:
@@ -82,14 +81,19 @@ def _overview(summary: pd.DataFrame, rows: pd.DataFrame, chosen: dict[str, Any])
     yield _Plan(partial(performance.coverage_width, summary, **chosen), size, caption)
 
 
-def _tests(summary: pd.DataFrame, chosen: dict[str, Any]) -> Iterator[_Plan]:
-    own = with_tests(summary[(summary[list(chosen)] == pd.Series(chosen)).all(axis=1)])
-    for measure, caption in [
-        ("type_i_error", "Where the truth is 0. A test should not pass the dotted line."),
-        ("power", "Where the truth is not 0. Power counts only if the test holds its level."),
-    ]:
-        if len(rows := own[own["measure"] == measure]):
-            yield _Plan(partial(performance.coverage, rows, measure=measure), _SIZE, caption)
+def of_tests(summary: pd.DataFrame, target: str, level: float) -> list[Picture]:
+    """Each plot is given every method's rows, so that a method has one colour throughout."""
+    summary, chosen = with_tests(summary), {"target": target, "level": level}
+    present = summary.loc[(summary["target"] == target) & (summary["level"] == level), "measure"]
+    captions = {
+        "power": "Where the null is false. Power counts only if the test keeps its level.",
+        "type_i_error": "Where the null is true. A test should not pass the dotted line.",
+    }
+    return [
+        _picture(_Plan(partial(performance.coverage, summary, measure=x, **chosen), _SIZE, text))
+        for x, text in captions.items()
+        if (present == x).any()
+    ]
 
 
 def _grids(summary: pd.DataFrame, rows: pd.DataFrame, chosen: dict[str, Any]) -> Iterator[_Plan]:
@@ -138,17 +142,35 @@ def _zips(records_of: Records, rows: pd.DataFrame, verdict: Verdict) -> Iterator
         yield _Plan(partial(intervals.zip_plot, records, level=verdict.level), _SIZE, caption)
 
 
-def _picture(plan: _Plan, *, vector: bool) -> Picture:
-    figure = Figure(plan.size, layout="constrained")
-    kind, buffer = "svg" if vector else "png", io.BytesIO()
+def _picture(plan: _Plan, *, vector: bool = True) -> Picture:
     text_as_text: Any = {"svg.fonttype": "none", "svg.hashsalt": "simstudy"}
     with warnings.catch_warnings(), matplotlib.rc_context(text_as_text):
         # The browser draws the text, so it may have glyphs that matplotlib lacks.
         warnings.filterwarnings("ignore", "Glyph|constrained_layout")
-        plan.draw(ax=figure.subplots())
-        figure.savefig(buffer, format=kind, dpi=130, metadata={"Date": None} if vector else None)
-        figure.set_layout_engine("none")  # it is laid out now
-        figure.savefig(pdf := io.BytesIO(), format="pdf", dpi=200, metadata={"CreationDate": None})
-    shown, printable = (base64.b64encode(each.getvalue()).decode() for each in (buffer, pdf))
-    source = f"data:image/{kind}{'+xml' * vector};base64,{shown}"
-    return Picture(source, printable, plan.caption, plan.size[0] > 8)
+        figure, narrow = _laid_out(plan.draw, plan.size), ""
+        if plan.size[0] > _SIZE[0]:
+            narrow = _source(_laid_out(plan.draw, (_SIZE[0], plan.size[1])), vector)
+        pdf = _encoded(figure, format="pdf", dpi=200, metadata={"CreationDate": None})
+        return Picture(_source(figure, vector), pdf, plan.caption, narrow)
+
+
+def _laid_out(draw: Callable[..., Axes], size: tuple[float, float]) -> Figure:
+    figure = Figure(size, layout="constrained")
+    ax = draw(ax=figure.subplots())
+    figure.draw_without_rendering()
+    if style.slant_crowded_ticks(ax):
+        figure.draw_without_rendering()
+    figure.set_layout_engine("none")
+    return figure
+
+
+def _source(figure: Figure, vector: bool) -> str:
+    if vector:
+        drawn = _encoded(figure, format="svg", dpi=130, metadata={"Date": None})
+        return f"data:image/svg+xml;base64,{drawn}"
+    return f"data:image/png;base64,{_encoded(figure, format='png', dpi=130)}"
+
+
+def _encoded(figure: Figure, **keywords: Any) -> str:
+    figure.savefig(buffer := io.BytesIO(), **keywords)
+    return base64.b64encode(buffer.getvalue()).decode()

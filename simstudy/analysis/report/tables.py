@@ -5,8 +5,10 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from simstudy.analysis import power
 from simstudy.analysis.cells import averaged, cell_numbers, cell_text, settings, value_text, varying
 from simstudy.analysis.digits import common_places, in_column
 from simstudy.analysis.display import MAIN, RATES
@@ -19,6 +21,7 @@ _MOST_MESSAGES = 20
 _MOST_VALUES = 30
 _MEASURES_A_TABLE = 6
 _LONGEST_LABEL = 30
+_WORD = re.compile(r"[^\s,=]+")
 _NUMBER = re.compile(r"(?P<number>-?\d[\d,]*(\.\d+)?(e[-+]?\d+)?)%?( \((?P<mcse>\d*\.?\d+)\))?")
 _TONES = {HOLDS: "good", NEARLY: "near", UNDECIDED: "open", FAILS: "bad"}
 
@@ -40,6 +43,18 @@ class Table(NamedTuple):
         columns = zip(*self.rows, strict=True)
         return [any(cell.key is not None for cell in column) for column in columns]
 
+    @property
+    def example(self) -> str:
+        """A filter that finds the last row: by its first settings, or else by a name."""
+        cells = dict(zip(self.header, self.rows[-1], strict=True))
+        labels = self.header[: self.header.index("method")] if "method" in cells else []
+        terms = [
+            f"{x} {cells[x].text}"
+            for x in labels
+            if _WORD.fullmatch(f"{x}{cells[x].text}") and cells[x].text
+        ]
+        return ", ".join(terms[:2]) or self.rows[-1][0].text.partition(" ")[0]
+
 
 def results(
     summary: pd.DataFrame,
@@ -50,7 +65,7 @@ def results(
     """A row for each cell, method and target, and a column for each measure."""
     targets = ["target"] * (summary["target"].nunique() > 1)
     keys = [*varying(summary), *targets, "method"]
-    rows = summary[summary["measure"].isin(measures)]
+    rows = _in_order(summary[summary["measure"].isin(measures)])
     numbers = cell_numbers(rows, keys)
     rows = rows.assign(line=numbers)[numbers < most]
     present = set(rows["measure"])
@@ -73,6 +88,15 @@ def results(
     ]
     header = [*keys, *(heading(name) for name in shown), "replicates"]
     return Table(header, body, int(numbers.max(initial=-1)) + 1 - len(body))
+
+
+def _in_order(rows: pd.DataFrame) -> pd.DataFrame:
+    """Numbers rise, and labels keep the order in which they first appear."""
+    ranks = {
+        name: pd.factorize(rows[name], sort=pd.api.types.is_numeric_dtype(rows[name]))[0]
+        for name in varying(rows)
+    }
+    return rows.iloc[np.lexsort(list(ranks.values())[::-1])] if ranks else rows
 
 
 def _short(rows: pd.DataFrame, verdicts: Sequence[Verdict]) -> list[bool]:
@@ -120,6 +144,26 @@ def methods(verdict: Verdict, rows: pd.DataFrame) -> Table:
     columns["failed"] = [_rate(row["failure_rate"]) for row in judged]
     if several:
         columns["lowest at"] = [Cell(row["lowest_cell"], tone="small") for row in judged]
+    return Table(list(columns), list(zip(*columns.values(), strict=True)))
+
+
+def tests(found: power.Tests) -> Table:
+    names = found.methods
+    columns = {"method": [_label(name, True) for name in names]}
+    if found.verdict is not None:
+        standings = [found.standing(name) for name in names]
+        columns["verdict"] = [
+            Cell(power.STANDINGS.get(x, ""), tone=_TONES.get(x, "")) for x in standings
+        ]
+        worst = [found.worst(x) if found.standing(x) else (math.nan, math.nan, "") for x in names]
+        what = "misses" if found.by_coverage else "type I error"
+        several = found.verdict.cells["number"].nunique() > 1
+        columns[f"highest {what}" if several else what] = _estimates([x[:2] for x in worst])
+    if len(found.powers):
+        means = averaged(found.powers, ["method"]).set_index("method").reindex(names)
+        several = means["cells"].max() > 1
+        pairs = means[["estimate", "mcse"]].to_numpy(float).tolist()
+        columns["mean power" if several else "power"] = _estimates(pairs)
     return Table(list(columns), list(zip(*columns.values(), strict=True)))
 
 

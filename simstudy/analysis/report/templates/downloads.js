@@ -18,15 +18,6 @@ function asCsv(table) {
   return [header.map((name) => csvField(name)), ...lines].map((line) => `${line.join(",")}\n`).join("");
 }
 
-function asLatex(table) {
-  const line = (cells) => `${Array.from(cells, (cell) => cell.dataset.tex ?? cell.textContent).join(" & ")} \\\\`;
-  const header = table.tHead.rows[0].cells;
-  const alignment = Array.from(header, (cell) => cell.classList.contains("number") ? "r" : "l").join("");
-  const body = Array.from(table.tBodies[0].rows, (row) => line(row.cells));
-  return [`\\begin{tabular}{${alignment}}`, "\\hline", line(header), "\\hline", ...body, "\\hline",
-    "\\end{tabular}", ""].join("\n");
-}
-
 function asPng(image) {
   const canvas = document.createElement("canvas");
   [canvas.width, canvas.height] = [3 * image.naturalWidth, 3 * image.naturalHeight];
@@ -38,7 +29,7 @@ async function download(button) {
   const holder = button.closest("[data-file]"), kind = button.dataset.as;
   const content = await {
     csv: () => asCsv(holder.querySelector("table")),
-    tex: () => asLatex(holder.querySelector("table")),
+    tex: () => asLatex(holder.querySelector("table"), holder.dataset.caption),
     png: () => asPng(holder.querySelector("img")),
     pdf: () => Uint8Array.from(atob(button.dataset.source), (char) => char.charCodeAt(0)),
   }[kind]();

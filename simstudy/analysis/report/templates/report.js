@@ -20,19 +20,28 @@ function headings(table) {
   return Array.from(table.tHead.rows[0].cells, (cell) => cell.textContent);
 }
 
-// A word matches the start of a cell, and "name=value" a whole cell of that column.
+// A word matches the start of a cell. "name value" and "name=value" match a whole value, in the
+// column of that name or in a cell that lists settings.
 function filter(input) {
   const sheet = input.closest(".sheet"), table = sheet.querySelector("table");
   const names = headings(table).map((name) => name.toLowerCase());
-  const words = input.value.toLowerCase().replace(/\s*=\s*/g, "=").split(/[\s,]+/).filter(Boolean);
-  const same = (a, b) => a === b || (a !== "" && b !== "" && Number(a) === Number(b));
-  const matches = (word, text, name) => text.startsWith(word) || same(text, word)
-    || (word.startsWith(`${name}=`) && same(text, word.slice(name.length + 1)));
   const rows = Array.from(table.tBodies[0].rows);
-  for (const row of rows) {
-    const texts = Array.from(row.cells, (cell) => cell.textContent.toLowerCase());
-    row.hidden = !words.every((word) => texts.some((text, k) => matches(word, text, names[k])));
+  const texts = rows.map((row) => Array.from(row.cells, (cell) => cell.textContent.toLowerCase()));
+  const pairs = texts.map((own) => own.flatMap((text, k) =>
+    [[names[k], text], ...Array.from(text.matchAll(/([^\s,(=]+)=([^\s,)]+)/g), (found) => found.slice(1))]));
+  const known = new Set(pairs.flat().map(([name]) => name));
+  const words = input.value.toLowerCase().split(/[\s,=]+/).filter(Boolean), tests = [];
+  const same = (a, b) => a === b || (a !== "" && b !== "" && Number(a) === Number(b));
+  for (let k = 0; k < words.length; k++) {
+    const word = words[k];
+    if (known.has(word) && k + 1 < words.length) {
+      const value = words[++k], like = (text) => same(text, value) || (isNaN(value) && text.startsWith(value));
+      tests.push((own) => own.some(([name, text]) => name === word && like(text)));
+    } else {
+      tests.push((own) => own.some(([, text]) => text.startsWith(word) || same(text, word)));
+    }
   }
+  rows.forEach((row, k) => { row.hidden = !tests.every((test) => test(pairs[k])); });
   const shown = rows.filter((row) => !row.hidden).length;
   sheet.querySelector("output").value =
     words.length ? `Filtered by "${input.value.trim()}": ${shown} of ${rows.length} rows.` : "";

@@ -26,7 +26,7 @@ REDRAWN, AS_WRITTEN = "_uboot", "_alg1"
 SUFFIXES = {
     "_boot": "effects held at their best predictors",
     REDRAWN: "effects redrawn",
-    AS_WRITTEN: "Algorithm 1 as written",
+    AS_WRITTEN: "Algorithm 1 of Yang, 2013, as written",
 }
 
 

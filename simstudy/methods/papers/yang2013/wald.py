@@ -28,8 +28,8 @@ from simstudy.study import Batched, Parameter
 OPTIONS = {
     "monte_carlo": Parameter(
         None,
-        f"K, to take the MSE's expectations by Algorithm 2 (Yang used {DEFAULT_DRAWS}); "
-        "by default they are exact sums where the design allows",
+        f"K, to take the MSE's expectations by Algorithm 2 of Yang (2013), who used "
+        f"{DEFAULT_DRAWS}; by default they are exact sums where the design allows",
         kind=int,
         at_least=50,
         at_most=1_000_000,
@@ -54,15 +54,35 @@ class Wald(NamedTuple):
 
 
 WALD = {
-    "pl": Wald("pl", 1, "Pseudo-likelihood, with the mixed model equations' MSE (2.4)"),
-    "laplace": Wald("laplace", 1, "Laplace fit, with the Booth-Hobert conditional MSE (2.8)"),
-    "quadrature": Wald("quadrature", 1, "Quadrature fit, with the Booth-Hobert MSE (2.8)"),
-    "bp": Wald("bp", 1, "Best predictor, with the Kackar-Harville MSE (3.14)"),
-    "bp_naive": Wald("bp", 0, "Best predictor, as if the parameters were known (3.15)"),
+    "pl": Wald(
+        "pl", 1, "Pseudo-likelihood, with the mixed model equations' MSE: Yang (2013), equation 2.4"
+    ),
+    "laplace": Wald(
+        "laplace",
+        1,
+        "Laplace fit, with the Booth-Hobert conditional MSE: Yang (2013), equation 2.8",
+    ),
+    "quadrature": Wald(
+        "quadrature", 1, "Quadrature fit, with the Booth-Hobert MSE: Yang (2013), equation 2.8"
+    ),
+    "bp": Wald("bp", 1, "Best predictor, with the Kackar-Harville MSE: Yang (2013), equation 3.14"),
+    "bp_naive": Wald(
+        "bp", 0, "Best predictor, as if the parameters were known: Yang (2013), equation 3.15"
+    ),
     "bp_2tr": Wald("bp", 2, "Best predictor, with the correction 2 tr(AB)"),
-    "blp": Wald("blp", 1, "Best linear predictor, with the Kackar-Harville MSE (3.8)"),
-    "blp_naive": Wald("blp", 0, "Best linear predictor, as if the parameters were known (3.9)"),
-    SCALED: Wald(SCALED, 1, "Pseudo-likelihood with a scale profiled out, as (2.2) is printed"),
+    "blp": Wald(
+        "blp", 1, "Best linear predictor, with the Kackar-Harville MSE: Yang (2013), equation 3.8"
+    ),
+    "blp_naive": Wald(
+        "blp",
+        0,
+        "Best linear predictor, as if the parameters were known: Yang (2013), equation 3.9",
+    ),
+    SCALED: Wald(
+        SCALED,
+        1,
+        "Pseudo-likelihood with a scale profiled out, as printed in Yang (2013), equation 2.2",
+    ),
 }
 
 

@@ -128,8 +128,10 @@ def _effect(of: str) -> Parameter:
 conjugate = Study(
     simulate,
     {
-        "bp": _plug_in(1, "The empirical best predictor with the MSE M1 + M2, equation (3.14)."),
-        "bp_naive": _plug_in(0, "The same with M1 alone, equation (3.15)."),
+        "bp": _plug_in(
+            1, "The empirical best predictor with the MSE M1 + M2: Yang (2013), equation 3.14."
+        ),
+        "bp_naive": _plug_in(0, "The same with M1 alone: Yang (2013), equation 3.15."),
         "bp_2tr": _plug_in(2, "The same with M1 + 2 M2."),
         "oracle": oracle,
         "recommended": recommended,
