@@ -18,6 +18,8 @@ from enum import IntEnum
 from functools import partial
 from typing import Any, NamedTuple
 
+from simstudy.hypothesis import Hypotheses
+
 Settings = Mapping[str, Any]
 """A cell's parameters, the options and `level`, by name."""
 
@@ -48,7 +50,8 @@ class Interval(NamedTuple):
 
     `reasons` maps a message to whether it applies; the first that does is stored with the record.
     `diagnostics` are stored as further columns, and the summary gives their means.
-    `p_value` is of the test that the target is 0. With it, power counts p-values up to 1 - level.
+    `p_value` is of the test that the target is 0, or of an estimand's own hypothesis. With it,
+    power counts p-values up to 1 - level.
     """
 
     estimate: Any
@@ -99,6 +102,7 @@ class Batched:
     compiler_options: Mapping[str, Any] = field(default_factory=dict)
     compiled: bool = True
     listed: bool = False
+    hypotheses: Callable[[Settings], Hypotheses] | None = None
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.function(*args, **kwargs)
@@ -121,6 +125,8 @@ def batched(function: Callable[..., Any] | None = None, /, **hints: Any) -> Any:
     compiled: if False, the function is NumPy and is called as it stands, on a block of replicates
         like a vectorized one. Its `key` is then two 32-bit words for each replicate.
     listed: a step that is not compiled gets its data as a list, with an entry for each replicate.
+    hypotheses: from the settings, what is tested about some targets. Those of the simulator or of a
+        method hold for every method of the study that has none of its own.
     """
     return partial(Batched, **hints) if function is None else Batched(function, **hints)
 
@@ -168,6 +174,13 @@ class Study:
     targets: Mapping[str, str] = field(default_factory=dict)
     outline: Callable[[Settings], str] | None = None
     wording: Callable[[Settings, str], Wording] | None = None
+
+    @property
+    def hypotheses(self) -> Callable[[Settings], Hypotheses] | None:
+        """From a cell's settings, what its estimands test. Any other target is tested against 0."""
+        methods = self.methods.values() if isinstance(self.methods, Mapping) else self.methods
+        steps = [step for step in (self.simulate, *methods) if isinstance(step, Batched)]
+        return next((step.hypotheses for step in steps if step.hypotheses), None)
 
     def sample(self, seed: int = 1, **cell: Any) -> Any:
         """One data set, without a run: that of replicate 0 in a run with this seed and cell.

@@ -29,16 +29,20 @@ def cell_numbers(summary: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
 
 
 def is_null(summary: pd.DataFrame) -> np.ndarray:
-    """The rows of `power` that only repeat `type_i_error`, since the truth is 0 throughout."""
+    """The rows of `power` that only repeat `type_i_error`, since the null holds throughout."""
     keys = [*settings(summary), *(name for name in ("method", "target") if name in summary)]
     series, measure = cell_numbers(summary, keys), summary["measure"].to_numpy()
     with_null, with_others = (series[measure == name] for name in ("type_i_error", "mean_truth"))
-    return (measure == "power") & np.isin(series, with_null) & ~np.isin(series, with_others)
+    always = series[(measure == "mean_null_true") & (summary["estimate"] == 1).to_numpy()]
+    only_null = np.isin(series, with_null) & (
+        np.isin(series, always) | ~np.isin(series, with_others)
+    )
+    return (measure == "power") & only_null
 
 
 def with_tests(summary: pd.DataFrame) -> pd.DataFrame:
-    """Power and type I error stay only for targets with p-values, each under its one right name."""
-    tested = summary.loc[summary["measure"] == "mean_p_value", "target"]
+    """Power and type I error stay only for tested targets, each under its one right name."""
+    tested = summary.loc[summary["measure"].isin(["mean_p_value", "mean_null_true"]), "target"]
     of_tests = summary["measure"].isin(["power", "type_i_error"])
     return summary[~is_null(summary) & (~of_tests | summary["target"].isin(tested))]
 

@@ -25,10 +25,15 @@ from simstudy.analysis.variants import with_variants
 from simstudy.analysis.words import outlines, wrapped
 
 RATES = {"failure_rate": "failed", "boundary_rate": "boundary"}
-MAIN = ("type_i_error", "power", *HEADLINE)
+MAIN = ("type_i_error", "familywise_error", "power", *HEADLINE)
 MESSAGES_SHOWN = 5
 INTERCEPT = "(Intercept)"
-_HEADINGS = {"mse": "MSE", "interval_score": "score", "type_i_error": "type I error"}
+_HEADINGS = {
+    "mse": "MSE",
+    "interval_score": "score",
+    "type_i_error": "type I error",
+    "familywise_error": "familywise error",
+}
 _MOST_CELLS_IN_FULL = 4
 _MOST_ROWS = 100
 

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from simstudy.analysis.decisions import FALSE_REJECTION, NULL_REJECTED
 from simstudy.analysis.moments import Centre, Estimate, Moments
 from simstudy.analysis.records import Records
 from simstudy.analysis.rejections import Rejections
@@ -19,7 +20,7 @@ HEADLINE = ("coverage", "width", "bias", "mse", "interval_score")
 MEASURES = (
     *HEADLINE,
     *("miss_below", "miss_above", "bias_eliminated_coverage", "unbounded_rate"),
-    *("power", "type_i_error"),
+    *("power", "type_i_error", "familywise_error"),
     *("mean_estimate", "mean_truth", "relative_bias", "empirical_se", "model_se"),
     *("relative_se_error", "coverage_failures_as_misses", "failure_rate", "boundary_rate"),
     "error_correlation",
@@ -266,7 +267,7 @@ class _Diagnostics:
                 a = self.centres[0](records.truth - values)
                 b = self.centres[1](values - records.estimate)
                 self.error_terms.add(records.replicate, products(a, b), np.isnan(a + b))
-            else:
+            elif name not in (NULL_REJECTED, FALSE_REJECTION):
                 self.means[name].add(records.replicate, {name: values}, np.isnan(values))
 
     def merge(self, other: "_Diagnostics") -> None:

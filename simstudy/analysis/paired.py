@@ -18,7 +18,7 @@ from simstudy.analysis.measures import (
 )
 from simstudy.analysis.moments import Centre, Estimate, Moments
 from simstudy.analysis.records import Records, by_target
-from simstudy.analysis.rejections import POWER, TYPE_I_ERROR, rejected
+from simstudy.analysis.rejections import POWER, TYPE_I_ERROR, decisions
 
 _INTERVAL_MEASURES = ("coverage", "width", "interval_score")
 
@@ -90,9 +90,9 @@ class Comparison:
         self._intervals.add(a.replicate, differences, missing)
 
     def _add_tests(self, a: Records, b: Records, failed: np.ndarray) -> None:
-        (of_a, untested_a), (of_b, untested_b) = (rejected(x, self._level) for x in (a, b))
-        missing, null = failed | untested_a | untested_b | np.isnan(a.truth + b.truth), a.truth == 0
-        difference = _minus(of_a, of_b)
+        of_a, of_b = decisions(a, self._level), decisions(b, self._level)
+        missing, null = failed | of_a.untested | of_b.untested, of_a.null
+        difference = _minus(of_a.rejects, of_b.rejects)
         self._other.add(a.replicate, {POWER: difference}, missing | null)
         self._null.add(a.replicate, {POWER: difference, TYPE_I_ERROR: difference}, missing | ~null)
 

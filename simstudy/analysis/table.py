@@ -26,8 +26,8 @@ from simstudy.analysis.papers import latex, markdown
 from simstudy.errors import SimstudyError, raise_problems, unknown
 
 _FORMATS = ("dataframe", "latex", "markdown")
-_SHARES = ("coverage", "power", "type_i_error", "miss_", "_rate")
-_USUAL = ("type_i_error", "power", "coverage", "width")
+_SHARES = ("coverage", "power", "type_i_error", "familywise_error", "miss_", "_rate")
+_USUAL = ("type_i_error", "familywise_error", "power", "coverage", "width")
 _SPELLINGS = ("noncoverage", "non-coverage")
 Names = str | Sequence[str] | None
 

@@ -11,6 +11,8 @@ import pandas as pd
 from simstudy.data.columns import listing
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError, raise_problems, unknown
+from simstudy.estimands.binding import joint_test_of, term_name
+from simstudy.estimands.vocabulary import written_out
 from simstudy.intervals import hypotheses
 from simstudy.intervals.hypotheses import JointTest, Tests
 from simstudy.methods.analysis import Analysis
@@ -45,7 +47,7 @@ def weights_of(design: Design, contrasts: Any) -> pd.DataFrame:
     raise_problems(problems)
     table = pd.DataFrame(
         [[float(weights.get(name, 0)) for name in names] for _, weights in rows],
-        index=[_written_out(weights) if label is None else label for label, weights in rows],
+        index=[written_out(weights) if label is None else label for label, weights in rows],
         columns=names,
     )
     if design.all_names:
@@ -58,15 +60,6 @@ def weights_of(design: Design, contrasts: Any) -> pd.DataFrame:
             for label in table.index[~aliasing.estimable(table.to_numpy() / sizes)]
         )
     return table[list(design.names)]
-
-
-def _written_out(weights: Mapping[str, float]) -> str:
-    parts = [
-        f"{'-' if weight < 0 else '+'} {f'{abs(weight):g}*' * (abs(weight) != 1)}{name}"
-        for name, weight in weights.items()
-        if weight
-    ]
-    return " ".join(parts).removeprefix("+ ")
 
 
 def contrasts_table(answers: Mapping[str, Interval], labels: pd.Index, method: str) -> pd.DataFrame:
@@ -86,29 +79,21 @@ def tests_table(answers: Sequence[Interval], method: str) -> pd.DataFrame:
         if np.ravel(answer.status)[0] > Status.BOUNDARY:
             reason = first_reason(answer.reasons)
             raise SimstudyError(f"'{method}' gives no interval. {reason[:1].upper()}{reason[1:]}")
-        if np.isnan(answer.lower).any():
+        if answer.lower is not None and np.isnan(answer.lower).any():
             log.warning("%s", first_reason(answer.reasons))
         values = {**answer._asdict(), **(answer.diagnostics or {})}
+        values = {name: value for name, value in values.items() if value is not None}
         rows.append([np.ravel(values.get(name, np.nan))[0] for name in Tests._fields])
     return pd.DataFrame(np.array(rows, float), columns=list(Tests._fields))
 
 
-def _hypotheses(design: Design, covariance: np.ndarray) -> dict[str, np.ndarray]:
-    """Type II: each term's coefficients as they would be without the terms that contain it."""
-    terms, found = design.column_terms, {}
-    for term in dict.fromkeys(filter(None, terms)):
-        own = np.array([other == term for other in terms])
-        above = np.array([set(term) < set(other) for other in terms])
-        matrix = np.eye(len(terms))[own]
-        within, across = covariance[np.ix_(above, above)], covariance[np.ix_(above, own)]
-        matrix[:, above] = -np.linalg.solve(within, across).T
-        found[":".join(map(str, term))] = matrix
-    return found
-
-
 def terms_table(analysis: Analysis, entry: Method, keys: np.ndarray) -> pd.DataFrame:
-    matrices = _hypotheses(analysis.model.design, analysis.estimates.coef_cov[0])
-    tests = [analysis.joint_test(entry, matrix[None], keys, {}) for matrix in matrices.values()]
+    design, covariance = analysis.model.design, analysis.estimates.coef_cov
+    matrices = {
+        term_name(term): joint_test_of([term], design).matrix(covariance)
+        for term in dict.fromkeys(filter(None, design.column_terms))
+    }
+    tests = [analysis.joint_test(entry, matrix, keys, {}) for matrix in matrices.values()]
     if any(np.isnan(test.statistic).all() for test in tests):
         raise SimstudyError(f"'{entry.name}' needs the model refitted, and that did not converge.")
     return pd.DataFrame(

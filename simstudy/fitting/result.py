@@ -1,7 +1,7 @@
 """`Fit`: a model on one data set, with labels. Its tests and intervals are the registry's."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Real
@@ -12,10 +12,15 @@ import pandas as pd
 
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError, raise_problems, unknown, whole_number
+from simstudy.estimands.functions import Function
+from simstudy.estimands.vocabulary import read_estimands
 from simstudy.families.family import Predictors
 from simstudy.fitting import inference, nesting, new_rows, printing
 from simstudy.fitting.components import components, effects_table
+from simstudy.fitting.estimands import POPULATION_MEAN, estimands_table, population_means
 from simstudy.methods.analysis import Analysis, Question
+from simstudy.methods.estimating import estimated, level_problems
+from simstudy.methods.method import COEFFICIENT, Method
 from simstudy.methods.quantity import TARGETS, Quantity
 from simstudy.methods.registry import offered, refusal
 from simstudy.models.arrays import Parameters
@@ -231,13 +236,45 @@ class Fit:
             inference.weights_of(self.design, weights), method, level, seed, bootstrap
         )
 
-    def _tested(
-        self, weights: pd.DataFrame, method: str | None, level: float, seed: int, bootstrap: int
+    def estimate(
+        self,
+        estimands: object,
+        method: str | None = None,
+        level: float = 0.95,
+        *,
+        seed: int = 1,
+        bootstrap: int = 999,
     ) -> pd.DataFrame:
+        """As `confint`, for {name: estimand}. docs/estimands.md has the vocabulary.
+
+        For example {"week8": {"difference": "arm", "at": {"visit": "w8"}}}. The p_value is of the
+        estimand's own hypothesis. Without `method`, each gets the first of `tests` that serves it.
+        """
+        read = read_estimands(estimands)
+        self._check_test_settings(level, seed, bootstrap)
+        raise_problems(level_problems([each.hypothesis for each in read], level))
+        self._choose_test(method, self.tests)
+        analysis, keys = self._analysis(Question()), threefry.from_seed(int(seed))
+        settings = {"level": float(level), "bootstrap": int(bootstrap), "seed": int(seed)}
+
+        def estimate(name: str, functions: Mapping[str, Function]) -> dict[str, Interval]:
+            entries = self._methods.named(name)
+            return estimated(analysis, entries, functions, keys, _for_one_fit(entries) | settings)
+
+        table = estimands_table(read, self.design, analysis, self._methods, method, estimate)
+        table.attrs["level"] = level
+        return table
+
+    def _check_test_settings(self, level: float, seed: int, bootstrap: int) -> None:
         self._choose(None, None, level)
         raise_problems([*whole_number("seed", seed, 0), *whole_number("bootstrap", bootstrap, 1)])
         if bootstrap > 999:
             raise_problems(self._methods.option_problems({"bootstrap": bootstrap}))
+
+    def _tested(
+        self, weights: pd.DataFrame, method: str | None, level: float, seed: int, bootstrap: int
+    ) -> pd.DataFrame:
+        self._check_test_settings(level, seed, bootstrap)
         method = self._choose_test(method, self.tests)
         contrasts = {str(place): row for place, row in enumerate(weights.to_numpy())}
         settings = {"level": float(level), "bootstrap": int(bootstrap)}
@@ -302,12 +339,18 @@ class Fit:
         if target is None:
             offering = (name for name, methods in self.intervals.items() if method in methods)
             target = next(offering, next(iter(self.intervals)))
-        if target not in self.intervals:
-            problems.append(unknown("target", target, self.intervals))
-        elif method is not None and method not in self.intervals[target]:
-            problems.append(unknown(f"interval for the {target}", method, self.intervals[target]))
+        by_delta = {
+            x.name for x in self._methods.entries if x.by_delta and COEFFICIENT in x.targets
+        }
+        intervals = self.intervals | {
+            POPULATION_MEAN: tuple(x for x in self.tests if x in by_delta)
+        }
+        if target not in intervals:
+            problems.append(unknown("target", target, intervals))
+        elif method is not None and method not in intervals[target]:
+            problems.append(unknown(f"interval for the {target}", method, intervals[target]))
         raise_problems(problems)
-        return target, method or self.intervals[target][0]
+        return target, method or intervals[target][0]
 
     def _analysis(self, question: Question) -> Analysis:
         return Analysis(self._model, self.method, question, self._estimates)
@@ -316,9 +359,10 @@ class Fit:
         self, analysis: Analysis, method: str, seed: int, settings: Mapping[str, object]
     ) -> dict[str, Interval]:
         entries = self._methods.named(method)
-        defaults = {name: value for entry in entries for name, value in entry.for_one_fit.items()}
         keys = threefry.from_seed(int(seed))
-        return analysis.answer(entries, keys, {**defaults, **settings, "seed": int(seed)})
+        return analysis.answer(
+            entries, keys, {**_for_one_fit(entries), **settings, "seed": int(seed)}
+        )
 
     def predict(
         self,
@@ -339,7 +383,8 @@ class Fit:
             missing covariate, or one that is not estimable, gets NaN, and a group that the fit
             has not seen is a new group. Without it: each cluster at its mean covariates; for a
             covariance structure such as us(visit | id), the missing responses; else every row.
-        target: "response" (a future observation), "mean", or "link"; see `intervals`.
+        target: "response" (a future observation), "mean", or "link"; see `intervals`. Or
+            "population_mean", averaged over the random effects, whose methods are the `tests`.
         trials, weights: of the future responses, as a number or a column of `new`. By default
             they come from the columns that gave the fit its own.
         history: for a covariance structure, whether to condition on the responses that each
@@ -380,8 +425,12 @@ class Fit:
         options: Mapping[str, object],
     ) -> pd.DataFrame:
         """A row for each of `rows`. Here a method's failure is an error, and not a status."""
-        question = Question({}, rows, {"rows": Quantity(slice(0, rows.n_rows), target)})
         settings = {**options, "level": float(level)}
+        if target == POPULATION_MEAN:
+            self._require_converged()
+            tests = partial(self._answer, method=method, seed=seed, settings=settings)
+            return population_means(self._analysis(Question()), rows, tests, method)
+        question = Question({}, rows, {"rows": Quantity(slice(0, rows.n_rows), target)})
         answer = self._answer(self._analysis(question), method, seed, settings)["rows"]
         failed = np.broadcast_to(np.ravel(answer.status) > Status.BOUNDARY, rows.n_rows)
         if self.design.repeated:
@@ -396,6 +445,10 @@ class Fit:
         if not self._estimates.scored[0]:
             log.warning("The fit did not converge, so do not rely on these predictions.")
         return columns_of(answer)
+
+
+def _for_one_fit(entries: Sequence[Method]) -> dict[str, object]:
+    return {name: value for entry in entries for name, value in entry.for_one_fit.items()}
 
 
 def columns_of(answer: Interval) -> pd.DataFrame:

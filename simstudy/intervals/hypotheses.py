@@ -149,3 +149,27 @@ def bootstrap_tests(
     p_value = (1 + (sizes >= np.abs((estimate - null) / se)).sum(0)) / (count + 1)
     p_value = np.where(np.isnan(half), np.nan, p_value)
     return Tests(estimate, se, np.full(se.shape, np.nan), estimate - half, estimate + half, p_value)
+
+
+def percentile_tests(
+    estimate: ByContrast,
+    draws: Float[np.ndarray, "draws *sets contrasts"],
+    level: float,
+    null: ByContrast | float = 0.0,
+) -> Tests:
+    """Of B draws that exist, the limits are the floor((B + 1)(1 - level) / 2)-th from each end.
+
+    The interval leaves the null out just when the p-value is at most 1 - level.
+    """
+    ordered, exists = np.sort(draws, axis=0), ~np.isnan(draws)
+    count = exists.sum(0)
+    rank = np.floor((count + 1) * (1 - level) / 2 + 1e-9).astype(int)
+    lower, upper = (
+        np.where(rank > 0, np.take_along_axis(ordered, place[None] % len(draws), 0)[0], np.nan)
+        for place in (rank - 1, count - rank)
+    )
+    beyond = np.minimum((draws <= null).sum(0), (draws >= null).sum(0))
+    p_value = np.where(rank > 0, np.minimum(2 * (beyond + 1) / (count + 1), 1), np.nan)
+    centred = np.where(exists, draws - np.where(exists, draws, 0).sum(0) / count, 0)
+    se = np.sqrt((centred**2).sum(0) / (count - 1))
+    return Tests(estimate, se, np.full(se.shape, np.nan), lower, upper, p_value)

@@ -25,11 +25,13 @@ def profile_tests(
     refit: Refit,
     level: float,
     null: ByContrast | float = 0.0,
+    least: float = -np.inf,
 ) -> Tests:
     """The arrays are data sets by contrasts, and `loglik` is each data set's maximum.
 
     A limit is where the root of the deviance, which is nearly linear, reaches the normal quantile.
-    It is infinite if the likelihood never falls that far, and NaN if refits fail.
+    It is infinite if the likelihood never falls that far, and NaN if refits fail. It is `least`,
+    the smallest value that there can be, if the likelihood there is high enough.
     """
     sets, contrasts = np.indices(estimate.shape).reshape(2, -1)
     centre, unit, z = estimate.ravel(), se.ravel(), special().ndtri((1 + level) / 2)
@@ -39,17 +41,25 @@ def profile_tests(
         fall = loglik[sets[which]] - refit(sets[which], contrasts[which], values)
         return np.sqrt(np.maximum(2 * fall, 0))
 
-    def limit(side: int) -> np.ndarray:
+    def limit(side: int, wanted: np.ndarray) -> np.ndarray:
         def at(which: np.ndarray, distance: np.ndarray) -> np.ndarray:
-            return root(which, centre[which] + side * distance * unit[which])
+            return root(which, np.maximum(centre[which] + side * distance * unit[which], least))
 
-        return (centre + side * _distances(at, usable, z) * unit).reshape(estimate.shape)
+        return np.maximum(centre + side * _distances(at, wanted, z) * unit, least)
 
     at_null, nulls = np.full(len(centre), np.nan), np.broadcast_to(null, estimate.shape).ravel()
     if usable.any():
         at_null[usable] = root(np.flatnonzero(usable), nulls[usable])
     p_value = 2 * special().ndtr(-at_null).reshape(estimate.shape)
-    return Tests(estimate, se, np.full(se.shape, np.nan), limit(-1), limit(1), p_value)
+    reaches = np.zeros(len(centre), bool)
+    if np.isfinite(least) and usable.any():
+        at_least, untried = at_null.copy(), usable & (nulls != least)
+        if untried.any():
+            at_least[untried] = root(np.flatnonzero(untried), np.full(untried.sum(), least))
+        reaches = at_least <= z
+    lower = np.where(reaches, least, limit(-1, usable & ~reaches)).reshape(estimate.shape)
+    upper = limit(1, usable).reshape(estimate.shape)
+    return Tests(estimate, se, np.full(se.shape, np.nan), lower, upper, p_value)
 
 
 def _distances(

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.data.design import Design
+from simstudy.estimands.functions import Spread
 from simstudy.intervals.hypotheses import JointTest, Tests, variances
-from simstudy.methods.method import COEFFICIENT, Answers, Method
+from simstudy.methods.method import COEFFICIENT, SPREAD, Answers, Method
 from simstudy.methods.quantity import Quantity
 from simstudy.models.interface import Estimates, Model, Prediction
 from simstudy.numerics import threefry
@@ -29,12 +30,18 @@ class Question:
     """contrasts: by name, the weights of the coefficients: [p], or [sets, p].
     rows: those that `quantities` refer to. For repeated measures, their y is what is given.
     nulls: what a contrast's p-value tests it against, where that is not 0: a number, or [sets].
+    spreads: SDs and ICCs, in a question that has no contrasts. They too have `nulls`.
     """
 
     contrasts: Mapping[str, NDArray] = field(default_factory=dict)
     rows: Design | None = None
     quantities: Mapping[str, Quantity] = field(default_factory=dict)
     nulls: Mapping[str, NDArray | float] = field(default_factory=dict)
+    spreads: Mapping[str, Spread] = field(default_factory=dict)
+
+    @property
+    def tested(self) -> list[str]:
+        return list(self.contrasts or self.spreads)
 
     @property
     def varies(self) -> bool:
@@ -55,6 +62,8 @@ class Question:
 
     def asks(self, entry: Method) -> bool:
         """Whether the entry has something to answer."""
+        if self.spreads:
+            return SPREAD in entry.targets
         scales = [each.scale for each in self.quantities.values()]
         return any(
             x in entry.targets for x in ([COEFFICIENT, *scales] if self.contrasts else scales)
@@ -105,8 +114,8 @@ class Analysis(Generic[Able]):
     @cached_property
     def nulls(self) -> NDArray:
         """[sets, contrasts]: the values that the p-values test."""
-        found = np.zeros((len(self), len(self.question.contrasts)))
-        for place, name in enumerate(self.question.contrasts):
+        found = np.zeros((len(self), len(self.question.tested)))
+        for place, name in enumerate(self.question.tested):
             found[:, place] = self.question.nulls.get(name, 0.0)
         return found
 
@@ -134,7 +143,7 @@ class Analysis(Generic[Able]):
     def tested(self, tests: Tests, estimates: Estimates) -> Answers:
         """An interval for each contrast, with its p-value."""
         answers = {}
-        for place, name in enumerate(self.question.contrasts):
+        for place, name in enumerate(self.question.tested):
             estimate, se, df, lower, upper, p_value = (part[:, place] for part in tests)
             lacking = estimates.scored & np.isnan(lower + p_value)
             answers[name] = Interval(

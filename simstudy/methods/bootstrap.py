@@ -1,6 +1,6 @@
 """The parametric bootstrap: one loop of simulating and refitting, for every target."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -12,13 +12,14 @@ from simstudy.errors import SimstudyError
 from simstudy.families.family import Predictors
 from simstudy.intervals import hypotheses
 from simstudy.intervals.bootstrap import TOO_FEW_PIVOTS, draw_tallies, pivots, studentized_limits
+from simstudy.intervals.hypotheses import JointTest
 from simstudy.methods.analysis import Analysis, Question
-from simstudy.methods.method import Answers, InCheck, Method
+from simstudy.methods.method import SPREAD, Answers, InCheck, Method
 from simstudy.methods.quantity import TARGETS
 from simstudy.methods.scales import on_each_scale, with_outcome
 from simstudy.methods.wald import AT_THE_MODES, Predictor, has_data
 from simstudy.models.abilities import Limits, Marginal, known_or_fresh, with_own_levels
-from simstudy.models.arrays import Effects, Parameters
+from simstudy.models.arrays import Effects, Parameters, times
 from simstudy.models.interface import Estimates, Model
 from simstudy.models.structure import term_of
 from simstudy.numerics import threefry
@@ -64,20 +65,73 @@ def draws_of(
         yield Drawn(one.with_responses(drawn.y), truth, drawn.effects, for_the_rest)
 
 
-def _test(analysis: Analysis, level: float, key: NDArray, bootstrap: int) -> Answers:
+def _of_refits(
+    analysis: Analysis,
+    key: NDArray,
+    count: int,
+    statistics: Callable[[int, Model, Estimates], NDArray],
+    width: int,
+) -> NDArray:
+    """[draws, sets, width], from data like each data set's, by its index. NaN where a fit fails."""
     model, estimates = analysis.model, analysis.estimates
-    if bootstrap < (fewest := int(np.ceil(level / (1 - level) - 1e-9))):
-        raise SimstudyError(f"At level {level:g}, bootstrap must be {fewest} or more.")
-    (estimate, se), truth = analysis.contrasts_at(estimates), model.parameters(estimates)
-    found = np.full((bootstrap, *estimate.shape), np.nan)
+    truth, found = model.parameters(estimates), np.full((count, len(model), width), np.nan)
     for index in np.flatnonzero(estimates.scored).tolist():
-        parts, own = [], analysis.asking(analysis.question.of_set(index))
-        for drawn in draws_of(model, index, truth, None, key, bootstrap):
+        parts = []
+        for drawn in draws_of(model, index, truth, None, key, count):
             refits = drawn.model.fit(analysis.fitter)
-            again, its_se = own.contrasts_at(refits)
-            parts.append(pivots(again - estimate[index], its_se**2, refits.scored))
+            values = statistics(index, drawn.model, refits)
+            parts.append(np.where(refits.scored[:, None], values, np.nan))
         found[:, index] = np.concatenate(parts)
+    return found
+
+
+def _require_enough(bootstrap: int, level: float, tails: int = 1) -> None:
+    if bootstrap < (fewest := int(np.ceil(tails / (1 - level) - 1 - 1e-9))):
+        raise SimstudyError(f"At level {level:g}, bootstrap must be {fewest} or more.")
+
+
+def _test(analysis: Analysis, level: float, key: NDArray, bootstrap: int) -> Answers:
+    _require_enough(bootstrap, level)
+    estimate, se = analysis.contrasts_at(analysis.estimates)
+
+    def t_statistics(index: int, _: Model, refits: Estimates) -> NDArray:
+        again, its_se = analysis.asking(analysis.question.of_set(index)).contrasts_at(refits)
+        return pivots(again - estimate[index], its_se**2, refits.scored)
+
+    found = _of_refits(analysis, key, bootstrap, t_statistics, estimate.shape[1])
     tests = hypotheses.bootstrap_tests(estimate, se, found, level, analysis.nulls)
+    return analysis.tested(tests, analysis.estimates)
+
+
+def _joint_test(analysis: Analysis, matrix: NDArray, key: NDArray, bootstrap: int) -> JointTest:
+    """Wald's F, against those of the refits about the estimates."""
+    estimates = analysis.estimates
+
+    def f_statistic(own: NDArray, coef: NDArray, covariance: NDArray) -> NDArray:
+        return hypotheses.wald_f(times(own, coef), own @ covariance @ own.mT, np.inf).statistic
+
+    def of_refits(index: int, _: Model, refits: Estimates) -> NDArray:
+        errors = refits.coef - estimates.coef[index]
+        return f_statistic(matrix[index % len(matrix)], errors, refits.coef_cov)[:, None]
+
+    statistic = f_statistic(matrix, estimates.coef, estimates.coef_cov)
+    found = _of_refits(analysis, key, bootstrap, of_refits, 1)[..., 0]
+    count = (~np.isnan(found)).sum(0)
+    p_value = np.where(count > 0, (1 + (found >= statistic).sum(0)) / (count + 1), np.nan)
+    return JointTest(statistic, matrix.shape[1], np.full(len(count), np.nan), p_value)
+
+
+def _of_spreads(analysis: Analysis, level: float, key: NDArray, bootstrap: int) -> Answers:
+    _require_enough(bootstrap, level, tails=2)
+    spreads, estimates = analysis.question.spreads.values(), analysis.estimates
+
+    def values(_: int, model: Model, fitted: Estimates) -> NDArray:
+        parameters = model.parameters(fitted)
+        return np.stack([spread.value(parameters) for spread in spreads], axis=1)
+
+    found = _of_refits(analysis, key, bootstrap, values, len(spreads))
+    estimate = values(0, analysis.model, estimates)
+    tests = hypotheses.percentile_tests(estimate, found, level, analysis.nulls)
     return analysis.tested(tests, estimates)
 
 
@@ -87,6 +141,14 @@ TEST = Method(
     "A coefficient's t statistic, against those of refits to simulated data.",
     when=lambda model, fitter: has_data(model, fitter) and not isinstance(model, Marginal),
     options=OPTIONS,
+    jointly=_joint_test,
+    of_spreads=Method(
+        "parametric_bootstrap",
+        _of_spreads,
+        "Percentiles of the estimates from simulated data.",
+        targets=(SPREAD,),
+        options=OPTIONS,
+    ),
     size=8,
     cost=_SECONDS_A_DRAW,
     revision=2,

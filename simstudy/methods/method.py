@@ -13,6 +13,9 @@ from simstudy.study import Interval, Parameter
 COEFFICIENT = "coefficient"
 """The target of a method that tests coefficients. Other targets are those of `fit.predict`."""
 
+SPREAD = "spread"
+"""The target of a method for SDs and ICCs."""
+
 Answers = dict[str, Interval]
 
 
@@ -48,6 +51,7 @@ class Method:
     by_delta: it also serves smooth functions of the parameters, such as a risk difference, as the
         contrast that is their tangent at the estimates.
     cluster_specific: it estimates the coefficients within a cluster, even beside a marginal model.
+    of_spreads: what it does for SDs and ICCs, as a method of `Question.spreads`.
     alike: it needs data sets that differ only in their responses, and gets others one at a time.
     size, cost: data sets at a time in a study, and rough seconds for each (a bootstrap: each draw).
     revision: raise it when its results change, so that stores compute them again.
@@ -68,6 +72,7 @@ class Method:
     jointly: Callable[..., JointTest] | None = None
     by_delta: bool = True
     cluster_specific: bool = False
+    of_spreads: "Method | None" = None
     alike: bool = False
     size: int = 512
     cost: float = 2e-4

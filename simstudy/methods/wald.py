@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from simstudy.intervals import hypotheses
 from simstudy.intervals.between_within import between_within_df
-from simstudy.intervals.hypotheses import JointTest
+from simstudy.intervals.hypotheses import JointTest, Tests
 from simstudy.intervals.student import t_interval
+from simstudy.methods import spread_errors
 from simstudy.methods.analysis import Analysis
-from simstudy.methods.method import Answers, InCheck, Method, WhenChecked
+from simstudy.methods.method import SPREAD, Answers, InCheck, Method, WhenChecked
 from simstudy.methods.quantity import TARGETS
 from simstudy.methods.scales import on_each_scale, with_outcome
 from simstudy.models.abilities import Limits, Posterior
@@ -73,8 +74,33 @@ def has_data(model: Model, fitter: str) -> bool:
     return model.design.n_rows > 0
 
 
+def _of_spreads(analysis: Analysis, level: float) -> Answers:
+    """On the scale of the variance or the ICC, as mixed-model programs print it."""
+    is_icc = np.array([bool(each.intercepts) for each in analysis.question.spreads.values()])
+    power = np.where(is_icc, 1, 2)
+    estimate, se = spread_errors.on_variance_scale(analysis)
+    tests = hypotheses.t_tests(estimate, se, np.inf, level, analysis.nulls**power)
+    value, lower, upper = (
+        each.clip(0, np.where(is_icc, 1, np.inf)) ** (1 / power)
+        for each in (estimate, tests.lower, tests.upper)
+    )
+    se = np.where(is_icc, se, se / np.where(value > 0, 2 * value, np.nan))
+    p_value = np.where(estimate == analysis.nulls**power, 1.0, tests.p_value)
+    return analysis.tested(Tests(value, se, tests.df, lower, upper, p_value), analysis.estimates)
+
+
 TEST = Method(
-    "wald", _z_test, "A coefficient's z test, which takes the variances as known.", jointly=_f_test
+    "wald",
+    _z_test,
+    "A coefficient's z test, which takes the variances as known.",
+    jointly=_f_test,
+    of_spreads=Method(
+        "wald",
+        _of_spreads,
+        "The z interval for the variance or the ICC, cut off at 0.",
+        targets=(SPREAD,),
+        when=spread_errors.has_errors,
+    ),
 )
 BETWEEN_WITHIN = Method(
     "between_within",

@@ -35,6 +35,13 @@ class Likelihood(Model[Kernel]):
         """
 
 
+class ParameterCovariance(Model[Kernel]):
+    @abstractmethod
+    def parameter_covariance(self, estimates: Estimates[Kernel]) -> NDArray:
+        """[sets, k, k], of the coefficients, each term's covariance matrix (its lower triangle, by
+        rows), any dispersion and further coefficients. What is on a boundary counts as known."""
+
+
 class CovarianceSlopes(Model[Kernel]):
     """Slopes, [sets, k, p, p], are as in `intervals/hypotheses.py`."""
 

@@ -23,6 +23,7 @@ from simstudy.engine.request.build import Job
 from simstudy.engine.request.steps import Pipeline, Step
 from simstudy.engine.store.series import Span, label
 from simstudy.errors import SimstudyError, describe, locate, raise_problems, unknown
+from simstudy.hypothesis import Combined, Hypotheses
 from simstudy.study import CHOSEN_TARGETS
 
 _HOPELESS_AFTER = 20
@@ -66,7 +67,7 @@ class BlockRunner:
             self._on_trial = {self._pipeline.methods[name] for name in on_trial}
         steps = [self._pipeline.methods[name] for name in methods]
         chosen = self._chosen_targets()
-        rows = {step: Rows(chosen) for step in steps}
+        rows = {step: self._rows(step, chosen) for step in steps}
         done, yielded = (dict.fromkeys(steps, self._span[0]) for _ in range(2))
         # The method furthest behind goes next, so one block of each shared step is all we keep.
         while done[step := min(steps, key=done.__getitem__)] < self._span[1]:
@@ -84,7 +85,13 @@ class BlockRunner:
                 with self._blaming(step):
                     table = rows[step].table()
                 yield step.name, (yielded[step], block.stop), table
-                rows[step], yielded[step] = Rows(chosen), block.stop
+                rows[step], yielded[step] = self._rows(step, chosen), block.stop
+
+    def _hypotheses(self, step: Step) -> Hypotheses:
+        return step.hypotheses(self._job.settings) if step.hypotheses else {}
+
+    def _rows(self, step: Step, chosen: Collection[str] | None) -> Rows:
+        return Rows(chosen, self._hypotheses(step), self._job.settings["level"])
 
     def _chosen_targets(self) -> tuple[str, ...] | None:
         """A study says what its targets are by simulating them."""
@@ -93,6 +100,9 @@ class BlockRunner:
             block = self._block(simulator, self._span[0])
             truths = [block.values[1]] if simulator.hints else [x.value[1] for x in block.values]
             known = dict.fromkeys(name for truth in truths for name in truth)
+            for step in self._pipeline.methods.values():
+                claims = self._hypotheses(step).items()
+                known |= {name: None for name, claim in claims if isinstance(claim, Combined)}
             raise_problems(unknown("target", name, known) for name in chosen if name not in known)
         return chosen
 

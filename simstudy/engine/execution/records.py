@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from simstudy.analysis.decisions import decided, members
 from simstudy.engine.store import arrow
 from simstudy.engine.store.columns import COLUMNS, NUMBERS, RESERVED_NAMES, STATUSES
 from simstudy.errors import SimstudyError, unknown
+from simstudy.hypothesis import Combined, Hypotheses, estimand_of
 from simstudy.study import Interval, Status
 
 _SCALARS = (float, int, type(None))
@@ -111,9 +113,14 @@ def misshapen(target: str, shape: tuple[int, ...], truth_shape: tuple[int, ...])
 class Rows:
     """Collects one method's records, in order of replicate: of the `chosen` targets, or of all."""
 
-    def __init__(self, chosen: Collection[str] | None = None) -> None:
+    def __init__(
+        self,
+        chosen: Collection[str] | None = None,
+        hypotheses: Hypotheses | None = None,
+        level: float = 0.95,
+    ) -> None:
         self.count = 0
-        self._chosen = chosen
+        self._chosen, self._hypotheses, self._level = chosen, hypotheses or {}, level
         self._blocks: list[dict[str, np.ndarray]] = []
         self._targets: dict[str, int] = {}
         self._messages: dict[str, int] = {"": 0}
@@ -127,6 +134,11 @@ class Rows:
         """Answers whose arrays all start with an axis of replicates."""
         self._stack_waiting()
         count = len(next(iter(truth.values())))
+        if self._hypotheses:
+            truth, answers = decided(self._hypotheses, truth, answers, self._level)
+        self._add_decided(first, count, truth, answers)
+
+    def _add_decided(self, first: int, count: int, truth: Truth, answers: Answers) -> None:
         pieces = [
             self._piece(target, np.asarray(truth[target]), answer)
             for target, answer in answers.items()
@@ -156,6 +168,7 @@ class Rows:
         for replicate, (truth, outcome) in enumerate(zip(truths, outcomes, strict=True), first):
             if isinstance(outcome.value, dict):
                 self._answered.update(outcome.value)
+                self._note_claims(replicate, truth, outcome.value)
                 self._unanswered += [
                     (replicate, t, truth[t]) for t in truth if t not in outcome.value
                 ]
@@ -163,11 +176,22 @@ class Rows:
         start = 0
         for stop in range(1, len(answers) + 1):
             if stop == len(answers) or layouts[stop] != layouts[start]:
-                truth = _stack(
-                    [{t: each[t] for t in answers[start]} for each in truths[start:stop]]
-                )
+                # A combined claim must see the members that were not answered, too.
+                names = [
+                    *answers[start],
+                    *(t for t in truths[start] if estimand_of(t, self._hypotheses)),
+                ]
+                truth = _stack([{t: each[t] for t in names} for each in truths[start:stop]])
                 self.add_stacked(first + start, truth, _stack(answers[start:stop]))
                 start = stop
+
+    def _note_claims(self, replicate: int, truth: Truth, answers: Answers) -> None:
+        """A combined claim is answered where all of its members are."""
+        for name, claim in self._hypotheses.items():
+            if isinstance(claim, Combined) and members(claim, self._hypotheses, truth, answers):
+                self._answered.add(name)
+            elif isinstance(claim, Combined):
+                self._unanswered.append((replicate, name, np.nan))
 
     def _stack_waiting(self) -> None:
         if self._waiting:
@@ -223,7 +247,7 @@ class Rows:
         self._unanswered = []
         failure = Interval(np.nan, status=Status.ERROR, reasons={_UNANSWERED: True})
         for replicate, target, truth in lacking:
-            self.add_stacked(replicate, {target: np.asarray(truth)[None]}, {target: failure})
+            self._add_decided(replicate, 1, {target: np.asarray(truth)[None]}, {target: failure})
         if lacking:
             whole = {name: np.concatenate(some) for name, some in _by_column(self._blocks).items()}
             order = np.argsort(whole["replicate"], kind="stable")

@@ -14,6 +14,7 @@ from simstudy.engine.request.references import resolved
 from simstudy.engine.request.sending import ModuleState
 from simstudy.engine.request.slow import explained_if_slow
 from simstudy.errors import SimstudyError, raise_problems, unknown
+from simstudy.hypothesis import Hypotheses
 from simstudy.study import CHOSEN_TARGETS, Batched, Settings, Study
 
 _PLAIN_SIZE = 64
@@ -34,6 +35,7 @@ class Step:
     version: str
     built_in: bool  # it and all that it rests on belong to a built-in scenario
     reach: Reach  # the user's code in it
+    hypotheses: Callable[[Settings], Hypotheses] | None = None  # that its answers are judged by
 
     def __str__(self) -> str:
         return f"{self.role} '{self.name}'" if self.name else f"the {self.role}"
@@ -191,6 +193,9 @@ class Pipeline:
         code = reach.digest
         if self.float64 and not hints and reach.libraries & jax_settings.JAX_LIBRARIES:
             code = identity(code, "float64")
+        hypotheses = hints.hypotheses if hints else None
+        if role == "method" and hypotheses is None and (hypotheses := self._study.hypotheses):
+            code = identity(code, reach_of(hypotheses).digest)
         return Step(
             role,
             name,
@@ -203,6 +208,7 @@ class Pipeline:
             version=version or identity(code, [s.version for s in inputs.values()]),
             built_in=version is not None,
             reach=reach,
+            hypotheses=hypotheses,
         )
 
     def _built_in_version(

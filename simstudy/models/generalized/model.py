@@ -7,7 +7,14 @@ from numpy.typing import NDArray
 
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
-from simstudy.models.abilities import Constrained, CovarianceSlopes, Forecasts, Limits, Posterior
+from simstudy.models.abilities import (
+    Constrained,
+    CovarianceSlopes,
+    Forecasts,
+    Limits,
+    ParameterCovariance,
+    Posterior,
+)
 from simstudy.models.arrays import Arrays, Effects, Held, Parameters, times
 from simstudy.models.generalized import fit as kernel
 from simstudy.models.generalized.fit import GeneralFit
@@ -25,7 +32,7 @@ _SERVES = {
 }
 
 
-class GeneralizedModel(Constrained[GeneralFit]):
+class GeneralizedModel(Constrained[GeneralFit], ParameterCovariance[GeneralFit]):
     """Where there is no random term, every fitter is the same."""
 
     @property
@@ -116,6 +123,9 @@ class GeneralizedModel(Constrained[GeneralFit]):
 
     def parameters(self, estimates: Estimates[GeneralFit]) -> Parameters:
         return estimates.kernel.parameters
+
+    def parameter_covariance(self, estimates: Estimates[GeneralFit]) -> NDArray:
+        return estimates.kernel.covariance
 
     def effects(self, estimates: Estimates[GeneralFit]) -> Effects:
         return estimates.kernel.modes

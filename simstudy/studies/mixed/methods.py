@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ import numpy as np
 from simstudy.data import columns
 from simstudy.data.design import Design
 from simstudy.methods.analysis import Analysis, joined
+from simstudy.methods.estimating import estimated
 from simstudy.methods.method import COEFFICIENT, Answers, Method
 from simstudy.methods.registry import Offered, offered, revision
 from simstudy.models.choice import model_for
 from simstudy.models.interface import Model
+from simstudy.studies.mixed import estimands
 from simstudy.studies.mixed.at import first_factor, levels_in_data
 from simstudy.studies.mixed.batches import SCALES, batches, takes_same_response
 from simstudy.studies.mixed.model_spec import ModelSpec
@@ -39,6 +42,8 @@ def predicted(
 ) -> dict[str, str]:
     """The targets that mean the same in the true model and the fitted one, and that it answers."""
     scales = {target for entry in entries for target in entry.targets}
+    if model.subset:
+        return {}
     if model.response != truth.response or (
         model.weights and not takes_same_response(truth, model)
     ):
@@ -63,6 +68,11 @@ def answer(
 ) -> Answers:
     template = model.template(data.sample, data.pilot)
     entries = methods_for(template, model.method).named(method)
+    functions = estimands.functions_for(data, template, wanted)
+    taken = {estimand.name for estimand in data.estimands}
+    wanted = [name for name in wanted if name not in taken]
+    if subset := model.subset:
+        data = data.once(subset, partial(data.within, subset))
     tests = any(COEFFICIENT in entry.targets for entry in entries)
     contrasts = {
         name: weights
@@ -82,11 +92,16 @@ def answer(
             return analyses(data)
         return [(own, analyses(data.take(own))[0][1]) for own in np.arange(len(data))[:, None]]
 
+    def answered(sets: np.ndarray, analysis: Analysis) -> Answers:
+        own = {name: function.take(sets) for name, function in functions.items()}
+        found = estimated(analysis, entries, own, keys[sets], settings)
+        return found | analysis.answer(entries, keys[sets], settings)
+
     # Random numbers go by the row, so they must not depend on the rows of other data sets.
     singly = len(data.tables) > 1 and any("key" in entry.asks_for for entry in entries)
     with data.exclusive():
         parts = data.once((model, singly, *contrasts, None, *targets), arranged)
-        answers = [analysis.answer(entries, keys[sets], settings) for sets, analysis in parts]
+        answers = [answered(*part) for part in parts]
     found = joined(answers, [sets for sets, _ in parts])
     for name in targets.keys() & found.keys() if targets and data.effects is not None else ():
         noted = data.once("properties", lambda: _properties(data))[targets[name].endswith("_new")]

@@ -16,9 +16,11 @@ from simstudy.data.formula import Formula, parse_formula, with_clusters
 from simstudy.data.response import Response, read_response
 from simstudy.data.variables import Coding, Variables
 from simstudy.errors import SimstudyError
+from simstudy.estimands.vocabulary import Cell
 from simstudy.families import family_named
 from simstudy.families.family import Family
 from simstudy.numerics.runs import Runs
+from simstudy.studies.mixed.subsets import read_subset, subset_of
 from simstudy.studies.mixed.tables import Tables
 
 _Y, _TRIALS = "simulated.y", "simulated.trials"
@@ -63,6 +65,13 @@ class ModelSpec:
     method: str | None = None
     cluster: str | None = field(default=None, metadata={"added": True})
     working: str | None = field(default=None, metadata={"added": True})
+    subset: Cell | None = field(default=None, metadata={"added": True})
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "subset", read_subset(self.subset))
+
+    def own_rows(self, tables: Tables) -> Tables:
+        return subset_of(tables, self.subset)[0] if self.subset else tables
 
     @property
     def distribution(self) -> Family:
@@ -98,6 +107,7 @@ class ModelSpec:
         return _remembered(key, source.frame, lambda: self._design(source, pilot))
 
     def _design(self, source: Tables, pilot: pd.DataFrame | None) -> Design:
+        source = self.own_rows(source)
         frame, left = self._with_placeholder(source)
         if len(source) > 1 and (series := self.parsed.repeated):
             # A subject has one row a visit, so it must differ from its namesakes in other tables.
@@ -105,7 +115,7 @@ class ModelSpec:
                 column = columns.find_column(frame, name)
                 frame[column] = pd.factorize(frame[column])[0] * len(source) + source.owner
         if pilot is not None:
-            frame.loc[np.isnan(self.read_response(pilot, new=True).y), _Y] = np.nan
+            frame.loc[np.isnan(self.read_response(source.frame, new=True).y), _Y] = np.nan
         given = self.family, self.weights, self.link, self.zero_inflation
         formula = f"{left} ~ {split_formula(self.formula)[1]}"
         return make_design(formula, frame, *given, cluster=self.cluster, working=self.working)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -12,7 +13,11 @@ from simstudy.data.columns import listing
 from simstudy.data.design import Design
 from simstudy.data.expression import Call
 from simstudy.errors import SimstudyError, raise_problems, unknown
+from simstudy.estimands.binding import functions_of, targets_of
+from simstudy.estimands.vocabulary import Estimand, hypotheses_of, read_estimands
+from simstudy.hypothesis import Hypotheses
 from simstudy.methods.analysis import joined
+from simstudy.methods.estimating import level_problems, require_served
 from simstudy.methods.method import Answers
 from simstudy.methods.registry import offered_to_kind
 from simstudy.models.choice import kind_of
@@ -20,10 +25,12 @@ from simstudy.models.interface import Model
 from simstudy.studies.mixed import methods as steps
 from simstudy.studies.mixed.at import At
 from simstudy.studies.mixed.batches import SCALES
+from simstudy.studies.mixed.estimands import reference_of, served_by
 from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.replicates import Replicates, ToPredict
+from simstudy.studies.mixed.subsets import read_subset
 from simstudy.studies.mixed.tables import Tables
-from simstudy.study import Batched
+from simstudy.study import Batched, Settings
 
 # What a formula's functions learn from the data that does not depend on the numbers in it.
 _OF_LEVELS = {"levels", "unlabelled", "first", "contrast", "choices", "matrix"}
@@ -42,6 +49,8 @@ def mixed_methods(
     zero_inflation: str | None = None,
     cluster: str | None = None,
     working: str | None = None,
+    subset: Mapping[str, object] | None = None,
+    estimands: object = None,
     **options: Any,
 ) -> dict[str, Batched]:
     """Methods for a `Study` whose simulator returns a DataFrame, or a mapping of columns.
@@ -50,22 +59,47 @@ def mixed_methods(
     truth names its targets: coefficients, and `w`, `mu` or `y` for the rows with no response.
 
     methods: any of the fit's `tests` and `intervals`; by default Wald's test and a t test.
+    subset: the rows to analyse, such as {"visit": "w8"}.
+    estimands: {name: estimand}, as in docs/estimands.md. The truth gives their values by name.
     options: of those methods, such as `bootstrap=199`.
     """
-    model = ModelSpec(formula, family, link, weights, zero_inflation, method, cluster, working)
+    model = ModelSpec(
+        formula,
+        family,
+        link,
+        weights,
+        zero_inflation,
+        method,
+        cluster,
+        working,
+        read_subset(subset),
+    )
+    asked = () if estimands is None else read_estimands(estimands)
     kind = kind_of(model.parsed, model.distribution)
     known = offered_to_kind(kind)
     wanted = [methods] if isinstance(methods, str) else list(methods or steps.usual_tests(known))
     what = f"method for '{model.parsed}'"
     problems = [unknown(what, name, known.names) for name in wanted if name not in known.names]
     raise_problems([*problems, *known.option_problems(options)])
-    return {name: _step(model, kind, name, options) for name in wanted}
+    return {name: _step(model, kind, name, options, asked) for name in wanted}
 
 
-def _step(model: ModelSpec, kind: type[Model], name: str, options: Mapping[str, Any]) -> Batched:
+def _step(
+    model: ModelSpec,
+    kind: type[Model],
+    name: str,
+    options: Mapping[str, Any],
+    asked: tuple[Estimand, ...],
+) -> Batched:
     known = offered_to_kind(kind)
     entries = known.named(name)
     own = {option: options[option] for option in known.options_of(name) if option in options}
+    if asked:  # only then, since a step's version follows from what it holds
+        own["estimands"] = asked
+
+    def hypotheses(settings: Settings) -> Hypotheses:
+        raise_problems(level_problems([each.hypothesis for each in asked], settings["level"]))
+        return hypotheses_of(asked)
 
     def method(
         data: Sequence[Any], key: np.ndarray, truth: Mapping[str, Any], level: float
@@ -73,7 +107,12 @@ def _step(model: ModelSpec, kind: type[Model], name: str, options: Mapping[str, 
         return _answer(data, model, name, key, truth, own | {"level": level})
 
     method.__doc__ = " ".join(entry.description for entry in entries)
-    return Batched(method, listed=True, **steps.hints(entries, kind, own))
+    return Batched(
+        method,
+        listed=True,
+        hypotheses=hypotheses if asked else None,
+        **steps.hints(entries, kind, own),
+    )
 
 
 def _answer(
@@ -88,13 +127,17 @@ def _answer(
     if len(held) != len(data) or held[0] is not data[0]:
         held, shared = data, {}
         _latest[:] = [(held, shared)]
-    if model not in shared:
-        shared[model] = _blocks(data, model, truth)
-    blocks, answers = shared[model], []
+    asked = settings.get("estimands", ())
+    if (model, asked) not in shared:
+        found = _blocks(data, model, truth)
+        shared[model, asked] = [(sets, _with_estimands(x, asked, truth)) for sets, x in found]
+    blocks, answers = shared[model, asked], []
     for sets, block in blocks:
         template = model.template(block.sample)
         if method not in (known := steps.methods_for(template, model.method).names):
             raise SimstudyError(unknown(f"method for '{model.formula}'", method, known))
+        if asked:
+            _require_served(block, method)
         answers.append(steps.answer(block, model, method, truth, keys[sets], settings))
         if not answers[-1]:
             raise SimstudyError(
@@ -102,6 +145,34 @@ def _answer(
                 f"coefficients are {listing(template.names, 30)}; w, mu and y are predictions."
             )
     return joined(answers, [sets for sets, _ in blocks])
+
+
+def _with_estimands(
+    block: Replicates, asked: tuple[Estimand, ...], truth: Mapping[str, Any]
+) -> Replicates:
+    if not asked:
+        return block
+    template = block.model.template(block.sample)
+    targets = targets_of(asked, template)
+    functions_of(targets, template, reference_of(block.model, template, block.sample))
+    if lacking := [target.name for target in targets if target.name not in truth]:
+        raise SimstudyError(
+            f"The simulator's truth lacks {listing(lacking)}. Give each estimand's true value "
+            "under its name, and for a term 0 where its null holds and otherwise 1."
+        )
+    return replace(block, estimands=asked)
+
+
+def _require_served(block: Replicates, method: str) -> None:
+    """Some estimand, that is."""
+    template = block.model.template(block.sample)
+    targets, reference = (
+        targets_of(block.estimands, template),
+        reference_of(block.model, template, block.sample),
+    )
+    served = served_by(targets, block.model, template, reference)
+    if not any(method in able for able in served.values()):
+        require_served(method, targets[0].estimand, served[targets[0].name])
 
 
 def _blocks(

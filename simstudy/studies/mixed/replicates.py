@@ -12,8 +12,10 @@ import pandas as pd
 
 from simstudy.data import columns
 from simstudy.data.expression import split_formula, variables
+from simstudy.estimands.vocabulary import Cell, Estimand
 from simstudy.studies.mixed.at import At
 from simstudy.studies.mixed.model_spec import ModelSpec
+from simstudy.studies.mixed.subsets import subset_of
 from simstudy.studies.mixed.tables import Tables
 
 
@@ -46,6 +48,7 @@ class Replicates:
     trials: np.ndarray
     seen: np.ndarray
     to_predict: Callable[[], ToPredict] = ToPredict
+    estimands: tuple[Estimand, ...] = ()
     _worked_out: dict[Any, Any] = field(default_factory=dict, init=False)
     _lock: Any = field(default_factory=threading.RLock, init=False)
 
@@ -108,6 +111,14 @@ class Replicates:
 
         arrays = {name: some(getattr(self, name)) for name in ("y", "trials", "seen")}
         return replace(self, tables=tables, to_predict=to_predict, **arrays)
+
+    def within(self, subset: Cell) -> "Replicates":
+        """Only those rows, and nothing to predict."""
+        (tables, places), sample = subset_of(self.tables, subset), subset_of(self.sample, subset)[0]
+        y, trials, seen = (
+            np.take_along_axis(x, places, 1) for x in (self.y, self.trials, self.seen)
+        )
+        return Replicates(self.model, tables, sample, self.pilot, {}, y, trials, seen & tables.real)
 
     def once(self, key: Any, work: Callable[[], Any]) -> Any:
         """What methods share, such as their fits."""

@@ -1,7 +1,7 @@
 """Data sets from a formula, a design and true parameters, with the truth of every target."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import pandas as pd
 from simstudy.data.columns import Factor, listing
 from simstudy.data.design import Design, Repeated
 from simstudy.errors import SimstudyError
+from simstudy.estimands.vocabulary import Estimand, read_estimands
 from simstudy.models.abilities import known_or_fresh, with_own_levels
 from simstudy.models.arrays import Effects, by_row
 from simstudy.models.choice import model_for
@@ -18,7 +19,7 @@ from simstudy.models.gaussian.repeated.series import Series
 from simstudy.models.interface import Model
 from simstudy.models.simulate import Simulated, draw_for_factor
 from simstudy.numerics import threefry
-from simstudy.studies.mixed import missing
+from simstudy.studies.mixed import estimands, missing
 from simstudy.studies.mixed.at import At, choose, levels_in_data
 from simstudy.studies.mixed.designs import tables_of
 from simstudy.studies.mixed.model_spec import ModelSpec, Pooled
@@ -48,6 +49,8 @@ class Simulator:
 
     pilot: the data whose coding the coefficients have.
     names: of the targets that are predicted, and which of `PREDICTED` each is. By default all.
+    estimands: as the user gave them. They take the place of the coefficients as targets and,
+        unless `at` is given, of the predictions.
     """
 
     model: ModelSpec
@@ -57,12 +60,18 @@ class Simulator:
     at: Any = None
     pilot: pd.DataFrame | None = None
     names: Mapping[str, str] | None = None
+    estimands: object = field(default=None, metadata={"added": True})
+
+    def estimands_at(self, values: Values) -> tuple[Estimand, ...]:
+        return () if self.estimands is None else read_estimands(self.estimands, values.get)
 
     def sample(self, values: Values) -> Tables:
         return tables_of(self.design, self.model, values, SAMPLE_KEYS)
 
     def targets(self, template: Design) -> dict[str, str]:
         """A name that a coefficient has gets an underscore."""
+        if self.estimands is not None and self.at is None:
+            return {}
         names = self.names or {name: name for name in PREDICTED}
         return {name + "_" * (name in template.names): what for name, what in names.items()}
 
@@ -116,9 +125,12 @@ class Simulator:
         targets, found = self.targets(template), dict[str, Any]()
         for name, value in zip(template.names, truth.parameters.coef, strict=True):
             found[name] = np.full(len(keys), value)
+        asked, arrays = self.estimands_at(values), (y, trials, seen, lambda: predicted()[0])
+        data = Replicates(self.model, tables, sample, self.pilot, targets, *arrays, asked)
+        if asked:
+            found = estimands.truths(data, template, truth)
         found |= {name: partial(truth_of, what) for name, what in targets.items()}
-        data = y, trials, seen, lambda: predicted()[0]
-        return Replicates(self.model, tables, sample, self.pilot, targets, *data), Truths(found)
+        return data, Truths(found)
 
     def coded(self, template: Design, tables: Tables) -> Design:
         design = self.model.coded(template, tables)

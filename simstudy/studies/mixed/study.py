@@ -16,11 +16,14 @@ from simstudy.data.design import Design
 from simstudy.data.expression import variables
 from simstudy.data.read import as_table
 from simstudy.errors import SimstudyError, raise_problems, unknown
+from simstudy.estimands.binding import targets_of
+from simstudy.estimands.vocabulary import hypotheses_of
 from simstudy.families import FAMILIES
 from simstudy.fitting.result import Fit
+from simstudy.hypothesis import Hypotheses
 from simstudy.methods.method import COEFFICIENT
 from simstudy.models.choice import model_for
-from simstudy.studies.mixed import designs, methods, pilot, words
+from simstudy.studies.mixed import designs, estimands, methods, pilot, words
 from simstudy.studies.mixed.from_pilot import with_pilot
 from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.outline import outline
@@ -46,7 +49,7 @@ KEYWORDS = (
     *_OF_MODEL,
     *_OF_TRUTH,
     *_DISPERSIONS,
-    *("design", "parameters", "analyses", "missing", "at", "grow", "name"),
+    *("design", "parameters", "analyses", "estimands", "missing", "at", "grow", "name"),
 )
 
 
@@ -69,6 +72,8 @@ def mixed_study(
         {"dropout": 0.1, "by": "subject"}.
     at: the rows at which predictions are scored; by default each cluster's last.
     analyses: {name: formula, keywords of `fit`, or a fit}. Their methods are `name.method`.
+        With `subset`, such as {"visit": "w8"}, an analysis gets only those rows.
+    estimands: {name: estimand}, as in docs/estimands.md. They become the targets.
     parameters: as for a `Study`: a value is a default, and a list is a grid.
     name: of the study and its folder; by default that of the calling script.
     """
@@ -106,8 +111,10 @@ def build(
     at = given.get("at")
     at = as_table(at).copy() if isinstance(at, str | Path | Mapping | pd.DataFrame) else at
     design, lost = designs.kept(given.get("design"), model), given.get("missing")
-    true_model = replace(model, method=None, cluster=None, working=None)
-    simulator = Simulator(true_model, design, truth, lost, at, pilot_data, names)
+    true_model = replace(model, method=None, cluster=None, working=None, subset=None)
+    simulator = Simulator(
+        true_model, design, truth, lost, at, pilot_data, names, plain(given.get("estimands"))
+    )
     analyses = _analyses(model, _mapping(given, "analyses"))
     values = Values(first_values(parameters))
     raise_problems(problems_of(simulator, analyses, values))
@@ -184,6 +191,17 @@ def _study(
     def of_cell(settings: Settings) -> Values:
         return Values({each: settings[each] for each in parameters})
 
+    def check(settings: Settings) -> list[str]:
+        problems = problems_of(simulator, analyses, of_cell(settings))
+        if problems or not asked:
+            return problems
+        return list(
+            estimands.run_problems(simulator.estimands_at(of_cell(settings)), served, settings)
+        )
+
+    def hypotheses(settings: Settings) -> Hypotheses:
+        return hypotheses_of(simulator.estimands_at(Values(settings)))
+
     def memory(settings: Settings) -> float:
         sample = simulator.sample(of_cell(settings))
         return sample.sizes.max() * (per_row + 16 * len(sample.frame.columns) * (len(sample) > 1))
@@ -192,18 +210,30 @@ def _study(
     truth = simulator.model.template(sample, simulator.pilot)
     steps, options, defaults, per_row = dict[str, Batched](), dict[str, Parameter](), [], 0
     templates = {prefix: x.template(sample, simulator.pilot) for prefix, x in analyses.items()}
+    asked, served = simulator.estimands_at(values), dict[str, list[str]]()
+    reference = estimands.reference_of(simulator.model, truth, sample)
     for prefix, model in analyses.items():
         template = templates[prefix]
+        able = estimands.served_by(targets_of(asked, truth), model, template, reference)
+        for target, own in able.items():
+            served.setdefault(target, []).extend(prefix + name for name in own)
         known = methods.methods_for(template, model.method)
         options = {x: y for x, y in known.options.items() if x not in parameters} | options
-        usable = list(_usable(simulator, truth, model, template))
+        usable = list(_usable(simulator, truth, model, template, able))
         steps |= {prefix + name: methods.step(model, template, name, options) for name in usable}
         usual = [name for name in methods.usual_tests(known) if name in usable]
-        defaults += [prefix + name for name in usual or usable[:1]]
+        # Where the t test does not serve, as for an SD, the estimand's own default takes its place.
+        usual += [
+            own[0] for own in able.values() if own and methods.usual_tests(known)[-1] not in own
+        ]
+        defaults += [prefix + name for name in dict.fromkeys(usual or usable[:1])]
         per_row += 100 * (4 + len(template.names) + sum(len(x.names) for x in template.random))
     return Study(
         Batched(
-            methods.asking_for(simulate, ["key", *parameters]), size=methods.BLOCK, compiled=False
+            methods.asking_for(simulate, ["key", *parameters]),
+            size=methods.BLOCK,
+            compiled=False,
+            hypotheses=hypotheses if asked else None,
         ),
         steps,
         parameters=parameters,
@@ -213,7 +243,7 @@ def _study(
             for name, rows in _SHARED.items()
         },
         name=name,
-        check=lambda settings: problems_of(simulator, analyses, of_cell(settings)),
+        check=check,
         memory=memory,
         wording=lambda settings, method: words.wording(
             simulator, analyses, of_cell(settings), method
@@ -222,19 +252,27 @@ def _study(
         default_methods=defaults,
         description=words.description(simulator, truth, analyses, values),
         note=words.note(simulator.model, analyses, [truth, *templates.values()]),
-        targets={name: f"the coefficient {name}" for name in truth.names}
+        targets=(
+            estimands.in_words(asked, truth) or {x: f"the coefficient {x}" for x in truth.names}
+        )
         | {name: _PREDICTED[what] for name, what in simulator.targets(truth).items()},
     )
 
 
 def _usable(
-    simulator: Simulator, truth: Design, model: ModelSpec, template: Design
+    simulator: Simulator,
+    truth: Design,
+    model: ModelSpec,
+    template: Design,
+    able: Mapping[str, list[str]],
 ) -> Iterator[str]:
-    """The methods that answer some target."""
+    """The methods that answer some target. `able` has those of each estimand."""
     known, shared = methods.methods_for(template, model.method), {*truth.names} & {*template.names}
     for name in known.names:
         entries = known.named(name)
         tests = shared and any(COEFFICIENT in entry.targets for entry in entries)
+        if simulator.estimands is not None:
+            tests = any(name in own for own in able.values())
         if tests or methods.predicted(simulator.model, model, entries, simulator.targets(truth)):
             yield name
 

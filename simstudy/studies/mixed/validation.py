@@ -7,14 +7,16 @@ import numpy as np
 
 from simstudy.data.columns import Factor, listing
 from simstudy.data.design import Design
-from simstudy.errors import SimstudyError
+from simstudy.errors import SimstudyError, raise_problems
+from simstudy.estimands.binding import targets_of
+from simstudy.estimands.vocabulary import Estimand
 from simstudy.models.choice import model_for
-from simstudy.studies.mixed import designs, dropout, missing
+from simstudy.studies.mixed import designs, dropout, estimands, missing
 from simstudy.studies.mixed.batches import takes_same_response
 from simstudy.studies.mixed.model_spec import ModelSpec, examples
 from simstudy.studies.mixed.simulate import SAMPLE_KEYS, Simulator
 from simstudy.studies.mixed.tables import Tables
-from simstudy.studies.mixed.truth import resolve
+from simstudy.studies.mixed.truth import Truth, resolve
 from simstudy.studies.mixed.values import Values, is_list
 
 
@@ -32,14 +34,34 @@ def problems_of(
         template = _with_stand_ins(simulator.model, sample)
     else:
         values.attempt(_check_rows, simulator, template, sample, values)
-    if template is not None:
-        resolve(simulator.truth, template, values)
+    truth = None if template is None else resolve(simulator.truth, template, values)
     for prefix, model in analyses.items():
         own = Values({})
         own.attempt(_check_analysis, simulator, model, template, sample)
         fresh = [problem for problem in own.problems if problem not in values.problems]
         values.problems += [f"Analysis '{prefix[:-1]}': " * bool(prefix) + x for x in fresh]
+    asked = values.attempt(simulator.estimands_at, values)
+    if asked and truth is not None and template is not None and not values.problems:
+        values.attempt(_check_estimands, simulator, analyses, asked, template, sample, truth)
     return values.problems
+
+
+def _check_estimands(
+    simulator: Simulator,
+    analyses: Mapping[str, ModelSpec],
+    asked: tuple[Estimand, ...],
+    template: Design,
+    sample: Tables,
+    truth: Truth,
+) -> None:
+    predicted = simulator.targets(template)
+    raise_problems(
+        f"Estimand '{x.name}': a prediction has this name." for x in asked if x.name in predicted
+    )
+    reference = estimands.reference_of(simulator.model, template, sample)
+    estimands.check_truth(asked, template, reference, truth)
+    templates = {prefix: x.template(sample, simulator.pilot) for prefix, x in analyses.items()}
+    estimands.check_analyses(targets_of(asked, template), templates, reference)
 
 
 def _with_stand_ins(model: ModelSpec, sample: Tables) -> Design | None:
@@ -90,7 +112,7 @@ def _check_analysis(
 ) -> None:
     template, true = model.template(sample, simulator.pilot), simulator.model
     model_for(template).fitter_named(model.method)
-    _check_design(model, template, sample)
+    _check_design(model, template, model.own_rows(sample))
     if truth is None or takes_same_response(true, model):
         return
     family, rows = true.distribution, len(sample.frame)

@@ -138,6 +138,19 @@ class InterceptModel(GeneralizedMixedModel):
             FastFit(own, Parameters(coef, (np.sqrt(variance)[:, None, None],), dispersion)),
         )
 
+    def parameter_covariance(self, estimates: Either) -> NDArray:
+        if isinstance(estimates.kernel, GeneralFit):
+            return super().parameter_covariance(estimates)
+        p = len(self.design.names)
+        count = p + 1 + self.family.dispersed
+        covariance = np.array(estimates.kernel.own.covariance)[:, :count, :count]
+        if self.varies:  # pseudo-likelihood, which gives the variances no errors
+            covariance[:, :p, :p] = estimates.coef_cov
+            return covariance
+        change = np.eye(count)
+        change[:p, :p] = self.pooled.whitener
+        return change @ covariance @ change.T
+
     def effects(self, estimates: Either) -> Effects:
         if isinstance(estimates.kernel, GeneralFit):
             return super().effects(estimates)

@@ -1,0 +1,60 @@
+"""Which of a model's variances an `sd` or an `icc` is."""
+
+from simstudy.data.columns import Factor
+from simstudy.data.design import Design, Repeated
+from simstudy.errors import SimstudyError, unknown
+from simstudy.estimands.functions import Effect, Spread
+from simstudy.estimands.margins import level_of
+from simstudy.estimands.vocabulary import Estimand
+
+_INTERCEPT, _RESIDUAL = "(Intercept)", "residual"
+_ONE_VARIANCE = ("cs", "ar1", "toep", "ad", "sp_exp")
+
+
+def spread_of(estimand: Estimand, design: Design) -> Spread:
+    (factor,), family = estimand.of, design.distribution
+    effects: dict[str, dict[str, Effect]] = {}
+    for term, random in enumerate(design.random):
+        own = effects.setdefault(random.group.name, {})
+        own |= {name: (term, place) for place, name in enumerate(random.names)}
+    has_residual = estimand.kind == "sd" and family.linear
+    if has_residual and factor.lower() == _RESIDUAL and factor not in effects:
+        if estimand.effect:
+            raise SimstudyError("effect picks a random slope, and the residual has none.")
+        return Spread(None, visit=design.repeated and _visit(estimand, design.repeated))
+    if factor not in effects:
+        choices = [*effects, _RESIDUAL] if has_residual else list(effects)
+        if not choices:
+            raise SimstudyError(f"The model has no random effects, so it has no {estimand.kind}.")
+        raise SimstudyError(unknown("grouping factor", factor, choices))
+    if estimand.at:
+        raise SimstudyError("at is for the residual SD of a visit. For a slope's SD, give effect.")
+    own = effects[factor]
+    name = estimand.effect or (next(iter(own)) if len(own) == 1 else _INTERCEPT)
+    if estimand.kind == "sd":
+        if name not in own:
+            raise SimstudyError(unknown(f"effect of {factor}", name, own))
+        return Spread(own[name])
+    if _INTERCEPT not in own:
+        raise SimstudyError(f"An ICC is of a random intercept, and '{factor}' has none. Use sd.")
+    if not family.linear and family.link.latent_variance is None:
+        raise SimstudyError(f"A {family.name} model has no ICC on the scale of its link. Use sd.")
+    intercepts = tuple(each[_INTERCEPT] for each in effects.values() if _INTERCEPT in each)
+    return Spread(own[_INTERCEPT], intercepts, family.link.latent_variance)
+
+
+def _visit(estimand: Estimand, term: Repeated) -> tuple[int, int]:
+    given = {name.lower(): values for name, values in estimand.at}
+
+    def place(factor: Factor | None, needed: bool) -> int:
+        if factor is None:
+            return 0
+        values = given.get(factor.name.lower(), ())
+        if len(values) > 1 or (needed and not values):
+            raise SimstudyError(
+                f"The residual SD differs by {factor.name}. Choose one, as in at: "
+                f"{{{factor.name}: {factor.levels[-1]}}}."
+            )
+        return level_of(factor, values[0]) if values else 0
+
+    return place(term.group, True), place(term.visit, term.structure not in _ONE_VARIANCE)
