@@ -1,13 +1,13 @@
-"""Where the data reject a model: fit those that would mend each departure, and keep the best."""
+"""Where the data reject a model: fit those that would mend each departure, and propose one."""
 
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from simstudy.checking.departures import ROW_ORDER
+from simstudy.checking.departures import ROW_ORDER, Departure
 from simstudy.checking.model_tests import in_words
 from simstudy.errors import SimstudyError
 from simstudy.families import FAMILIES
@@ -17,7 +17,8 @@ from simstudy.fitting.result import Fit
 from simstudy.studies.mixed.pilot import model_of
 
 _SUSPECT = 2.0  # a z score
-_MOST_DEPARTURES = 5
+_MOST_REMEDIES = 6
+_STRONG = 10.0  # a fall in BIC
 _MOST_VISITS = 15
 
 
@@ -30,28 +31,55 @@ class Suggestion(NamedTuple):
     fit: Fit | None = None
 
 
+class _Remedy(NamedTuple):
+    """One change of the model, and the departure that it is for."""
+
+    cause: str
+    changes: dict[str, str]
+
+
 def suggest(fit: Fit, tests: pd.DataFrame) -> Suggestion:
-    """The likeliest cause is the one whose remedy gains most; or, if none gains, the clearest."""
-    departures = tests.drop(columns="p_value").head(_MOST_DEPARTURES).to_numpy().tolist()
-    best, tried = Suggestion(in_words(*departures[0]), {}), []
-    model = vars(model_of(fit)) | {"method": None}
-    model["link"] = None if fit.design.distribution.linear else model["link"]
-    base = _by_ml(fit, model)
+    """The cause is the departure whose remedy alone gains most; or, if none gains, the clearest.
+
+    A second remedy is added only where it gains much more, since one departure mimics others.
+    """
+    departures = tests.drop(columns="p_value").to_numpy().tolist()
+    clearest = Suggestion(in_words(*departures[0]), {})
+    if (base := _by_ml(fit, {})) is None:
+        return clearest
+
+    def tried(cause: str, changes: dict[str, str]) -> Suggestion:
+        other = _by_ml(fit, changes)
+        return Suggestion(cause, changes, _bic(base) - _bic(other) if other else -np.inf, other)
+
+    remedies: list[_Remedy] = []
     for test, of, group, z in departures:
-        for changes in _remedies(fit, test, of, group, z) if base and abs(z) > _SUSPECT else ():
-            if changes in tried:
-                continue
-            tried.append(changes)
-            other = _by_ml(fit, model | changes)
-            if other and base and (gain := _bic(base) - _bic(other)) > best.gain:
-                best = Suggestion(in_words(test, of, group, z), changes, gain, other)
+        if (abs(z) if Departure(test).two_sided else z) > _SUSPECT:
+            for remedy in _remedies(fit, test, of, group, z):
+                if all(remedy.changes != other.changes for other in remedies):
+                    remedies.append(remedy)
+    singles = [tried(*remedy) for remedy in remedies[:_MOST_REMEDIES]]
+    # A slight gain does not explain a clearer departure that it leaves as it is.
+    useful = [x for x in singles if x.gain > (0 if x.cause == clearest.cause else _STRONG)]
+    if not useful:
+        return clearest
+    best, *others = sorted(useful, key=lambda each: -each.gain)
+    compatible = (x for x in others if not x.changes.keys() & best.changes.keys())
+    if second := next(compatible, None):
+        both = tried(f"{best.cause}, and also {second.cause}", best.changes | second.changes)
+        if both.gain > best.gain + _STRONG:
+            return both
     return best
 
 
-def _by_ml(fit: Fit, model: dict[str, Any]) -> Fit | None:
+def _by_ml(fit: Fit, changes: dict[str, str]) -> Fit | None:
+    model = {name: x for name, x in vars(model_of(fit)).items() if x is not None}
+    if fit.design.distribution.linear:
+        model.pop("link", None)
+    model |= changes
+    model["method"] = "ml" if FAMILIES[model["family"]].support is Support.REAL else "laplace"
     try:
-        method = "ml" if FAMILIES[model["family"]].support is Support.REAL else "laplace"
-        found = fit_quietly(data=fit.data, **model | {"method": method})
+        found = fit_quietly(data=fit.data, **model)
     except SimstudyError:
         return None
     same_rows = found.n_observations == fit.n_observations
@@ -63,16 +91,22 @@ def _bic(fit: Fit) -> float:
     return fit.n_parameters * np.log(fit.n_observations) - 2 * fit.loglik
 
 
-def _remedies(fit: Fit, test: str, of: str, group: str, z: float) -> Iterator[dict[str, str]]:
+def _remedies(fit: Fit, test: str, of: str, group: str, z: float) -> Iterator[_Remedy]:
+    family, cause = fit.design.distribution, in_words(test, of, group, z)
+    if test in ("dispersion", "zeros", "spread") and family.discrete:
+        # A wider family mends these too, and it is then the family's spread that was wrong.
+        why = cause if family.dispersed else in_words("dispersion", "", "", 1)
+        for other in FAMILIES.values():
+            if other.dispersion and other.name != family.name and other.support is family.support:
+                yield _Remedy(why, {"family": other.name})
+    yield from (_Remedy(cause, changes) for changes in _changes(fit, test, of, group, z))
+
+
+def _changes(fit: Fit, test: str, of: str, group: str, z: float) -> Iterator[dict[str, str]]:
     design, family, formula = fit.design, fit.design.distribution, fit.formula
     others = [x for x in FAMILIES.values() if x.dispersion and x.name != family.name]
-    if test in ("dispersion", "zeros", "spread") and family.discrete:
-        wider = [{"family": x.name} for x in others if x.support is family.support]
-        if test == "zeros" and z > 0 and family.support is Support.COUNT and not design.further:
-            yield {"zero_inflation": "~ 1"}
-            yield from (each | {"zero_inflation": "~ 1"} for each in wider[:1])
-        if test == "dispersion" or family.dispersed:
-            yield from wider
+    if test == "zeros" and z > 0 and family.support is Support.COUNT and not design.further:
+        yield {"zero_inflation": "~ 1"}
     plain = family.linear and design.weights is None and not design.repeated
     if test in ("skew", "spread") and plain and design.y.min() > 0:
         yield from ({"family": x.name} for x in others if x.support is Support.POSITIVE)

@@ -1,6 +1,7 @@
 """`simstudy.check`: simulate from a fit on its own design, and judge every interval."""
 
 import hashlib
+import inspect
 import os
 import tempfile
 from collections.abc import Sequence
@@ -11,17 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.analysis.findings_file import as_printed, save_findings
 from simstudy.checking.alternatives import suggest
 from simstudy.checking.findings import Check
 from simstudy.checking.held_out import HeldOut, Trial, leave_groups_out, leave_rows_out
-from simstudy.checking.model_tests import REJECTED_AT, model_tests
+from simstudy.checking.model_tests import REJECTED_AT, examine
+from simstudy.checking.observations import by_observation
 from simstudy.checking.on_real_data import RealData
+from simstudy.checking.page import python_command, save_page
 from simstudy.checking.simulation import OwnDesign, in_rounds
 from simstudy.engine.execution.progress import long_work
 from simstudy.engine.results.result import Result
 from simstudy.engine.run import run
-from simstudy.engine.store.folder import Store
 from simstudy.errors import SimstudyError, raise_problems, unknown, whole_number
 from simstudy.fitting import fit as fitting
 from simstudy.fitting.result import Fit
@@ -88,7 +89,11 @@ def check(
     real = _on_real_data(fit, Trial(list(dict.fromkeys(tried)), level, seed, options), leave_out)
     findings = Check(fit, design, summary, messages, real, level)
     if out:
-        save_findings(Store.open(os.path.expanduser(out)).path, as_printed("Check", str(findings)))
+        settings = {"methods": methods, "slow": slow, "replicates": replicates}
+        settings |= {"leave_out": leave_out, "level": level, "seed": seed, "out": os.fspath(out)}
+        usual = inspect.signature(check).parameters
+        settings = {name: x for name, x in settings.items() if x != usual[name].default}
+        save_page(findings, out, python_command(fit, data, settings | options))
     return findings
 
 
@@ -121,12 +126,13 @@ def _chosen_methods(design: OwnDesign, methods: Sequence[str] | None, slow: bool
 
 
 def _on_real_data(fit: Fit, trial: Trial, most_groups: int) -> RealData:
-    tests, groups, rows = model_tests(fit, trial.seed), HeldOut(), HeldOut()
+    fit = by_observation(fit)
+    examined, groups, rows = examine(fit, trial.seed), HeldOut(), HeldOut()
     if most_groups:
         groups, rows = leave_groups_out(fit, trial, most_groups), leave_rows_out(fit, trial)
-    rejected = not fit.design.nonlinear and (tests["p_value"] <= REJECTED_AT).any()
-    suggestion = suggest(fit, tests) if rejected else None
-    return RealData(fit, tests, suggestion, groups, rows, trial.level)
+    rejected = (examined.tests["p_value"] <= REJECTED_AT).any()
+    suggestion = suggest(fit, examined.tests) if rejected else None
+    return RealData(fit, examined, suggestion, groups, rows, trial.level)
 
 
 def _fingerprint(fit: Fit) -> str:

@@ -56,7 +56,8 @@ def _standard(values: np.ndarray) -> np.ndarray:
     return np.divide(centred, sd, 0 * centred, where=sd > 1e-9 * np.abs(values).max(initial=0))
 
 
-def _continuous(design: Design) -> dict[str, np.ndarray]:
+def continuous(design: Design) -> dict[str, np.ndarray]:
+    """The terms that have one column of more than two values, standardised."""
     found = _main_effects(design).items()
     return {name: x[0] for name, x in found if len(x) == 1 and len(np.unique(x)) > 2}
 
@@ -100,7 +101,7 @@ def _chi(z: np.ndarray) -> np.ndarray:
 
 
 def _of_curves(design: Design, found: Residuals) -> Statistics:
-    for name, x in _continuous(design).items():
+    for name, x in continuous(design).items():
         square = x**2 - design.X @ np.linalg.lstsq(design.X, x**2)[0]
         if square.std() > 1e-6 and not design.repeated:
             score = (found.pearson * np.sqrt(found.information)) @ square
@@ -138,7 +139,7 @@ def _of_order(design: Design, found: Residuals) -> Statistics:
     """The correlation of neighbours in a cluster: in row order, or along a regular covariate."""
     group, r = next(iter(design.groups.values())), _standard(found.pearson.clip(-4, 4))
     orders: dict[str, np.ndarray] = {}
-    for name, x in _continuous(design).items():
+    for name, x in continuous(design).items():
         distinct = len(np.unique(np.column_stack([group.codes, x]), axis=0))
         if distinct == len(x) and not orders and len(np.unique(x)) <= len(x) / 2:
             orders[name] = np.lexsort([x, group.codes])

@@ -1,6 +1,6 @@
 """What a check found, as tables and in plain words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
@@ -15,10 +15,11 @@ from simstudy.fitting.printing import cautions
 from simstudy.fitting.result import Fit
 
 _NOTABLE_FAILURE_RATE = 0.01
+_MOST_NAMED = 4  # coefficients
 
 
 class Check:
-    """Print it for the findings in words.
+    """Print it for the conclusion and its evidence, and print `details()` for all the tables.
 
     fit: the fitted model.
     adequate: False where the real data reject the model. `verdicts` and `best` assume it is true.
@@ -82,17 +83,24 @@ class Check:
         return pd.DataFrame(rows)
 
     def __repr__(self) -> str:
-        sections = [
-            self._introduction(),
-            *self._real.sections(),
-            self._on_simulation(),
-            *map(self._on_target, self._predictions),
-            self._on_coefficients(),
-            self._on_failures(),
-            self._closing(),
-            self._in_short(),
-        ]
-        return "\n\n".join(text for lines in sections if (text := "\n".join(lines)))
+        more = "For every table, print details() in Python, or add --details to the command."
+        brief = self._real.in_brief()
+        return _text([self._introduction(), *brief, self._in_short(), self._on_failures(), [more]])
+
+    def details(self) -> str:
+        """All the findings, with each method's coverage on the real data and in simulation."""
+        return _text(
+            [
+                self._introduction(),
+                *self._real.in_full(),
+                self._on_simulation(),
+                *map(self._on_target, self._predictions),
+                self._on_coefficients(),
+                self._on_failures(),
+                self._in_short(),
+                self._closing(),
+            ]
+        )
 
     def _measure(self, target: str, method: str, name: str, value: float) -> tuple[float, float]:
         rows = self._summary
@@ -176,11 +184,7 @@ class Check:
             )
 
     def _closing(self) -> Iterator[str]:
-        yield from wrapped(
-            "The simulation assumes that the model is true: it shows what your design does to each "
-            "interval, not whether the model suits your data. Standard errors are in brackets, and "
-            "simulated widths are at the estimate."
-        )
+        yield "Standard errors are in brackets, and simulated widths are at the estimate."
         if untried := [
             name for name in self._design.slow_methods if name not in self._design.methods
         ]:
@@ -189,21 +193,27 @@ class Check:
     def _in_short(self) -> Iterator[str]:
         level = f"{100 * self._level:g}%"
         if self.adequate:
-            yield f"In short, the sharpest method that holds {level} on this design:"
+            ending = f". If so, the sharpest methods that hold {level} on this design are:"
         else:
-            yield from self._real.rejection()
-            yield f"Only if the model were true would these be the sharpest at {level}:"
-        for verdict in self._predictions:
-            yield f"  for {self._design.targets[verdict.target]}: {self._advice(verdict)}"
-        by_advice: dict[str, list[str]] = {}
-        for verdict in self._coefficients:
-            by_advice.setdefault(self._advice(verdict), []).append(verdict.target)
-        for advice, names in by_advice.items():
-            which = "the coefficients" if len(by_advice) == 1 else listed(names)
-            yield f"  for {which}: {advice}"
-        yield "`simstudy predict --interval NAME` computes a method's intervals for your data."
+            ending = f", and it is not. Only if it were would these be the sharpest at {level}:"
+        yield from wrapped(f"The simulation assumes that the model is true{ending}")
+        yield from (f"  for {what}: {advice}" for what, advice in self._advice())
+        if self.adequate:
+            yield "`simstudy predict --interval NAME` computes a method's intervals for your data."
 
-    def _advice(self, verdict: Verdict) -> str:
+    def _advice(self) -> Iterator[tuple[str, str]]:
+        """What is estimated, and the method for it. An intercept matters only where it is alone."""
+        for verdict in self._predictions:
+            yield self._design.targets[verdict.target], self._method_for(verdict)
+        effects = [x for x in self._coefficients if x.target != "(Intercept)"] or self._coefficients
+        by_advice: dict[str, list[str]] = {}
+        for verdict in effects:
+            by_advice.setdefault(self._method_for(verdict), []).append(verdict.target)
+        for advice, names in by_advice.items():
+            is_all = len(by_advice) == 1 and len(names) > _MOST_NAMED
+            yield "the coefficients" if is_all else listed(names), advice
+
+    def _method_for(self, verdict: Verdict) -> str:
         if best := self.best[verdict.target]:
             return best
         if verdict.named(UNDECIDED):
@@ -212,6 +222,10 @@ class Check:
         if nearest["verdict"] == NEARLY:
             return f"{nearest['method']} nearly holds, at {nearest['lowest']:.1%} or more"
         return f"none; {nearest['method']} comes closest, at {nearest['lowest']:.1%} or more"
+
+
+def _text(paragraphs: Iterable[Iterable[str]]) -> str:
+    return "\n\n".join(text for lines in paragraphs if (text := "\n".join(lines)))
 
 
 def _safest(verdict: Verdict) -> str | None:

@@ -48,6 +48,12 @@ class HeldOut(NamedTuple):
     refused: Mapping[str, str] = {}
     not_run: str = ""
 
+    @property
+    def answered(self) -> pd.DataFrame:
+        """The `table` of the methods that gave intervals."""
+        table = self.table
+        return table[~table["method"].isin(list(self.refused))] if len(table) else table
+
 
 def leave_groups_out(fit: Fit, trial: Trial, most: int) -> HeldOut:
     members = _members(fit)

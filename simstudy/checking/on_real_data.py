@@ -13,7 +13,7 @@ from simstudy.analysis.words import listed, percent, wrapped
 from simstudy.checking.alternatives import Suggestion
 from simstudy.checking.held_out import HeldOut
 from simstudy.checking.held_out_scores import THIRDS
-from simstudy.checking.model_tests import REJECTED_AT, in_words
+from simstudy.checking.model_tests import REJECTED_AT, Examined, in_words
 from simstudy.checking.residuals import SIMULATED
 from simstudy.fitting.result import Fit
 
@@ -25,16 +25,24 @@ _TESTED = {
     **dict.fromkeys(["skew", "outliers"], "the residuals' shape"),
     **dict.fromkeys(["skewed effects", "outlying effects"], "the effects' shape"),
 }
-_MOST_SHOWN = 6
+_MOST_SHOWN, _MOST_IN_BRIEF = 6, 3
+CONFORMAL = (
+    "conformal sets its limits for a response by how far predictions miss in your data. It needs "
+    "new data to be like these, and not the model to be true."
+)
 
 
 class RealData(NamedTuple):
     fit: Fit
-    tests: pd.DataFrame
+    examined: Examined
     suggestion: Suggestion | None
     groups: HeldOut
     rows: HeldOut
     level: float
+
+    @property
+    def tests(self) -> pd.DataFrame:
+        return self.examined.tests
 
     @property
     def adequate(self) -> bool:
@@ -49,34 +57,99 @@ class RealData(NamedTuple):
         filled = [table.assign(left_out=name) for name, table in tables.items() if len(table)]
         return pd.concat(filled, ignore_index=True) if filled else pd.DataFrame()
 
-    def sections(self) -> list[Iterator[str]]:
+    def held_out(self) -> list[tuple[HeldOut, str, str]]:
+        """Each with what was left out, and how."""
         group, total = next(iter(self.fit.groups.items()))
         tried = self.groups.tried
         which = f"each {group}" if tried >= total else f"{tried} random levels of {group}"
-        whole = isinstance(self.fit, Fit) and self.fit.design.random
+        whole = self.fit.design.random and not self.fit.design.nonlinear
         what = "its responses" if whole else "its later measurements from its earlier ones"
+        fifths = f"leaving out a fifth of the rows of each {group} in turn"
         return [
-            self._on_tests(),
-            self._on_held_out(self.groups, f"leaving out {which} in turn and predicting {what}"),
-            self._on_held_out(
-                self.rows, f"leaving out a fifth of the rows of each {group} in turn"
-            ),
+            (self.groups, "groups", f"leaving out {which} in turn and predicting {what}"),
+            (self.rows, "rows of known groups", fifths),
         ]
 
-    def _on_tests(self) -> Iterator[str]:
+    def conclusion(self) -> str:
+        """Whether the model suits the data; and if not, why not and what to try."""
+        found = self.suggestion
+        if not self.adequate:
+            text = "The data reject this model."
+            if found is None:
+                return f"{text} Every interval fell clearly short on held-out data."
+            text += f" The likely cause is {found.cause}."
+            if not found.changes:
+                return f"{text} No model that was tried fits better."
+            changes = ", ".join(f"{name}={value!r}" for name, value in found.changes.items())
+            return (
+                f"{text} Try {changes}: it was fitted, and its BIC is lower by {found.gain:,.0f}."
+            )
+        if len(self.tests):
+            text = "The data show no clear departure from this model."
+        elif len(self.groups.answered):
+            text = "Held-out data do not reject this model, which has no other test."
+        else:
+            return "The model was not tested against the data."
+        tables = [held.answered for held in (self.groups, self.rows) if len(held.answered)]
+        if short := dict.fromkeys(x for table in tables for x in table["method"][table["short"]]):
+            text += f" But on held-out data, coverage is clearly short for {listed(short)}."
+        return text
+
+    def on_tests(self) -> str:
+        """It leads up to the `departures`, if there are any."""
         if self.tests.empty:
-            yield "The model was not tested against simulations; only held-out data can reject it."
-            return
+            return "The model was not tested against simulations; only held-out data can reject it."
         kinds = listed(sorted({_TESTED.get(name, name) for name in self.tests["test"]}))
-        found = self.tests[self.tests["p_value"] <= REJECTED_AT]
         start = f"The data were compared with {SIMULATED} simulations from the fit, for {kinds}."
-        if found.empty:
-            p_value = self.tests["p_value"].min()
-            yield from wrapped(f"{start} They show no clear departure (p = {p_value:.2f}).")
-            return
-        yield from wrapped(f"{start} THEY REJECT THE MODEL. They show:")
-        for *departure, p_value in found.head(_MOST_SHOWN).to_numpy():
-            yield f"  {in_words(*departure)} (z = {abs(departure[-1]):.1f}, p = {p_value:.3f})"
+        if (p_value := self.tests["p_value"].min()) > REJECTED_AT:
+            return f"{start} They show no clear departure (p = {p_value:.2f})."
+        return f"{start} They show:"
+
+    def departures(self) -> list[str]:
+        found = self.tests[self.tests["p_value"] <= REJECTED_AT]
+        return [
+            f"{in_words(*departure)} (z = {abs(departure[-1]):.1f}, p = {p_value:.3f})"
+            for *departure, p_value in found.head(_MOST_SHOWN).to_numpy()
+        ]
+
+    def coverages(self, *, every_method: bool) -> list[list[str]]:
+        """Rows of text, under a header. In brief: the default method, and those that did best."""
+        parts = [(x, x.answered, what) for x, what, _ in self.held_out() if len(x.answered)]
+        methods = [name for _, table, _ in parts for name in table["method"]]
+        if not every_method:
+            methods = [*methods[:1], *(_best(held, self.level)[0] for held, _, _ in parts)]
+        rows = [["method", *(f"coverage of {what}" for _, _, what in parts)]]
+        for method in dict.fromkeys(methods):
+            own = [table[table["method"] == method].to_dict("records") for _, table, _ in parts]
+            rows.append([method, *(_coverage(found[0]) if found else "" for found in own)])
+        return rows
+
+    def what_held(self) -> Iterator[str]:
+        for held, what, _ in reversed(self.held_out()):
+            if len(held.answered):
+                yield f"on held-out {what}: {_best(held, self.level)[1]}"
+
+    def in_brief(self) -> list[list[str]]:
+        """Paragraphs of lines."""
+        conclusion, departures = self.conclusion(), self.departures()
+        tests = [*wrapped(self.on_tests()), *(f"  {x}" for x in departures[:_MOST_IN_BRIEF])]
+        if more := len(departures[_MOST_IN_BRIEF:]):
+            tests[-1] += f", and {more} more"
+        lines = []
+        if hows := [how for held, _, how in self.held_out() if len(held.answered)]:
+            table = self.coverages(every_method=False)
+            lines += wrapped(f"On the real data, {', and '.join(hows)}:")
+            lines += [f"  {line}" for line in aligned(table)]
+            if not self.adequate:
+                lines += [f"  {line}" for line in self.what_held()]
+            if any(row[0] == "conformal" for row in table):
+                lines += wrapped(CONFORMAL)
+        return [wrapped(f"In short, {conclusion[0].lower()}{conclusion[1:]}"), tests, lines]
+
+    def in_full(self) -> list[list[str]]:
+        tests = [*wrapped(self.on_tests()), *(f"  {line}" for line in self.departures())]
+        held_out = [list(self._on_held_out(held, how)) for held, _, how in self.held_out()]
+        return [wrapped(self.conclusion()), tests, *held_out]
 
     def _on_held_out(self, held: HeldOut, how: str) -> Iterator[str]:
         if held.not_run and held is self.groups:
@@ -84,7 +157,7 @@ class RealData(NamedTuple):
         if not held.tried:
             return
         yield from wrapped(f"On the real data, {how}")
-        if len(table := _answered(held)):
+        if len(table := held.answered):
             rows = [
                 [x["method"], _coverage(x), f"{x['width']:#.4g}", f"{x['score']:#.4g}"]
                 for x in table.to_dict("records")
@@ -92,7 +165,7 @@ class RealData(NamedTuple):
             header = ["method", "coverage", "width", "score"]
             yield from (f"  {line}" for line in aligned([header, *rows]))
             yield from self._by_thirds(held, table["method"].iloc[0])
-            yield from wrapped(self._shortfalls(held))
+            yield from wrapped(self.shortfalls(held))
         for method, why in held.refused.items():
             yield from wrapped(f"{method}: {why}")
         for cause, count in Counter(held.skipped).most_common(1):
@@ -106,8 +179,8 @@ class RealData(NamedTuple):
             rows.append([f"  {name}", *(shown.get(third, "") for third in THIRDS)])
         yield from (f"  {line}" for line in aligned(rows))
 
-    def _shortfalls(self, held: HeldOut) -> str:
-        table, level = _answered(held), percent(self.level)
+    def shortfalls(self, held: HeldOut) -> str:
+        table, level = held.answered, percent(self.level)
         overall = table.loc[table["short"], "method"].tolist()
         found = [f"Coverage is clearly below {level} for {listed(overall)}."] * bool(overall)
         thirds = held.thirds[held.thirds["short"] & held.thirds["method"].isin(table["method"])]
@@ -118,38 +191,21 @@ class RealData(NamedTuple):
         groups = table["groups"].max()
         return " ".join(found) or f"With {groups} groups, no method is clearly short of {level}."
 
-    def rejection(self) -> Iterator[str]:
-        text, found = "In short, the data reject this model.", self.suggestion
-        if found:
-            text += f" The likely cause is {found.cause}."
-        if found and found.changes:
-            changes = ", ".join(f"{name}={value!r}" for name, value in found.changes.items())
-            text += f" Try {changes}: it was fitted, and its BIC is lower by {found.gain:,.0f}."
-        elif found:
-            text += " No model that was tried fits better."
-        yield from wrapped(text)
-        for held, what in (self.rows, "rows of known groups"), (self.groups, "groups"):
-            if len(table := _answered(held)):
-                yield f"  on held-out {what}: {_what_held(table, held.thirds, self.level)}"
-
-
-def _answered(held: HeldOut) -> pd.DataFrame:
-    table = held.table
-    return table[~table["method"].isin(list(held.refused))] if len(table) else table
-
 
 def _coverage(row: dict) -> str:
     return with_error(row["coverage"], row["coverage_se"])
 
 
-def _what_held(table: pd.DataFrame, thirds: pd.DataFrame, level: float) -> str:
-    """Of the methods that are short nowhere, the one with the best interval score."""
+def _best(held: HeldOut, level: float) -> tuple[str, str]:
+    """Of the methods that are short nowhere, the one with the best interval score; and in words."""
+    table, thirds = held.answered, held.thirds
     failing = thirds.loc[thirds["short"], "method"]
-    held = (
+    holds = (
         ~table["short"] & ~table["method"].isin(failing) & (table["coverage"] >= near_floor(level))
     )
-    if held.any():
-        best = table[held].sort_values("score").iloc[0]
-        return f"{best['method']} held, with {percent(best['coverage'])}"
+    if holds.any():
+        best = table[holds].sort_values("score").iloc[0]
+        return best["method"], f"{best['method']} held, with {percent(best['coverage'])}"
     lowest = thirds.groupby("method")["coverage"].min()[table["method"]]
-    return f"none held; {lowest.idxmax()} came closest, with {percent(lowest.max())} or more"
+    closest = str(lowest.idxmax())
+    return closest, f"none held; {closest} came closest, with {percent(lowest.max())} or more"

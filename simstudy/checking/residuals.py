@@ -8,11 +8,9 @@ import numpy as np
 from simstudy.data.design import Design
 from simstudy.fitting.result import Fit
 from simstudy.fitting.series import SeriesFit
-from simstudy.models.choice import model_for
 from simstudy.models.interface import Estimates, Model
 from simstudy.numerics import threefry
 from simstudy.numerics.compile.data_sets import selected
-from simstudy.studies.mixed import pilot
 
 SIMULATED = 199
 _NUMBERS_AT_ONCE = 2**21
@@ -35,11 +33,10 @@ class Residuals(NamedTuple):
 
 def real_then_simulated(fit: Fit, seed: int) -> tuple[Design, Iterator[Residuals]]:
     keys = threefry.fold_in(threefry.from_seed(seed, 0, 1)[0], np.arange(SIMULATED))
-    design = fit.design if fit.design.repeated else pilot.rows_of(fit)[1]
+    design, model = fit.design, fit._model
     pieces = np.array_split(keys, min(-(-SIMULATED * len(design.y) // _NUMBERS_AT_ONCE), SIMULATED))
     if isinstance(fit, SeriesFit):
         return design, _of_series(fit, pieces)
-    model = model_for(design) if design.counts_rows else fit._model
     fitter = model.quickest_fitter(model.likelihood_fitter(fit.method))
     return design, _of_refits(model, fitter, pieces)
 

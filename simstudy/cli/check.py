@@ -4,6 +4,8 @@ It fits the model, simulates from the fit at plausible variances, scores every a
 interval, and then tries them on your real data by leaving out one group at a time.
 """
 
+import shlex
+
 from simstudy.cli import own_data
 
 
@@ -15,6 +17,7 @@ def main(arguments: list[str]) -> int:
     add(
         "--methods", nargs="+", metavar="NAME", help="the intervals to try (default: the fast ones)"
     )
+    add("--details", action="store_true", help="print every table, and not only the conclusion")
     add("--slow", action="store_true", help="add the bootstrap and MCMC intervals")
     add("--bootstrap", type=int, metavar="B", help="draws for a bootstrap interval")
     add("--replicates", type=int, default=1000, help="for each variance; default: 1000")
@@ -31,11 +34,16 @@ def main(arguments: list[str]) -> int:
     options = parser.parse_args(arguments)
 
     from simstudy.checking.check import check
+    from simstudy.checking.page import save_page
 
     passed_on = ("slow", "bootstrap", "replicates", "leave_out", "level", "seed", "workers", "out")
     settings = {name: getattr(options, name) for name in passed_on}
     if options.bootstrap is None:
         del settings["bootstrap"]
     methods = options.methods and own_data.split_list(options.methods)
-    print(check(own_data.fit_model(options), methods=methods, **settings))
+    findings = check(own_data.fit_model(options), methods=methods, **settings)
+    print(findings.details() if options.details else findings)
+    if options.out:
+        save_page(findings, options.out, shlex.join(["simstudy", "check", *arguments]))
+        print(f"Report: simstudy report {shlex.quote(options.out)}")
     return 0

@@ -22,7 +22,8 @@ def main(arguments: list[str]) -> int:
 
 
 def _describe(name: str) -> None:
-    from simstudy.engine.request.build import first_line, study_methods
+    from simstudy.analysis.words import outlines, wrapped
+    from simstudy.engine.request.build import build_request, first_line, study_methods
     from simstudy.engine.request.scenario import find_scenario
     from simstudy.engine.request.values import declare
 
@@ -38,6 +39,10 @@ def _describe(name: str) -> None:
     keys += [(key, config[key], "") for key in ("replicates", "level", "seed")]
     print(f"{name}: {config['description']}".removesuffix(": "), end="\n\n")
     _table(["Key", "Default", ""], keys)
+    if study.outline:
+        print()
+        for paragraph in outlines(build_request(name, {}).description["words"]["data"]):
+            print(*wrapped(paragraph), sep="\n")
     methods = study_methods(study)
     usual = config["methods"] or study.default_methods or ()
     rows = [

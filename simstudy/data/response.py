@@ -116,6 +116,8 @@ def _proportion(
     """Successes, from their share of the trials. A share may be rounded to a few decimals."""
     trials = np.round(weights) if table.new else _counts(Name(name), table)
     is_share = table.learn("response is a share", lambda: _between_0_and_1(node, table).any())
+    if not is_share and not table.new:
+        _refuse_counts(node, table, name)
     if not is_share or (table.new and _absent(node, table)):
         binary = _one_column(node, table, family)
         return Response(binary.y * trials, trials, f"{binary.success}, in all of {name} trials")
@@ -136,6 +138,19 @@ def _proportion(
             )
         table.remark(f"{node} has {decimals} decimals, so {node} * {name} is rounded to a count.")
     return Response(successes, trials, f"{node} * {name}, of {name} trials")
+
+
+def _refuse_counts(node: Node, table: Variables, trials: str) -> None:
+    if not _is_numeric(node, table):
+        return
+    values = table.numbers(node, checked=False)
+    values = values[np.isfinite(values)]
+    if len(np.unique(values)) > 2 and values.max() > 1:
+        raise SimstudyError(
+            f"With the weights '{trials}' as its trials, '{node}' must be a proportion, but it has "
+            f"values up to {values.max():g}. For counts, write cbind({node}, {trials} - {node}) "
+            "with no weights. If they are from simulate, scale='response' gives proportions."
+        )
 
 
 def _refuse_two_labels(node: Node, table: Variables) -> None:

@@ -33,6 +33,7 @@ log = logging.getLogger("simstudy")
 
 _FIT_FREE = "recommended"
 _SCALES = ("count", "response")
+_MOST_SIMULATED = 50_000_000
 
 
 class Fit:
@@ -190,6 +191,11 @@ class Fit:
             column holds, which is a proportion where the weights are its trials.
         """
         problems = [*whole_number("draws", draws, 1), *whole_number("seed", seed, 0)]
+        if not problems and int(draws) * self.design.n_rows > _MOST_SIMULATED:
+            problems.append(
+                f"{draws:,} draws of {self.design.n_rows:,} rows are too many responses; the limit "
+                f"is {_MOST_SIMULATED:,}. Draw them in parts, with a seed for each."
+            )
         if scale not in _SCALES:
             problems.append(unknown("scale", scale, _SCALES))
         raise_problems(problems)

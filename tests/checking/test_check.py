@@ -1,3 +1,5 @@
+import html
+import re
 import tempfile
 
 import numpy as np
@@ -5,6 +7,7 @@ import pandas as pd
 import pytest
 
 import simstudy
+from simstudy.analysis.findings_file import read_findings
 from simstudy.checking.formula_models import own_design
 from simstudy.checking.held_out import Trial, leave_groups_out, leave_rows_out
 from simstudy.numerics.threefry import from_seed, split
@@ -52,6 +55,10 @@ def test_the_words_agree_with_the_tables(checked):
     findings, text = checked[0], " ".join(str(checked[0]).split())
     assert "assumes that the model is true" in text
     assert "leaving out each g in turn" in text
+    assert len(str(findings).splitlines()) <= 32
+    assert str(findings).index("In short") < str(findings).index("The simulation")
+    assert "by thirds of" not in text
+    assert "by thirds of" in findings.details()
     for target, best in findings.best.items():
         rows = findings.verdicts[findings.verdicts["target"] == target]
         holding = rows.loc[rows["verdict"] == "holds", "method"].tolist()
@@ -117,6 +124,33 @@ def test_a_wrong_model_is_rejected_first(shared, file, formula, family, cause, r
     thirds = findings.held_out_by.groupby("method")["coverage"].min()
     assert thirds[plain] < 0.75
     assert thirds["conformal"] >= 0.85
+
+
+@pytest.mark.long
+def test_the_report_leads_with_the_model_and_gives_the_one_command(tmp_path):
+    data, out = trial(), tmp_path / "store"
+    data["y"] += (data["x"] - 2.5) ** 2
+    keys = {"methods": ["normal"], "replicates": 8, "leave_out": 3, "out": str(out)}
+    findings = simstudy.check(FORMULA, data, workers=1, **keys)
+    page = html.unescape(re.sub("<[^>]*>", "", simstudy.report(out).read_text().split("<main>")[1]))
+    order = [
+        "The data reject this model. The likely cause is a curve in x. Try formula=",
+        "What to do",
+        "shows a missing curve",
+        "Coverage of held-out groups",
+        "Intervals, if the model were true",
+        "which assume that the model is true",
+    ]
+    assert [page.index(words) for words in order] == sorted(map(page.index, order))
+    command = read_findings(out).command
+    assert command in page
+    assert str(eval(command, {"simstudy": simstudy, "data": data})) == str(findings)
+
+    profile = findings._real.examined.profiles["mean", "x"]
+    residuals = findings.fit.residuals() / findings.fit.variance_components["sd"].iloc[-1]
+    by_hand = residuals[data["x"].sort_values(kind="stable").index].to_numpy().reshape(8, 6).mean(1)
+    np.testing.assert_allclose(profile.real, by_hand, rtol=0.05, atol=0.02)
+    assert profile.real[0] > profile.high[0] > 0 > profile.low[3] > profile.real[3]
 
 
 @pytest.mark.long
