@@ -13,7 +13,7 @@ from tests.checking.trial import FORMULA, trial
 
 def test_a_covariate_with_a_random_slope_is_tested_between_the_clusters():
     data = trial(sd=4)
-    data["y"] += data["x"] * np.repeat(np.random.default_rng(1).normal(size=8), 6)
+    data["y"] += data["x"] * np.repeat(np.random.default_rng(2).normal(size=8), 6)
     found = simstudy.fit("y ~ x + (x|g)", data).confint("between_within").loc["x"]
     slopes = [np.polyfit(own["x"], own["y"], 1)[0] for _, own in data.groupby("g")]
     assert found["df"] == 7
