@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from simstudy.fitting.result import Fit
 
 _MOST_CORRELATIONS = 12  # coefficients, as in lme4
+_ENOUGH_CLUSTERS = 40  # for z tests
 _METHODS = {
     "reml": "REML",
     "ml": "maximum likelihood",
@@ -46,7 +47,7 @@ def describe(fit: "Fit") -> str:
         _criteria(fit),
         [*variances(fit), *fit._notes()],
         _sizes(fit) + _dropped(fit),
-        _coefficients(fit),
+        _coefficients(fit) + _few_clusters(fit),
         _correlations(fit),
         _status(fit),
     ]
@@ -195,6 +196,19 @@ def _coefficients(fit: "Fit") -> list[str]:
         columns.append([f"Pr(>|{letter}|)", *tails])
     heading = "Fixed effects, with Satterthwaite's df:" if by_satterthwaite else "Fixed effects:"
     return [heading, *aligned(list(zip(*columns, strict=True)))]
+
+
+def _few_clusters(fit: "Fit") -> list[str]:
+    """Under z tests."""
+    if not (fit.groups and _converged(fit)) or "satterthwaite" in fit.tests:
+        return []
+    name, count = min(fit.groups.items(), key=lambda group: group[1])
+    if count >= _ENOUGH_CLUSTERS or "recommended" not in fit.tests:
+        return []
+    return [
+        f"With few clusters ({count} levels of {name}), these z tests are too liberal.",
+        'Use confint("recommended"), which holds its level.',
+    ]
 
 
 def _correlations(fit: "Fit") -> list[str]:

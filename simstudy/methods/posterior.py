@@ -4,11 +4,10 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
 from simstudy.data.design import Design
 from simstudy.methods.analysis import Analysis
-from simstudy.methods.method import COEFFICIENT, Answers, InCheck, Method
+from simstudy.methods.method import Answers, InCheck, Method
 from simstudy.methods.quantity import TARGETS
 from simstudy.methods.scales import at_place, on_each_scale, with_outcome
 from simstudy.models.abilities import GroupPosterior, Posterior
@@ -16,29 +15,20 @@ from simstudy.models.interface import Model
 from simstudy.study import Interval
 
 
-def _with_contrasts(analysis: Analysis) -> Design:
-    """The rows to predict, and after them each contrast as a row with no random effect."""
-    rows, matrix = analysis.question.rows, analysis.matrix[0]
-    own = 0 if rows is None else rows.n_rows
-    source = (analysis.model.design if rows is None else rows).of_sets(0)
-    both = source.take(np.r_[np.arange(own), np.zeros(len(matrix), int)])
+def _as_rows(analysis: Analysis) -> Design:
+    """Each contrast as a row with no random effect."""
+    matrix = analysis.matrix[0]
+    rows = analysis.model.design.of_sets(0).take(np.zeros(len(matrix), int))
+    return replace(rows.with_arrays(lambda array, _: np.zeros(array.shape)), X=matrix)
 
-    def blanked(array: NDArray, axes: int) -> NDArray:
-        return np.concatenate([array[:own], np.zeros(array[own:].shape)])
 
-    both = both.with_arrays(blanked)
-    return replace(both, X=np.vstack([both.X[:own], matrix]))
+def _of_contrasts(analysis: Analysis[Posterior], level: float) -> Answers:
+    link = analysis.model.posterior(_as_rows(analysis), level, analysis.nulls).link
+    return {name: at_place(link, place) for place, name in enumerate(analysis.question.contrasts)}
 
 
 def _recommended(analysis: Analysis[Posterior], level: float) -> Answers:
-    rows = _with_contrasts(analysis)
-    first = rows.n_rows - len(analysis.question.contrasts)
-    nulls = np.hstack([np.zeros((len(analysis), first)), analysis.nulls])
-    limits = analysis.model.posterior(rows, level, nulls)
-    answers = on_each_scale(analysis, limits, level)
-    for place, name in enumerate(analysis.question.contrasts, first):
-        answers[name] = at_place(limits.link, place)
-    return answers
+    return on_each_scale(analysis, analysis.model.posterior(analysis.rows.of_sets(0), level), level)
 
 
 def _of_groups(analysis: Analysis[GroupPosterior], level: float, seed: int) -> Answers:
@@ -61,11 +51,20 @@ def _has_group_posterior(model: Model, fitter: str) -> bool:
     return isinstance(model, GroupPosterior) and model.has_group_posterior(fitter)
 
 
+TEST = Method(
+    "posterior",
+    _of_contrasts,
+    "A coefficient's posterior interval under a weak prior, which averages over the variances.",
+    needs=(Posterior,),
+    alike=True,
+    size=64,
+    cost=1e-2,
+)
 RECOMMENDED = Method(
     "recommended",
     _recommended,
-    "The posterior interval under a weak prior, which averages over the variances",
-    targets=(*TARGETS, COEFFICIENT),
+    "A prediction's posterior interval under a weak prior, which averages over the variances.",
+    targets=TARGETS,
     needs=(Posterior,),
     in_check=InCheck.ALWAYS,
     alike=True,

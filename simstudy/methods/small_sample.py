@@ -20,6 +20,7 @@ def _slopes(analysis: Analysis[CovarianceSlopes]) -> NDArray:
 def _satterthwaite(analysis: Analysis[CovarianceSlopes], level: float) -> Answers:
     estimates = analysis.estimates
     df = hypotheses.satterthwaite_df(analysis.matrix, estimates.coef_cov, _slopes(analysis))
+    df = np.clip(df, *analysis.model.df_range)
     return t_test(analysis, estimates, estimates.coef_cov, df, level)
 
 
@@ -27,7 +28,9 @@ def _satterthwaite_f(analysis: Analysis[CovarianceSlopes], matrix: NDArray) -> J
     estimates = analysis.estimates
     covariance = matrix @ estimates.coef_cov @ matrix.mT
     slopes = matrix[:, None] @ _slopes(analysis) @ matrix[:, None].mT
-    return hypotheses.satterthwaite_f(times(matrix, estimates.coef), covariance, slopes)
+    test = hypotheses.satterthwaite_f(times(matrix, estimates.coef), covariance, slopes)
+    df = np.clip(test.df[:, None], *analysis.model.df_range)[:, 0]
+    return hypotheses.f_test(test.statistic, test.num_df, df)
 
 
 def _has_slopes(model: Model, fitter: str) -> bool:

@@ -43,7 +43,7 @@ def _f_test(analysis: Analysis, matrix: NDArray, df: NDArray | float = np.inf) -
     return hypotheses.wald_f(times(matrix, estimates.coef), covariance, df)
 
 
-def _between_within_df(analysis: Analysis, matrix: NDArray) -> NDArray:
+def df_between_within(analysis: Analysis, matrix: NDArray) -> NDArray:
     model = analysis.model
     design = model.linearised(analysis.estimates)
     runs = design.runs
@@ -61,12 +61,12 @@ def _between_within_df(analysis: Analysis, matrix: NDArray) -> NDArray:
 
 
 def _between_within(analysis: Analysis, level: float) -> Answers:
-    estimates, df = analysis.estimates, _between_within_df(analysis, analysis.matrix)
+    estimates, df = analysis.estimates, df_between_within(analysis, analysis.matrix)
     return t_test(analysis, estimates, estimates.coef_cov, df, level)
 
 
 def _between_within_f(analysis: Analysis, matrix: NDArray) -> JointTest:
-    return _f_test(analysis, matrix, _between_within_df(analysis, matrix).min(1))
+    return _f_test(analysis, matrix, df_between_within(analysis, matrix).min(1))
 
 
 def has_data(model: Model, fitter: str) -> bool:

@@ -48,8 +48,30 @@ class CovarianceSlopes(Model[Kernel]):
     def has_slopes(self, fitter: str) -> bool:
         return True
 
+    @property
+    def df_range(self) -> tuple[float, NDArray | float]:
+        """The fewest degrees of freedom that they may give, and the most, as [sets or 1, 1]."""
+        return 0.0, np.inf
+
     @abstractmethod
     def coef_cov_slopes(self, estimates: Estimates[Kernel]) -> NDArray: ...
+
+
+class PenalisedFit(NamedTuple):
+    """estimates: their `coef_cov` takes the variance parameters as known. They cannot predict.
+    slopes: of that covariance.
+    added: to it by the error in those parameters, since the coefficients move with them.
+    """
+
+    estimates: Estimates
+    slopes: NDArray
+    added: NDArray
+
+
+class Penalised(CovarianceSlopes[Kernel]):
+    @abstractmethod
+    def penalised_fit(self) -> PenalisedFit:
+        """By restricted likelihood, under a weak prior on a discrete response's coefficients."""
 
 
 class SmallSample(CovarianceSlopes[Kernel]):

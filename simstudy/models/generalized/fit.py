@@ -17,12 +17,18 @@ from simstudy.models.arrays import Arrays, Parameters
 from simstudy.models.generalized.coordinates import Coordinates, Prepared, prepare
 from simstudy.models.generalized.layout import Layout
 from simstudy.models.generalized.restricted import maximise_restricted
-from simstudy.models.generalized.search import Ended, batch_size, by_batch, maximise
+from simstudy.models.generalized.search import (
+    FLAT,
+    CoefficientCovariance,
+    Ended,
+    batch_size,
+    by_batch,
+    maximise,
+)
 from simstudy.models.interface import UNDETERMINED
 from simstudy.numerics.quasi_newton import CONVERGED
 from simstudy.study import Status
 
-_FLAT = 1e-4  # curvature below this, in the search's coordinates, counts as none
 _SADDLE = -1e-2  # and below this it cannot be rounding
 _NO_LOSS = 1e-5  # twice the log-likelihood that setting a parameter to zero may cost
 _NODES = {1: 21, 2: 11}  # by the number of effects
@@ -84,7 +90,8 @@ class GeneralFit(NamedTuple):
     point: NDArray
     point_root: NDArray  # R R' is the point's covariance
     spherical: tuple[NDArray, ...]  # for each factor, [width, levels]
-    coef_cov_slopes: NDArray | None = None  # of a restricted fit; see `intervals/hypotheses.py`
+    # Of a restricted fit, in the user's units. Its slopes are as in `intervals/hypotheses.py`.
+    given_variances: CoefficientCovariance | None = None
 
     @property
     def coef(self) -> NDArray:
@@ -172,7 +179,7 @@ def _result(model: Arrays, layout: Layout, prepared: Prepared, search: Ended) ->
     if model.held:
         hessian[:, 0, 0] = 1
     curvatures, directions = np.linalg.eigh(hessian)
-    root = directions * np.where(curvatures > _FLAT, curvatures, np.inf)[:, None] ** -0.5
+    root = directions * np.where(curvatures > FLAT, curvatures, np.inf)[:, None] ** -0.5
 
     coef, theta, spread, zero = coordinates.parts(family, layout, np.arange(hessian.shape[1]))
     if family.dispersion is not None and not family.dispersion.may_vanish:
@@ -189,7 +196,7 @@ def _result(model: Arrays, layout: Layout, prepared: Prepared, search: Ended) ->
     point = np.where(vanished, 0.0, point)
 
     def flat(places: NDArray) -> NDArray:
-        return np.linalg.eigvalsh(hessian[:, places[:, None], places]).min(1, initial=1) < _FLAT
+        return np.linalg.eigvalsh(hessian[:, places[:, None], places]).min(1, initial=1) < FLAT
 
     converged = (search.outcome == CONVERGED) & (curvatures.min(1) > _SADDLE)
     causes = {
@@ -200,7 +207,7 @@ def _result(model: Arrays, layout: Layout, prepared: Prepared, search: Ended) ->
         Cause.SINGULAR: singular,
         Cause.NO_DISPERSION: vanished[:, spread].any(1),
         Cause.NO_EXTRA_ZEROS: flat(zero),
-        Cause.UNDETERMINED_VARIANCE: curvatures.min(1) < _FLAT,
+        Cause.UNDETERMINED_VARIANCE: curvatures.min(1) < FLAT,
     }
     cause = np.select(list(causes.values()), list(causes), Cause.NONE)
     parameters = coordinates.parameters(family, layout, point)
@@ -208,11 +215,7 @@ def _result(model: Arrays, layout: Layout, prepared: Prepared, search: Ended) ->
         np.moveaxis(vector(model, _stepped(family, layout, coordinates, point, root)).imag, 0, -1)
         / _COMPLEX_STEP
     )
-    slopes = None
-    if search.slopes is not None:
-        along = np.where(vanished[..., None], 0.0, root)[:, len(coef) :]
-        to_users = (coordinates.x * coordinates.unit[:, None, None])[:, None]
-        slopes = to_users @ np.einsum("skij,skr->srij", search.slopes, along) @ to_users.mT
+    variance_root = np.where(vanished[..., None], 0.0, root)[:, len(coef) :]
     return GeneralFit(
         parameters,
         change @ change.swapaxes(1, 2),
@@ -227,7 +230,19 @@ def _result(model: Arrays, layout: Layout, prepared: Prepared, search: Ended) ->
         point,
         root,
         spherical,
-        slopes,
+        search.given_variances
+        and _in_users_units(search.given_variances, coordinates, variance_root),
+    )
+
+
+def _in_users_units(
+    covariance: CoefficientCovariance, coordinates: Coordinates, variance_root: NDArray
+) -> CoefficientCovariance:
+    """With slopes along the columns of a root of the variance parameters' covariance."""
+    change = coordinates.x * coordinates.unit[:, None, None]
+    slopes = np.einsum("skij,skr->srij", covariance.slopes, variance_root)
+    return CoefficientCovariance(
+        change @ covariance.value @ change.mT, change[:, None] @ slopes @ change[:, None].mT
     )
 
 

@@ -9,10 +9,11 @@ from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
 from simstudy.models.abilities import (
     Constrained,
-    CovarianceSlopes,
     Forecasts,
     Limits,
     ParameterCovariance,
+    Penalised,
+    PenalisedFit,
     Posterior,
 )
 from simstudy.models.arrays import Arrays, Effects, Held, Parameters, times
@@ -98,7 +99,7 @@ class GeneralizedModel(Constrained[GeneralFit], ParameterCovariance[GeneralFit])
         return Estimates(
             fitter,
             found.coef,
-            found.coef_cov,
+            found.coef_cov if found.given_variances is None else found.given_variances.value,
             found.loglik,
             found.status,
             found.reasons(),
@@ -136,7 +137,7 @@ class GeneralizedModel(Constrained[GeneralFit], ParameterCovariance[GeneralFit])
 
 
 class GeneralizedMixedModel(
-    GeneralizedModel, CovarianceSlopes[GeneralFit], Posterior[GeneralFit], Forecasts[GeneralFit]
+    GeneralizedModel, Penalised[GeneralFit], Posterior[GeneralFit], Forecasts[GeneralFit]
 ):
     """With random terms or extra zeros, which a posterior can average over."""
 
@@ -146,8 +147,23 @@ class GeneralizedMixedModel(
         return fitter == "reml"
 
     def coef_cov_slopes(self, estimates: Estimates[GeneralFit]) -> NDArray:
-        assert estimates.kernel.coef_cov_slopes is not None
-        return estimates.kernel.coef_cov_slopes
+        assert estimates.kernel.given_variances is not None
+        return estimates.kernel.given_variances.slopes
+
+    @property
+    def df_range(self) -> tuple[float, NDArray]:
+        """A nearly flat likelihood would give almost none, and a variance of zero no end of them."""
+        observations = (self.arrays.weights * self.design.trials * self.kept).sum(-1)
+        return 1.0, np.maximum(observations - len(self.design.names), 1)[:, None]
+
+    def penalised_fit(self) -> PenalisedFit:
+        if self.design.random and not self.family.discrete:  # the prior is flat
+            estimates = self.fit("reml")
+        else:
+            found = kernel.fit_restricted(self.arrays, self.design.y, with_prior=True)
+            estimates = self._estimates("reml", found)
+        added = estimates.kernel.coef_cov - estimates.coef_cov
+        return PenalisedFit(estimates, self.coef_cov_slopes(estimates), added)
 
     def posterior(self, rows: Design, level: float, null: NDArray | None = None) -> Limits:
         """`null` is the value of each row's eta that the p-value tests, if that is not 0."""

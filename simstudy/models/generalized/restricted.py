@@ -20,7 +20,14 @@ from simstudy.models.generalized.conditional import Data
 from simstudy.models.generalized.coordinates import Prepared
 from simstudy.models.generalized.layout import Codes, Groups, Layout, Shape
 from simstudy.models.generalized.restricted_likelihood import AtMode, Penalty, restricted_objective
-from simstudy.models.generalized.search import Ended, joined, numbers_in_a_lane, split_shared
+from simstudy.models.generalized.search import (
+    FLAT,
+    CoefficientCovariance,
+    Ended,
+    joined,
+    numbers_in_a_lane,
+    split_shared,
+)
 from simstudy.numerics import linalg, quasi_newton
 from simstudy.numerics.compile.kernel import compiled
 from simstudy.numerics.compile.sizes import padded
@@ -90,6 +97,7 @@ def _with_coefficients(state: _State) -> Ended:
     """The Hessian is that of a normal distribution whose coefficients follow the variances."""
     search, best, probed = state.search, state.best, state.probed
     follow = np.nan_to_num(probed.value - best.value[:, None]) / quasi_newton.PROBE
+    follow = _where_determined(follow, np.asarray(search.hessian))
     slopes = np.nan_to_num(probed.covariance - best.covariance[:, None]) / quasi_newton.PROBE
     final, inverse = _roots(state.mode.covariance)
     rescaled = (final @ _roots(best.covariance)[1])[:, None]
@@ -104,8 +112,18 @@ def _with_coefficients(state: _State) -> Ended:
         np.zeros(x.shape),
         np.asarray(search.outcome),
         tuple(map(np.asarray, state.mode.u[:-1])),
-        rescaled @ slopes @ rescaled.mT,
+        CoefficientCovariance(final @ final, rescaled @ slopes @ rescaled.mT),
     )
+
+
+def _where_determined(follow: NDArray, hessian: NDArray) -> NDArray:
+    """A direction with no curvature has no variance, and must take none from the coefficients."""
+    curvatures, directions = np.linalg.eigh(
+        np.nan_to_num(hessian + hessian.mT, posinf=0, neginf=0) / 2
+    )
+    along = directions.mT @ follow
+    determined = curvatures > FLAT * (1 + (along**2).sum(-1))
+    return directions @ (along * determined[..., None])
 
 
 def _roots(covariance: Array) -> tuple[NDArray, NDArray]:

@@ -19,9 +19,17 @@ from simstudy.numerics.compile.sizes import padded
 from simstudy.numerics.lanes import iterate_lanes, to_lanes
 from simstudy.numerics.quasi_newton import Search
 
+FLAT = 1e-4  # curvature below this, in the search's coordinates, counts as none
 _LARGEST_BATCH = 256
 _NUMBERS_A_BATCH = 2**20
 _ROWS_AS_ONE_NUMBER = 5  # for the width of the lanes: wide ones spread the cost of each operation
+
+
+class CoefficientCovariance(NamedTuple):
+    """Of a restricted fit, with the variance parameters held at their estimates."""
+
+    value: NDArray
+    slopes: NDArray  # [sets, k, p, p], in each of those parameters
 
 
 class Ended(NamedTuple):
@@ -33,7 +41,7 @@ class Ended(NamedTuple):
     step: NDArray  # Newton's next one
     outcome: NDArray
     spherical: tuple[NDArray, ...]  # each factor's modes, [width, levels]
-    slopes: NDArray | None = None  # of a restricted fit's covariance in each coordinate, [k, p, p]
+    given_variances: CoefficientCovariance | None = None
 
 
 def _numbers(shape: Shape, rows: int) -> int:

@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
-from simstudy.models.abilities import Forecasts, Limits, Posterior
+from simstudy.models.abilities import Forecasts, Limits, Penalised, PenalisedFit, Posterior
 from simstudy.models.arrays import Effects, Parameters
 from simstudy.models.gaussian.mixed.arrays import Arrays
 from simstudy.models.gaussian.mixed.block import LmmBlock
 from simstudy.models.gaussian.mixed.fit import LmmEstimates
+from simstudy.models.gaussian.mixed.penalised import penalised_fit
 from simstudy.models.gaussian.mixed.sums import Pools, sums_of
 from simstudy.models.gaussian.model import GaussianModel
 from simstudy.models.gaussian.units import weighted
@@ -29,7 +30,10 @@ _ON_KNOWN_VARIANCES = (
 
 
 class LinearMixedModel(
-    GaussianModel[LmmEstimates], Posterior[LmmEstimates], Forecasts[LmmEstimates]
+    GaussianModel[LmmEstimates],
+    Penalised[LmmEstimates],
+    Posterior[LmmEstimates],
+    Forecasts[LmmEstimates],
 ):
     name = "lmm"
     title = "Linear mixed model"
@@ -119,6 +123,9 @@ class LinearMixedModel(
         noise = np.asarray(estimates.kernel.residual_variance)[:, None]
         mean = Forecast(estimate, variance, df_mean)
         return self._prediction(rows, mean, Forecast(estimate, variance + noise, df_response))
+
+    def penalised_fit(self) -> PenalisedFit:
+        return penalised_fit(self)
 
     def posterior(self, rows: Design, level: float, null: NDArray | None = None) -> Limits:
         """The kernel for any family has it."""
