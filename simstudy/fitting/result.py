@@ -332,9 +332,12 @@ class Fit:
 
     def _choose_test(self, method: str | None, tests: tuple[str, ...]) -> str:
         if method is not None and method not in tests:
-            cause = refusal(method, self._model)
-            raise SimstudyError(cause or unknown("test for this fit", method, tests))
-        self._require_converged()
+            problem = refusal(method, self._model) or unknown("test for this fit", method, tests)
+            if method == "satterthwaite" and self.design.random and "reml" in self._model.fitters:
+                problem += " For 'satterthwaite', fit the model with method='reml'."
+            raise SimstudyError(problem)
+        if method != _FIT_FREE:
+            self._require_converged()
         return method or tests[0]
 
     def _choose(self, target: str | None, method: str | None, level: float) -> tuple[str, str]:

@@ -152,7 +152,7 @@ class GeneralizedMixedModel(
 
     @property
     def df_range(self) -> tuple[float, NDArray]:
-        """A nearly flat likelihood would give almost none, and a variance of zero no end of them."""
+        """A nearly flat likelihood would give almost 0, and a variance of zero infinity."""
         observations = (self.arrays.weights * self.design.trials * self.kept).sum(-1)
         return 1.0, np.maximum(observations - len(self.design.names), 1)[:, None]
 
