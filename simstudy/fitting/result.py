@@ -297,6 +297,7 @@ class Fit:
         if other is None:
             joint = {x.name: x for x in self._methods.entries if x.jointly}
             method = self._choose_test(method, tuple(joint))
+            self._require_converged()
             analysis = self._analysis(Question())
             table = inference.terms_table(analysis, joint[method], threefry.from_seed(1))
             table.attrs = {"method": method}

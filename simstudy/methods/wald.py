@@ -209,7 +209,8 @@ def _by_predictor(
 
 def _if_it_costs_little(name: str, model: Model, fitter: str) -> InCheck:
     """Where pseudo-likelihood applies, every fit is quick."""
-    return InCheck.ALWAYS if name == fitter or "pl" in model.fitters else InCheck.IF_NAMED
+    own = name == model.likelihood_fitter(fitter)
+    return InCheck.ALWAYS if own or "pl" in model.fitters else InCheck.IF_NAMED
 
 
 AT_THE_MODES = [

@@ -131,7 +131,7 @@ def test_a_profile_limit_costs_the_chi_squared_quantile(formula):
     held = formula.replace("~ x", f"~ offset({limit} * x)")
     loss = 2 * (fit.loglik - simstudy.fit(held, CROSSED, "poisson", "laplace").loglik)
     assert loss == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.02)
-    assert abs(fit.confint("recommended").loc["x", "upper"] - limit) < 0.3 * fit.se["x"]
+    assert abs(fit.confint("posterior").loc["x", "upper"] - limit) < 0.3 * fit.se["x"]
 
 
 def test_separation_is_a_status_with_its_cause():

@@ -1,4 +1,4 @@
-"""`recommended` for any random terms, against a posterior on a grid and against Student's t."""
+"""`posterior` for any random terms, against a posterior on a grid and against Student's t."""
 
 import numpy as np
 import pandas as pd
@@ -39,14 +39,14 @@ def limits_on_a_grid(data):
 @pytest.mark.parametrize("sd", [0, 0.7, 30])
 def test_a_linear_models_limits_are_the_posteriors(sd):
     data = trial(sd)
-    ours = simstudy.fit("y ~ arm + (1|g)", data).confint("recommended").loc["arm"]
+    ours = simstudy.fit("y ~ arm + (1|g)", data).confint("posterior").loc["arm"]
     lower, upper = limits_on_a_grid(data)
     assert [ours.lower, ours.upper] == pytest.approx([lower, upper], abs=0.025 * (upper - lower))
 
 
 def test_a_large_variance_gives_nearly_students_interval():
     fit = simstudy.fit("y ~ arm + (1|g)", trial(30))
-    ours, exact = (fit.confint(x).loc["arm"] for x in ("recommended", "between_within"))
+    ours, exact = (fit.confint(x).loc["arm"] for x in ("posterior", "between_within"))
     multiplier = (ours.upper - ours.lower) / (2 * exact.se)
     assert 0.93 < 2 * stats.t.cdf(multiplier, M - 2) - 1 < 0.96
 
@@ -57,7 +57,7 @@ def test_pooling_alike_rows_changes_nothing():
     data = pd.DataFrame({"g": g, "arm": 1.0 * (g > 5), "y": 1 * (rng.random(300) < 0.1 + g / 40)})
     unlike = data.assign(arm=data.arm + 1e-9 * rng.random(300))
     pooled, single = (
-        simstudy.fit("y ~ arm + (1|g)", each, "binomial", link="probit").confint("recommended")
+        simstudy.fit("y ~ arm + (1|g)", each, "binomial", link="probit").confint("posterior")
         for each in (data, unlike)
     )
     pd.testing.assert_frame_equal(pooled, single, atol=1e-3)
@@ -70,7 +70,7 @@ def test_with_a_slope_the_limits_are_those_of_a_uniform_correlation():
     arm, level, slope = np.arange(M) % 2, y.mean(1), y @ x / N
     data = pd.DataFrame({"g": np.repeat(range(M), N), "x": np.tile(x, M), "y": y.ravel()})
     fit = simstudy.fit("y ~ x + arm + (x|g)", data.assign(arm=data.g % 2))
-    ours = fit.confint("recommended").loc["arm"]
+    ours = fit.confint("posterior").loc["arm"]
 
     ratios, axis = np.geomspace(0.1, 100, 50), np.linspace(-0.99, 0.99, 100)
     first, second, corr = (each.ravel() for each in np.meshgrid(ratios, ratios, axis))
