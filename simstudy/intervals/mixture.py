@@ -10,34 +10,46 @@ _MOST_STEPS = 40
 _TOLERANCE = 3e-3  # on the probit of the probability, before a last step
 
 
+@np.errstate(divide="ignore", invalid="ignore")
 def mixture_interval(
     weights: NDArray, means: NDArray, variances: NDArray, level: float
 ) -> Interval:
     """`means` and `variances` are [components, targets]. The estimate is the mixture's mean."""
-    ndtr, ndtri = special().ndtr, special().ndtri
-    mean, sds = weights @ means, np.sqrt(np.maximum(variances, 1e-300))
-    se = np.sqrt(weights @ (variances + (means - mean) ** 2))
-    limits = []
-    for goal in ndtri([(1 - level) / 2, (1 + level) / 2]):
-        each = means + goal * sds
-        low, high = each.min(0, initial=np.inf), each.max(0, initial=-np.inf)
-        limit, active = np.clip(mean + goal * se, low, high), np.flatnonzero(high > low)
-        for _ in range(_MOST_STEPS):  # Newton's steps against the probit, within a bracket
-            if not len(active):
-                break
-            at, sd = limit[active], sds[:, active]
-            z = (at - means[:, active]) / sd
-            probit = ndtri(weights @ ndtr(z))
-            slope = weights @ (np.exp(-z * z / 2) / sd) * np.exp(probit**2 / 2)
-            below, above = np.where(probit < goal, [at, high[active]], [low[active], at])
-            trial = at + (goal - probit) / slope
-            limit[active] = np.where(
-                (below <= trial) & (trial <= above), trial, (below + above) / 2
-            )
-            low[active], high[active] = below, above
-            active = active[np.abs(goal - probit) > _TOLERANCE]
-        limits.append(limit)
+    mean, z = weights @ means, special().ndtri((1 + level) / 2)
+    away = means - mean
+    squares = away * away
+    se = np.sqrt(weights @ (variances + squares))
+    # Cornish and Fisher's expansion is mostly near enough for one step to finish.
+    skew = weights @ (away * (squares + 3 * variances)) / se**3
+    excess = weights @ (squares * (squares + 6 * variances) + 3 * variances**2) / se**4 - 3
+    sds, limits = np.sqrt(np.maximum(variances, 1e-300)), []
+    for goal in (-z, z):
+        shift = skew * (z**2 - 1) / 6 + excess * goal * (z**2 - 3) / 24
+        guess = mean + se * (goal + np.clip(np.nan_to_num(shift), -0.3, 0.3))
+        limits.append(_quantile(weights, means, sds, goal, guess))
     return Interval(mean, limits[0], limits[1], se)
+
+
+def _quantile(
+    weights: NDArray, means: NDArray, sds: NDArray, goal: float, guess: NDArray
+) -> NDArray:
+    """Where the probit of the probability is `goal`, by Newton's steps within a bracket."""
+    each = means + goal * sds
+    low, high = each.min(0, initial=np.inf), each.max(0, initial=-np.inf)
+    limit, active = np.clip(guess, low, high), np.flatnonzero(high > low)
+    for _ in range(_MOST_STEPS):
+        if not len(active):
+            break
+        at, sd = limit[active], sds.take(active, 1)
+        z = (at - means.take(active, 1)) / sd
+        probit = special().ndtri(weights @ special().ndtr(z))
+        slope = weights @ (np.exp(-z * z / 2) / sd) * np.exp(probit**2 / 2)
+        below, above = np.where(probit < goal, [at, high[active]], [low[active], at])
+        trial = at + (goal - probit) / slope
+        limit[active] = np.where((below <= trial) & (trial <= above), trial, (below + above) / 2)
+        low[active], high[active] = below, above
+        active = active[np.abs(goal - probit) > _TOLERANCE]
+    return limit
 
 
 def two_sided_p(weights: NDArray, means: NDArray, variances: NDArray) -> NDArray:

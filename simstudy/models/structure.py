@@ -7,6 +7,7 @@ are free, so zero is an ordinary point.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -55,12 +56,20 @@ def factors(widths: Sequence[int], theta: Any) -> list[Any]:
     """The Lambda_r, on the last two axes. A NumPy theta gives NumPy arrays."""
     found, used = [], 0
     for width in widths:
-        row, column = np.tril_indices(width)
-        places = np.zeros((width, width, len(row)))
-        places[row, column, np.arange(len(row))] = 1
-        found.append((places * theta[..., None, None, used : used + len(row)]).sum(-1))
-        used += len(row)
+        places = _places_in_triangle(width)
+        count = places.shape[-1]
+        found.append((places * theta[..., None, None, used : used + count]).sum(-1))
+        used += count
     return found
+
+
+@cache
+def _places_in_triangle(width: int) -> np.ndarray:
+    """[width, width, entries]: a 1 where each entry lies."""
+    row, column = np.tril_indices(width)
+    places = np.zeros((width, width, len(row)))
+    places[row, column, np.arange(len(row))] = 1
+    return places
 
 
 def random_part(terms: tuple[Term, ...], effects: list[Array]) -> Float[Array, " rows"]:

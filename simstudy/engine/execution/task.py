@@ -80,6 +80,10 @@ def check_data(
     sampler = Sampler(pipeline, order.job, watch)
     stored = CellInputs(order.out, order.job.goal.cell.id).data()
     try:
-        return sampler.agrees(stored) if stored else sampler.agrees_with_records(Store(order.out))
+        if not stored:
+            return sampler.agrees_with_records(Store(order.out))
+        if agrees := sampler.agrees(stored):
+            pipeline.checked_cells.add(order.job.goal.cell.id)
+        return agrees
     except (SimstudyError, FileNotFoundError):
         return True  # whatever has to be computed or read will meet the same error, and report it

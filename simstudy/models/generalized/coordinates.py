@@ -3,8 +3,10 @@
 The columns of X and of each Z are made orthonormal, so their units and origins change nothing.
 """
 
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
@@ -31,7 +33,7 @@ class Coordinates(NamedTuple):
     def parts(self, family: Family, layout: Layout, point: NDArray) -> list[NDArray]:
         """The coefficients, theta, the dispersion and further coefficients, on the last axis."""
         sizes = [self.x.shape[-1], n_theta(layout.shape), int(family.dispersed)]
-        return np.split(point, np.cumsum(sizes), axis=-1)
+        return [point[..., start:stop] for start, stop in pairwise([0, *accumulate(sizes), None])]
 
     def lambdas(self, family: Family, layout: Layout, point: NDArray) -> list[NDArray]:
         """For the whitened Z, in the order of the model's terms."""
@@ -62,6 +64,10 @@ class Prepared(NamedTuple):
     constant: NDArray  # of the log-likelihood
     determined: NDArray  # whether the rows that are kept determine the coefficients
     mean_row: NDArray  # of the whitened X, over those rows
+
+    def of_set(self, index: int) -> "Prepared":
+        """One data set, as a block."""
+        return jax.tree.map(lambda each: each[index : index + 1] if len(each) > 1 else each, self)
 
 
 def prepare(model: Arrays, layout: Layout, y: NDArray) -> Prepared:

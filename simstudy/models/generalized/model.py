@@ -20,7 +20,7 @@ from simstudy.models.arrays import Arrays, Effects, Held, Parameters, times
 from simstudy.models.generalized import fit as kernel
 from simstudy.models.generalized.fit import GeneralFit
 from simstudy.models.generalized.layout import Layout
-from simstudy.models.generalized.posterior import posterior
+from simstudy.models.generalized.posterior import posteriors
 from simstudy.models.generalized.posterior_limits import limits_of
 from simstudy.models.generalized.prediction import predict
 from simstudy.models.interface import Estimates, Prediction
@@ -168,13 +168,13 @@ class GeneralizedMixedModel(
     def posterior(self, rows: Design, level: float, null: NDArray | None = None) -> Limits:
         """`null` is the value of each row's eta that the p-value tests, if that is not 0."""
         require_nesting(self.design, rows)
-        start, new = self.fit(self.quickest_fitter("")).kernel, Arrays.of(rows)
-        each = []
-        for index in range(len(self)):
-            y, own = self.design.y[index][None], start.of_sets(np.s_[index : index + 1])
-            mixture = posterior(self.arrays.of_sets(index), y, own, new.of_sets(index))
-            tested = 0.0 if null is None else null[index]
-            each.append(limits_of(self.family, mixture, own, level, tested))
+        start, each = self.fit(self.quickest_fitter("")).kernel, []
+        mixtures = posteriors(
+            self.arrays.of_sets(0), self.design.y, start, Arrays.of(rows).of_sets(0)
+        )
+        for index, mixture in enumerate(mixtures):
+            tested = None if null is None else null[index]
+            each.append(limits_of(self.family, mixture, start.cause[index], level, tested))
         return concatenated(each)
 
 

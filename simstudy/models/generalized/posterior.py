@@ -3,6 +3,7 @@
 The variance parameters are drawn by importance sampling, and each draw gives one component.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -39,18 +40,25 @@ class Mixture(NamedTuple):
         return float(1 / (self.weights**2).sum()) if len(self.weights) else 0.0
 
 
+def posteriors(model: Arrays, y: NDArray, fit: GeneralFit, rows: Arrays) -> Iterator[Mixture]:
+    """Of data sets that differ only in `y`. Their fits only say where to start."""
+    layout = Layout(model)
+    with np.errstate(all="ignore"):
+        prepared = prepare(model, layout, y)
+    for index in range(len(y)):
+        one, start = prepared.of_set(index), fit.of_sets(np.s_[index : index + 1])
+        found = _from_start(model, layout, one, start, rows)
+        if found.effective_size < FEWEST_DRAWS and start.scored[0]:  # a wild estimate misleads
+            start = start._replace(status=np.full(1, Status.NOT_CONVERGED))
+            found = _from_start(model, layout, one, start, rows)
+        yield found
+
+
 @np.errstate(all="ignore")
-def posterior(model: Arrays, y: NDArray, fit: GeneralFit, rows: Arrays) -> Mixture:
-    """`y` and `fit` are blocks of one data set. The fit only says where to start."""
-    found = _from_start(model, y, fit, rows)
-    if found.effective_size < FEWEST_DRAWS and fit.scored[0]:  # a wild estimate is a poor start
-        return _from_start(model, y, fit._replace(status=np.full(1, Status.NOT_CONVERGED)), rows)
-    return found
-
-
-def _from_start(model: Arrays, y: NDArray, fit: GeneralFit, rows: Arrays) -> Mixture:
-    layout, family, p = Layout(model), model.family, model.x.shape[-1]
-    prepared = prepare(model, layout, y)
+def _from_start(
+    model: Arrays, layout: Layout, prepared: Prepared, fit: GeneralFit, rows: Arrays
+) -> Mixture:
+    family, p = model.family, model.x.shape[-1]
     lanes = min(batch_size(layout, 2), importance.DRAWS_A_ROUND)
     (centre,), precision = prior.of_coefficients(family, prepared)
     positive = _positive(family, layout, prepared.start.shape[1] - p)

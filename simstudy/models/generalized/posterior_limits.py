@@ -7,7 +7,7 @@ from simstudy.families.family import Family, Predictors
 from simstudy.families.links import Logit
 from simstudy.intervals.mixture import mixture_interval, two_sided_p
 from simstudy.models.abilities import Limits
-from simstudy.models.generalized.fit import Cause, GeneralFit
+from simstudy.models.generalized.fit import Cause
 from simstudy.models.generalized.posterior import FEWEST_DRAWS, Mixture
 from simstudy.models.interface import UNDETERMINED
 from simstudy.numerics.arrays import special
@@ -18,11 +18,11 @@ _TOO_FEW = "The variance parameters are too many, or too poorly determined, to a
 
 
 def limits_of(
-    family: Family, mixture: Mixture, fit: GeneralFit, level: float, null: NDArray | float
+    family: Family, mixture: Mixture, cause: int, level: float, null: NDArray | None
 ) -> Limits:
-    """As a block of one data set. The p-values test that eta is `null`."""
+    """As a block of one data set. `cause` is its fit's. The p-values test that eta is `null`."""
     weights, at, variance = mixture
-    unfit = fit.cause >= Cause.ALIASED
+    unfit = np.array([cause >= Cause.ALIASED])
     too_few = np.array([mixture.effective_size < FEWEST_DRAWS]) & ~unfit
     status = np.select([unfit, too_few], [Status.ERROR, Status.NOT_CONVERGED], Status.OK)
 
@@ -32,7 +32,7 @@ def limits_of(
 
     link = interval(at.eta, variance)._replace(
         reasons={UNDETERMINED: unfit, _TOO_FEW: too_few},
-        p_value=two_sided_p(weights, at.eta - null, variance)[None],
+        p_value=None if null is None else two_sided_p(weights, at.eta - null, variance)[None],
     )
     if family.linear:
         response = interval(at.eta, variance + at.dispersion)

@@ -1,6 +1,7 @@
 """A block of data sets of a linear mixed model: the NumPy face of its compiled programs."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,13 +18,14 @@ from simstudy.numerics.compile.sizes import bucket, padded
 from simstudy.study import Status
 
 _RESTARTS = 3
+_FEWEST_ROWS = 64  # to predict: fewer would be little faster, and need programs of their own
 _MOST_ENTRIES = 2**24  # of Z's crossed columns, in the rows that one call predicts
 _LARGEST_RESTART = 1e3  # standard deviation, beside the residual one
 
 
-def padded_rows(array: Any, dtype: type = float, value: Any = 0) -> Any:
+def padded_rows(array: Any, dtype: type = float, least: int = 1) -> Any:
     """With the axis after the data sets' lengthened to its bucket."""
-    return padded(np.asarray(array, dtype), bucket(array.shape[1]), 1, value)
+    return padded(np.asarray(array, dtype), bucket(array.shape[1], least), 1, 0)
 
 
 @jax.tree_util.register_dataclass
@@ -89,8 +91,9 @@ class LmmBlock:
 
     def _predict(self, fit: LmmEstimates, new: Rows) -> prediction.Prediction:
         # The count of levels is not read, and would tell programs apart.
-        terms = tuple(Term(padded_rows(x.z), padded_rows(x.codes, int), 0) for x in new.terms)
-        found = each_data_set(prediction.predict, self.sums, fit, Rows(padded_rows(new.x), terms))
+        pad = partial(padded_rows, least=_FEWEST_ROWS)
+        terms = tuple(Term(pad(term.z), pad(term.codes, int), 0) for term in new.terms)
+        found = each_data_set(prediction.predict, self.sums, fit, Rows(pad(new.x), terms))
         return selected(found, np.s_[:, : new.x.shape[1]])
 
     reasons = staticmethod(kernel.reasons)
