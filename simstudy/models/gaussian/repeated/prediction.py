@@ -66,25 +66,48 @@ def conditional(new: Subjects, theta: Theta, coef: Array, coef_cov: Array) -> Mo
     return Moments(_mean(new, adjusted, coef), noise, from_coef, jnp.zeros_like(noise))
 
 
+class _OfTheta(NamedTuple):
+    coef: Float[Array, " p"]
+    coef_cov: Float[Array, "p p"]
+    remainder: Blocks  # I - B
+    noise: Float[Array, "patterns visits"]
+
+
 def linearised(likelihood: Likelihood, fit: MmrmEstimates, new: Subjects) -> Linearised:
     """Differentiate in theta, with beta-hat following it. A variance v gets 2 v^2 / Var(v-hat)."""
 
-    def refitted(theta: Theta) -> tuple[Moments, Array]:
+    def of_theta(theta: Theta) -> _OfTheta:
         coef, coef_cov, _, _ = likelihood.least_squares(theta)
-        return conditional(new, theta, coef, coef_cov), coef
+        remainder, covariance = _regress(new.patterns, theta)
+        return _OfTheta(coef, coef_cov, remainder, (remainder * covariance).sum(-1))
 
-    (at_estimate, _), change = jax.linearize(refitted, fit.theta)
-    slopes, coef_slopes = jax.lax.map(change, fit.theta_root.T)
+    # JAX differentiates what patterns share. For each subject the product rule is far cheaper.
+    at, change = jax.linearize(of_theta, fit.theta)
+    adjusted = at.remainder[new.pattern] @ new.rows
+    x, lever = new.rows[..., :-1], adjusted[..., :-1]
+    residuals, spread_lever = x @ at.coef - new.rows[..., -1], lever @ at.coef_cov
+    reach = (spread_lever[:, :, None] * x[:, None]).sum(-1)  # L Cov(beta-hat) X'
 
-    def df(variance: ByVisit, slope: Array) -> ByVisit:
-        spread = (slope**2).sum(0)
+    def add_squares(totals: Array, direction: Theta) -> tuple[Array, None]:
+        slope = change(direction)
+        remainder, through_coef = slope.remainder[new.pattern], lever @ slope.coef
+        estimate = through_coef + (remainder * residuals[:, None]).sum(-1)
+        from_coef = 2 * (remainder * reach).sum(-1) + (lever @ slope.coef_cov * lever).sum(-1)
+        slopes = [estimate, through_coef, from_coef, from_coef + slope.noise[new.pattern]]
+        return totals + jnp.stack(slopes) ** 2, None
+
+    totals, _ = jax.lax.scan(add_squares, jnp.zeros((4, *residuals.shape)), fit.theta_root.T)
+    from_theta, through_coef, of_mean, of_response = totals
+    noise, from_coef = at.noise[new.pattern], (spread_lever * lever).sum(-1)
+
+    def df(variance: ByVisit, spread: ByVisit) -> ByVisit:
         return jnp.where(spread > 0, 2 * variance**2 / spread, jnp.inf)
 
     return Linearised(
-        at_estimate._replace(from_theta=(slopes.estimate**2).sum(0)),
-        conditional(new, fit.theta, fit.coef, coef_slopes.T @ coef_slopes).from_coef,
-        df(at_estimate.from_coef, slopes.from_coef),
-        df(at_estimate.from_coef + at_estimate.noise, slopes.from_coef + slopes.noise),
+        Moments(_mean(new, adjusted, at.coef), noise, from_coef, from_theta),
+        through_coef,
+        df(from_coef, of_mean),
+        df(from_coef + noise, of_response),
     )
 
 
