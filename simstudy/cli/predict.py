@@ -17,6 +17,7 @@ _TARGETS = {
     "response": "a future observation",
     "mean": "the mean response",
     "link": "the linear predictor",
+    "population_mean": "the mean response, averaged over the random effects",
 }
 
 
@@ -39,7 +40,9 @@ def main(arguments: list[str]) -> int:
         action=argparse.BooleanOptionalAction,
         help="for a covariance structure: condition on each subject's responses in FILE too",
     )
-    group.add_argument("--target", help="response (a future observation), mean or link")
+    group.add_argument(
+        "--target", help="response (a future observation), mean, link or population_mean"
+    )
     group.add_argument("--interval", metavar="NAME", help="a method, as `simstudy check` names it")
     group.add_argument("--level", type=float, default=0.95, help="default: 0.95")
     group.add_argument("--bootstrap", type=int, metavar="B", help="draws for a bootstrap interval")
@@ -108,6 +111,8 @@ def _intervals(
     from simstudy.data.columns import listing
 
     design = None if fit.design.nonlinear else fit.design
+    if new is not None and choices["target"] == "population_mean":
+        return _joined(new, fit.predict(new, options.level, **choices))
     if new is not None:
         rows = design and design.for_new(new, may_be_empty=True)
         unseen = rows.new_groups() if rows else _unmeasured(fit, new, choices)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from simstudy.data.columns import listing
 from simstudy.data.design import Design
+from simstudy.data.expression import Name, variables
 from simstudy.data.formula import Term, parse_formula
 from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.estimands.curves import CurveMean
@@ -138,13 +139,21 @@ def contrast_of(weights: dict[str, float], design: Design) -> NDArray:
 
 
 def _terms_named(names: Sequence[str], design: Design) -> list[Term]:
-    known = {frozenset(term): term for term in design.column_terms if term}
+    """`period` may stand for factor(period), if no other term is of just that column."""
+    known = [term for term in dict.fromkeys(design.column_terms) if term]
+
+    def columns(term: Term) -> set[str]:
+        return {name for node in term for name in variables(node)}
+
     found = []
     for name in names:
-        terms = [frozenset(term) for term in parse_formula(f"y ~ {name}").fixed if term]
-        if not terms or any(term not in known for term in terms):
-            raise SimstudyError(unknown("term", name, map(term_name, known.values())))
-        found += [known[term] for term in terms]
+        for wanted in [term for term in parse_formula(f"y ~ {name}").fixed if term] or [()]:
+            same = [term for term in known if set(term) == set(wanted)]
+            if not same and all(isinstance(node, Name) for node in wanted):
+                same = [term for term in known if columns(term) == columns(wanted)]
+            if len(same) != 1:
+                raise SimstudyError(unknown("term", name, map(term_name, known)))
+            found += same
     return found
 
 
@@ -194,9 +203,9 @@ def _of_means(target: Target, design: Design, reference: Reference) -> Function:
     else:
         return replace(_linear(rows, design), link=Log() if is_ratio else Identity())
     link = family.link if estimand.kind == "mean" else Identity()
-    if is_ratio and not family.linear:
-        link = Log()
-    return Smooth(means[0], means[1] if target.levels else None, is_ratio, link=link)
+    return Smooth(
+        means[0], means[1] if target.levels else None, is_ratio, link=Log() if is_ratio else link
+    )
 
 
 def _linear(rows: Sequence[Rows], design: Design) -> Linear:

@@ -107,13 +107,13 @@ def hypotheses_of(estimands: Sequence[Estimand]) -> Hypotheses:
 def read_estimands(given: object, resolve: Resolve = _as_it_is) -> tuple[Estimand, ...]:
     """From {name: estimand}. One estimand alone, or a list of them, gets names from its keys."""
     found, problems = [], []
-    named = _named(given)
-    for name, keys in named.items():
+    by_name = named(given)
+    for name, keys in by_name.items():
         try:
             found.append(_read(name, keys, resolve))
         except SimstudyError as error:
             problems += about(name, error)
-    raise_problems([*problems, *_combination_problems(found, list(named))])
+    raise_problems([*problems, *_combination_problems(found, list(by_name))])
     return tuple(found)
 
 
@@ -125,7 +125,7 @@ def _is_estimand(value: object) -> bool:
     return isinstance(value, Mapping) and any(key in _KEYS for key in value)
 
 
-def _named(given: object) -> dict[str, object]:
+def named(given: object) -> dict[str, object]:
     several = isinstance(given, Mapping) and all(map(_is_estimand, given.values()))
     if _is_estimand(given) and not several:
         given = [given]

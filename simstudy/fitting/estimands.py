@@ -102,4 +102,5 @@ def population_means(
     found = inference.tests_table(answers, method).iloc[back.ravel()].reset_index(drop=True)
     limits = found[["estimate", "lower", "upper"]].to_numpy().T * form.stretch + form.shift
     table = pd.DataFrame(link.inverse(limits).T, columns=["estimate", "lower", "upper"])
+    table["estimate"] = table["estimate"].fillna(pd.Series(mean))  # published parameters
     return table.assign(se=found["se"] * form.stretch * link.slope(limits[0]))

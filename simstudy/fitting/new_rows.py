@@ -6,10 +6,13 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from simstudy.data import columns
-from simstudy.data.columns import listing, locate
+from simstudy.data.columns import listing, locate, matching_columns
 from simstudy.data.design import Design
+from simstudy.data.expression import variables
+from simstudy.data.read import as_table
 from simstudy.errors import SimstudyError
 
 log = logging.getLogger("simstudy")
@@ -54,8 +57,8 @@ def warn_of_surprises(new: Design, target: str) -> None:
     if target == "mean" and new.new_groups() and not new.distribution.linear:
         log.warning(
             "For a new level of %s, the estimate is a typical level's mean: at an effect of 0. The "
-            "population's mean, averaged over the effects, differs: take the mean of "
-            "simulate(1000) for it.",
+            "population's mean, averaged over the effects, differs: for that, give the target "
+            "population_mean.",
             " or ".join(new.new_groups()),
         )
     for name, labels in new.new_groups().items():
@@ -76,11 +79,22 @@ def warn_of_surprises(new: Design, target: str) -> None:
                 break
 
 
+def with_any_groups(fitted: Design, new: Any) -> pd.DataFrame:
+    """A population's mean is no group's, so the rows need not name one."""
+    table, formula = as_table(new), fitted.formula
+    groups = [node for term in formula.random for node in term.group]
+    groups += [formula.repeated.subject] if formula.repeated else []
+    in_terms = {name for term in formula.fixed for node in term for name in variables(node)}
+    names = {name for node in groups for name in variables(node)} - in_terms
+    lacking = [name for name in names if not matching_columns(table, name)]
+    return table.assign(**{name: [f"new {row}" for row in range(len(table))] for name in lacking})
+
+
 def of_clusters(fitted: Design, target: str, trials: Size, weights: Size) -> Design:
     """A row for each cluster."""
     if isinstance(trials, str) or isinstance(weights, str):
         raise SimstudyError("For whole clusters, trials and weights are numbers, not columns.")
-    rows = fitted.cluster_rows(observable=target == "response")
+    rows = fitted.cluster_rows(observable=target in ("response", "population_mean"))
     if target == "response" and trials is None and weights is None:
         if (fitted.trials != 1).any():
             counts = "{:g} to {:g}" if np.ptp(rows.trials) else "{:g}"

@@ -20,7 +20,7 @@ from simstudy.fitting.components import components, effects_table
 from simstudy.fitting.estimands import POPULATION_MEAN, estimands_table, population_means
 from simstudy.methods.analysis import Analysis, Question
 from simstudy.methods.estimating import estimated, level_problems
-from simstudy.methods.method import COEFFICIENT, Method
+from simstudy.methods.method import Method
 from simstudy.methods.quantity import TARGETS, Quantity
 from simstudy.methods.registry import offered, refusal
 from simstudy.models.arrays import Parameters
@@ -349,12 +349,7 @@ class Fit:
         if target is None:
             offering = (name for name, methods in self.intervals.items() if method in methods)
             target = next(offering, next(iter(self.intervals)))
-        by_delta = {
-            x.name for x in self._methods.entries if x.by_delta and COEFFICIENT in x.targets
-        }
-        intervals = self.intervals | {
-            POPULATION_MEAN: tuple(x for x in self.tests if x in by_delta)
-        }
+        intervals = self.intervals | {POPULATION_MEAN: self._methods.by_delta}
         if target not in intervals:
             problems.append(unknown("target", target, intervals))
         elif method is not None and method not in intervals[target]:
@@ -403,6 +398,8 @@ class Fit:
         target, method = self._choose(target, method, level)
         raise_problems([*whole_number("seed", seed, 0), *self._methods.option_problems(options)])
         new_rows.require_applicable(self.design, trials, weights, history)
+        if target == POPULATION_MEAN and new is not None:
+            new = new_rows.with_any_groups(self.design, new)
         by_cluster = new is None and bool(self.design.random)
         if by_cluster:
             rows = asked = new_rows.of_clusters(self.design, target, trials, weights)

@@ -16,12 +16,13 @@ from simstudy.methods.method import COEFFICIENT, SPREAD, Answers, Method
 from simstudy.methods.quantity import Quantity
 from simstudy.models.interface import Estimates, Model, Prediction
 from simstudy.numerics import threefry
-from simstudy.study import Interval
+from simstudy.study import Interval, Status
 
 Shared = TypeVar("Shared")
 Able = TypeVar("Able", bound=Model, covariant=True)
 """A model with the abilities that a method needs."""
 
+_UNSERVED = "The method cannot serve it on this data set's design."
 _NO_LIMITS = "The test has no limits: too few degrees of freedom, or its refits failed."
 
 
@@ -223,7 +224,22 @@ def joined(parts: Sequence[Answers], sets: Sequence[NDArray]) -> Answers:
     """The answers for several groups of data sets as one."""
     if len(parts) == 1:
         return parts[0]
-    return {target: _joined([part[target] for part in parts], sets) for target in parts[0]}
+    targets = dict.fromkeys(target for part in parts for target in part)
+    return {
+        target: _joined(
+            [
+                part.get(target) or _unserved(len(own))
+                for part, own in zip(parts, sets, strict=True)
+            ],
+            sets,
+        )
+        for target in targets
+    }
+
+
+def _unserved(count: int) -> Interval:
+    """A method may serve a contrast on some data sets' designs and not on others'."""
+    return Interval(np.full(count, np.nan), status=Status.ERROR, reasons={_UNSERVED: True})
 
 
 def _joined(parts: Sequence[Interval], sets: Sequence[NDArray]) -> Interval:

@@ -1,12 +1,12 @@
 """Every estimand and hypothesis, brought to what a method answers: two-sided tests of contrasts.
 
 A smooth function stands as its tangent at the estimates. A one-sided test at 1 - level is one side
-of the two-sided test at twice that, and equivalence is two of them.
+of the two-sided test at twice that, and equivalence is two of them. Every interval is at `level`.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,7 @@ from simstudy.models.abilities import ParameterCovariance
 from simstudy.models.interface import Model
 from simstudy.study import Interval, Status
 
-_NO_TANGENT = "The estimand has no value or no standard error at the estimates."
+_NO_TANGENT = "At the estimates it has no standard error, or it is a ratio that is not above 0."
 _NO_TEST = "The joint test has no p-value: too few degrees of freedom, or its refits failed."
 _FOR_SPREADS = ("profile", "parametric_bootstrap")  # they respect the boundary
 
@@ -77,6 +77,7 @@ def estimated(
     settings: Mapping[str, object],
 ) -> Answers:
     """By the entries of one name, for the functions that they serve."""
+    narrower = {**settings, "level": round(2 * cast(float, settings["level"]) - 1, 12)}
     answers: Answers = {}
     together: dict[tuple[Method, bool], dict[str, Function]] = {}
     with np.errstate(all="ignore"):
@@ -85,13 +86,27 @@ def estimated(
             if entry is not None and isinstance(function, Joint):
                 answers[name] = _jointly(analysis, entry, function, keys, settings)
             elif entry is not None:
-                one_sided = function.hypothesis.alternative != "two_sided"
+                one_sided = function.hypothesis.alternative in ("greater", "less")
                 together.setdefault((entry, one_sided), {})[name] = function
         for (entry, one_sided), some in together.items():
-            level = float(settings["level"])  # type: ignore[arg-type]
-            own = {**settings, "level": round(2 * level - 1, 12) if one_sided else level}
-            answers |= _singly(analysis, entry, some, keys, own)
+            answers |= _singly(analysis, entry, some, keys, narrower if one_sided else settings)
+            if untested := {x: some[x] for x in some if _lacks_test(some[x], answers.get(x))}:
+                found = _singly(analysis, entry, untested, keys, narrower)
+                answers |= {name: _widened(found[name], untested[name]) for name in found}
     return {name: answers[name] for name in functions if name in answers}
+
+
+def _lacks_test(function: Function, answer: Interval | None) -> bool:
+    is_equivalence = function.hypothesis.alternative == "equivalent"
+    return is_equivalence and answer is not None and answer.p_value is None
+
+
+def _widened(answer: Interval, function: Function) -> Interval:
+    """A method with no p-value tests equivalence by its interval at 2 level - 1. Widened to hold
+    the margins' middle, that is an interval at `level` (Berger and Hsu, 1996)."""
+    middle = np.mean(function.hypothesis.margins)
+    lower, upper = np.minimum(answer.lower, middle), np.maximum(answer.upper, middle)
+    return answer._replace(lower=lower, upper=upper)
 
 
 def _jointly(

@@ -85,7 +85,8 @@ class Method:
 
     @cached_property
     def jointly_asks_for(self) -> tuple[str, ...]:
-        return tuple(signature(self.jointly).parameters)[2:] if self.jointly else ()
+        assert self.jointly is not None
+        return tuple(signature(self.jointly).parameters.keys() & {"key", "seed", *self.options})
 
     def suits(self, kind: type[Model]) -> bool:
         return all(issubclass(kind, ability) for ability in self.needs)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from simstudy.estimands.functions import Spread
 from simstudy.intervals.hypotheses import JointTest, Tests, f_test
 from simstudy.intervals.profile import profile_tests
-from simstudy.methods import spread_profile
+from simstudy.methods import spread_errors, spread_profile
 from simstudy.methods.analysis import Analysis
 from simstudy.methods.method import SPREAD, Answers, Method
 from simstudy.models.abilities import Constrained, Likelihood
@@ -68,6 +68,8 @@ def _of_spreads(analysis: Analysis[Likelihood], level: float) -> Answers:
     ]
     tests = Tests(*(np.hstack(part) for part in zip(*found, strict=True)))
     values = [spread.value(model.parameters(own)) for spread in analysis.question.spreads.values()]
+    if spread_errors.has_errors(model, analysis.fitter):
+        tests = tests._replace(se=spread_errors.standard_errors(analysis))
     return analysis.tested(tests._replace(estimate=np.stack(values, axis=1)), own)
 
 

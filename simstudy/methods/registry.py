@@ -78,6 +78,12 @@ class Offered:
     def tests(self) -> tuple[str, ...]:
         return self.for_target(COEFFICIENT)
 
+    @property
+    def by_delta(self) -> tuple[str, ...]:
+        """The tests that serve smooth functions of the parameters too."""
+        able = {x.name for x in self.entries if x.by_delta and COEFFICIENT in x.targets}
+        return tuple(name for name in self.tests if name in able)
+
     @cached_property
     def options(self) -> dict[str, Parameter]:
         return {name: x for entry in self.entries for name, x in entry.options.items()}

@@ -22,6 +22,13 @@ def has_errors(model: Model, fitter: str) -> bool:
     return isinstance(model, Likelihood) and model.family.linear and not model.design.repeated
 
 
+def standard_errors(analysis: Analysis) -> NDArray:
+    """[sets, spreads]. An SD of 0 has none."""
+    is_icc = [bool(each.intercepts) for each in analysis.question.spreads.values()]
+    value, se = on_variance_scale(analysis)
+    return np.where(is_icc, se, se / np.where(value > 0, 2 * np.sqrt(value), np.nan))
+
+
 def on_variance_scale(analysis: Analysis) -> tuple[NDArray, NDArray]:
     """For each spread, the variance or the ICC, and its standard error: [sets, spreads]."""
     model, estimates = analysis.model, analysis.estimates

@@ -84,7 +84,7 @@ def _of_spreads(analysis: Analysis, level: float) -> Answers:
         each.clip(0, np.where(is_icc, 1, np.inf)) ** (1 / power)
         for each in (estimate, tests.lower, tests.upper)
     )
-    se = np.where(is_icc, se, se / np.where(value > 0, 2 * value, np.nan))
+    se = spread_errors.standard_errors(analysis)
     p_value = np.where(estimate == analysis.nulls**power, 1.0, tests.p_value)
     return analysis.tested(Tests(value, se, tests.df, lower, upper, p_value), analysis.estimates)
 

@@ -79,6 +79,17 @@ def read_yaml(path: Path, *, as_text: bool = False) -> dict[str, Any]:
     return content or {}
 
 
+def read_typed_yaml(text: str) -> dict[str, Any]:
+    """An argument of a command, such as `a: {b: 1}`."""
+    try:
+        content = _loaded(_Loader(text.replace("\xa0", " ")))
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        raise SimstudyError(f"Cannot read '{text:.80}' as YAML: {_problem(error)}") from None
+    if not isinstance(content, dict):
+        raise SimstudyError(f"Write '{text:.80}' as `key: value`, with a space after each colon.")
+    return content
+
+
 def _problem(error: Exception) -> str:
     text = " ".join(str(error).replace('in "<unicode string>", ', "at ").split())
     return f"{text} Indent with spaces, not tabs." if "'\\t'" in text else text

@@ -11,6 +11,7 @@ from simstudy.data import columns
 from simstudy.data.read import as_table
 from simstudy.errors import SimstudyError, raise_problems, unknown, whole_number
 from simstudy.fitting.components import components
+from simstudy.fitting.estimands import POPULATION_MEAN
 from simstudy.fitting.nonlinear import goodness
 from simstudy.fitting.result import Fit, columns_of
 from simstudy.methods.analysis import Analysis, Question
@@ -95,7 +96,8 @@ class CurveFit(Fit):
         new: the rows to predict; by default the measured ones.
         observed: the groups' measurements. A fit also knows those that it was fitted to, and uses
             them for the groups that are not in `observed`.
-        target: "response" (a future observation) or "mean" (the group's curve).
+        target: "response" (a future observation) or "mean" (the group's curve). Or
+            "population_mean", the curve averaged over the random effects, with any of `tests`.
         method: the interval: "normal", from the linearised model, or "posterior".
         curve: "group" gives each its own. For a population average, "fixed" sets the random
             effects to zero, and "combined" treats all measurements as one group, with no limits.
@@ -114,6 +116,8 @@ class CurveFit(Fit):
         if new is None and (new := self.data if observed is None else observed) is None:
             raise SimstudyError("Give the rows to predict, or measurements as observed.")
         new = as_table(new)
+        if target == POPULATION_MEAN:
+            return super().predict(new, level, target=target, method=method, seed=seed)
         rows = self._matched(new, observed, pooled=curve != "group")
         if (curve == "combined" or adjust is not False) and not len(rows.past.y):
             which = "adjust" if adjust is not False else "curve='combined'"

@@ -56,6 +56,27 @@ class Coordinates(NamedTuple):
             further,
         )
 
+    def point(self, family: Family, layout: Layout, parameters: Parameters) -> NDArray:
+        """The inverse of `parameters`."""
+
+        def whitened(whitener: NDArray, columns: NDArray) -> NDArray:
+            usable = np.linalg.slogdet(np.nan_to_num(whitener))[0] != 0
+            return np.linalg.solve(
+                np.where(usable[:, None, None], whitener, np.eye(whitener.shape[-1])), columns
+            )
+
+        unit = self.unit[:, None]
+        found = [(whitened(self.x, parameters.coef[..., None])[..., 0] - self.origin) / unit]
+        for place in layout.order:
+            lower = np.linalg.qr(whitened(self.z[place], parameters.roots[place]).mT, mode="r").mT
+            found.append(np.arcsinh(lower[:, *np.tril_indices(lower.shape[-1])] / unit))
+        if family.dispersion is not None:
+            root = np.sqrt(parameters.dispersion)[:, None]
+            found.append(np.arcsinh(root) if family.dispersion.may_vanish else np.log(root))
+        for name, whitener in self.further.items():
+            found.append(whitened(whitener, parameters.further[name][..., None])[..., 0])
+        return np.hstack(found)
+
 
 class Prepared(NamedTuple):
     data: Data  # with a first axis of the data sets, which has length one where they share it

@@ -1,6 +1,7 @@
 """Models of any family but the Gaussian, on the kernel that takes any random terms."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,7 @@ from simstudy.errors import SimstudyError
 from simstudy.models.abilities import (
     Constrained,
     Forecasts,
+    Likelihood,
     Limits,
     ParameterCovariance,
     Penalised,
@@ -18,6 +20,7 @@ from simstudy.models.abilities import (
 )
 from simstudy.models.arrays import Arrays, Effects, Held, Parameters, times
 from simstudy.models.generalized import fit as kernel
+from simstudy.models.generalized.at_parameters import AtParameters
 from simstudy.models.generalized.fit import GeneralFit
 from simstudy.models.generalized.layout import Layout
 from simstudy.models.generalized.posterior import posteriors
@@ -137,11 +140,23 @@ class GeneralizedModel(Constrained[GeneralFit], ParameterCovariance[GeneralFit])
 
 
 class GeneralizedMixedModel(
-    GeneralizedModel, Penalised[GeneralFit], Posterior[GeneralFit], Forecasts[GeneralFit]
+    GeneralizedModel,
+    Likelihood[GeneralFit],
+    Penalised[GeneralFit],
+    Posterior[GeneralFit],
+    Forecasts[GeneralFit],
 ):
     """With random terms or extra zeros, which a posterior can average over."""
 
     name = "general_glmm"
+
+    @cached_property
+    def _at_parameters(self) -> AtParameters:
+        return AtParameters(self.arrays, np.asarray(self.design.y, float))
+
+    def loglik(self, fitter: str, parameters: Parameters) -> NDArray:
+        assert fitter == self.likelihood_fitter(fitter)
+        return self._at_parameters.loglik(kernel.nodes_for(self.arrays, fitter), parameters)
 
     def has_slopes(self, fitter: str) -> bool:
         return fitter == "reml"

@@ -100,8 +100,8 @@ def check_truth(
                 f"Estimand '{name}': with a log link and '{truth.shapes.effects}' effects, the "
                 "population's mean is infinite."
             )
-        elif not np.isfinite(value):
-            problems.append(f"Estimand '{name}': {target} has no value at the true parameters.")
+        elif not np.isfinite(value) or (target.estimand.kind == "ratio" and value <= 0):
+            problems.append(f"Estimand '{name}': the true parameters make {target} {value:g}.")
         elif _on_wrong_side(function.hypothesis, float(value)):
             warn_once(
                 f"Estimand '{target.name}': the claim is that it {function.hypothesis}, but its "
