@@ -140,6 +140,15 @@ class Wording(NamedTuple):
     design: str
 
 
+class ForPlans(NamedTuple):
+    """wording: from a cell's settings and a method's name, the parts of a plan's paragraph.
+    freed: the same study with a parameter for each coefficient, so that its truth can be moved.
+    """
+
+    wording: Callable[[Settings, str], Wording]
+    freed: Callable[[], "Study"]
+
+
 @dataclass(frozen=True, repr=False)
 class Study:
     """A simulator, the methods to compare on its data, and the values that can be set.
@@ -156,7 +165,7 @@ class Study:
     note: what a reader must know about the results. It is printed under the summary.
     outline: from a cell's settings, a few sentences on what one data set looks like. A run and a
         plan print them.
-    wording: from a cell's settings and a method's name, the parts of a plan's paragraph.
+    for_plans: what `mixed_study` knows of a study beyond these, for `plan`.
     """
 
     simulate: Callable[..., Any]
@@ -173,7 +182,7 @@ class Study:
     description: str = ""
     targets: Mapping[str, str] = field(default_factory=dict)
     outline: Callable[[Settings], str] | None = None
-    wording: Callable[[Settings, str], Wording] | None = None
+    for_plans: ForPlans | None = None
 
     @property
     def hypotheses(self) -> Callable[[Settings], Hypotheses] | None:

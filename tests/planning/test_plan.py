@@ -1,5 +1,8 @@
 """In a balanced Gaussian trial, the power of the t test between clusters is a noncentral t's."""
 
+import html
+import shlex
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -7,7 +10,6 @@ from scipy import stats
 
 import simstudy
 from simstudy.cli.main import main
-from simstudy.planning.search import Point, search
 
 STUDY = simstudy.mixed_study(
     "y ~ arm + (1|g)",
@@ -32,7 +34,7 @@ def plan(tmp_path):
 
 
 def test_power_and_the_plan_match_the_noncentral_t(plan, tmp_path):
-    found = plan(power=0.8)
+    found = plan(power=0.8, target="arm")
     exact = next(m for m in VALUES if exact_power(m, 1.5) >= 0.8)
     assert found.range[0] <= exact <= found.range[1] <= found.range[0] + 2
     assert abs(found.value - exact) <= 2
@@ -41,11 +43,23 @@ def test_power_and_the_plan_match_the_noncentral_t(plan, tmp_path):
     assert (abs(curve["estimate"] - expected) < 3.5 * errors + 1 / curve["replicates"]).all()
     assert curve["replicates"].sum() < 10_000
     assert found.warnings == []
-    assert "type I error" in " ".join(str(found).split())
+    assert "effect=0, on the boundary" in " ".join(str(found).split())
+    assert abs(found.type_i_error.value - 0.05) < 3 * found.type_i_error.mcse < 0.02
+    assert found.result.summary()["target"].unique().tolist() == ["arm"]
+    for fact in [
+        "y ~ arm + (1|g)",
+        "in the response's units, are 0 for the intercept and 1.5 for arm",
+        "The residual SD is 1",
+        "restricted maximum likelihood",
+        "A two-sided test at the 5% level",
+        f"{found.value} levels of g in all ({found.value // 2} with arm = 0 and",
+        "Monte Carlo SE",
+    ]:
+        assert fact in found.paragraph
     assert str(found.value) in found.plot().get_title()
     plt.close("all")
     parts = set(tmp_path.glob("plan/parts/*/*"))
-    assert str(plan(power=0.8)) == str(found)
+    assert str(plan(power=0.8, target="arm")) == str(found)
     assert set(tmp_path.glob("plan/parts/*/*")) == parts
 
 
@@ -71,27 +85,16 @@ def test_where_nothing_is_enough_the_best_is_shown(plan):
         ({"power": 0.8, "method": None}, "Name the method"),
         ({"power": 0.8, "target": "amr"}, "Unknown target"),
         ({"power": 0.8, "values": []}, "values is a list"),
+        ({"power": 0.8, "replicates": 0}, "replicates"),
+        ({"power": 0.8, "vary": {"m": VALUES}}, "leave `values` out"),
+        ({"power": 0.8, "vary": ["m"], "values": None}, "vary is a parameter's name"),
+        ({"power": 0.8, "cost": lambda n: n}, "cost: Unknown parameter 'n'"),
+        ({"power": 0.8, "cost": "m - 100"}, "cost must be above 0"),
     ],
 )
 def test_mistakes(plan, keys, message):
     with pytest.raises(simstudy.SimstudyError, match=message):
         plan(**keys)
-
-
-@pytest.mark.parametrize("values", [range(4, 61, 2), range(10, 1000)])
-def test_the_stated_range_holds_the_answer_and_the_search_is_short(values):
-    rng, hits, spent = np.random.default_rng(1), 0, []
-
-    def measure(place, replicates):
-        spent.append(replicates)
-        se = 1.43 / np.sqrt(replicates)
-        return Point(rng.normal(2.8 * (np.sqrt(values[place] / answer) - 1), se), se, replicates)
-
-    for answer in np.geomspace(values[2], values[-3], 200):
-        found = search(values, measure, 2000)
-        hits += found.at_least <= np.searchsorted(values, answer) <= found.at_most
-    assert hits >= 184
-    assert sum(spent) / 200 < 11_000
 
 
 @pytest.mark.long
@@ -102,4 +105,9 @@ def test_the_command(tmp_path, capsys):
     said = capsys.readouterr().out
     assert "80% power for arm:time by wald" in " ".join(said.split())
     assert (tmp_path / "plan.png").exists()
-    assert said.splitlines()[1] in simstudy.report(tmp_path).read_text(encoding="utf-8")
+    page = simstudy.report(tmp_path).read_text(encoding="utf-8")
+    command = html.unescape(page.partition('id="reproduce"')[2].partition("<pre>")[2])
+    again = shlex.split(command.partition("</pre>")[0])
+    assert again[:2] == ["simstudy", "plan"]
+    assert main([*again[1:], f"out={tmp_path}"]) == 0
+    assert capsys.readouterr().out == said

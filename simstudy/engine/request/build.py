@@ -88,7 +88,9 @@ class Request:
         return [job.goal for job in self.jobs]
 
 
-def build_request(source: str | os.PathLike[str] | Study, given: Mapping[str, Any]) -> Request:
+def build_request(
+    source: str | os.PathLike[str] | Study | Scenario, given: Mapping[str, Any]
+) -> Request:
     scenario = find_scenario(source)
     study = scenario.study
     declared = _declarations(study)
@@ -358,6 +360,7 @@ def _description(
 
 
 def _override(value: Any) -> str:
+    """Plain data as it is typed after `key=`."""
     if isinstance(value, list):
         return f"[{','.join(map(_override, value))}]"
     if isinstance(value, dict):

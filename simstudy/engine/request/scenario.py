@@ -28,7 +28,9 @@ def descriptions() -> dict[str, str]:
     return {file.stem: read_yaml(file).get("description", "") for file in files}
 
 
-def find_scenario(scenario: str | os.PathLike[str] | Study) -> Scenario:
+def find_scenario(scenario: str | os.PathLike[str] | Study | Scenario) -> Scenario:
+    if isinstance(scenario, Scenario):
+        return scenario
     defaults = read_yaml(CONF / "config.yaml")
     if isinstance(scenario, Study):
         return Scenario(_name_of(scenario), None, scenario, defaults)

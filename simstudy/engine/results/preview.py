@@ -18,11 +18,15 @@ _MOST_VALUES = 8
 
 
 def sample(study: Study, seed: int, cell: Mapping[str, Any]) -> Any:
-    request = _request(study, cell, seed)
-    runner = BlockRunner(request.pipeline, request.jobs[0], (0, 1))
+    return first_simulations(_request(study, cell, seed), 1)[0][0]
+
+
+def first_simulations(request: Request, count: int) -> list[tuple[Any, Any]]:
+    """The data and the truth of the first cell's first replicates. Nothing is stored."""
+    runner = BlockRunner(request.pipeline, request.jobs[0], (0, count))
     precision = jax_settings.pinned(float64=request.pipeline.float64 or None)
     with keeping_global_random_state(), precision:
-        return runner.simulation(0)[0]
+        return [runner.simulation(replicate) for replicate in range(count)]
 
 
 def describe(study: Study, cell: Mapping[str, Any]) -> str:

@@ -30,10 +30,10 @@ from simstudy.studies.mixed.outline import outline
 from simstudy.studies.mixed.replicates import Replicates, Truths
 from simstudy.studies.mixed.simulate import Simulator
 from simstudy.studies.mixed.tables import PerSet
-from simstudy.studies.mixed.truth import TrueValues
+from simstudy.studies.mixed.truth import TrueValues, with_free_coefficients
 from simstudy.studies.mixed.validation import problems_of
 from simstudy.studies.mixed.values import Values, first_values, plain
-from simstudy.study import Batched, Parameter, Settings, Study
+from simstudy.study import Batched, ForPlans, Parameter, Settings, Study, Wording
 
 log = logging.getLogger("simstudy")
 
@@ -202,6 +202,14 @@ def _study(
     def hypotheses(settings: Settings) -> Hypotheses:
         return hypotheses_of(simulator.estimands_at(Values(settings)))
 
+    def wording(settings: Settings, method: str) -> Wording:
+        return words.wording(simulator, analyses, of_cell(settings), method)
+
+    def freed() -> Study:
+        true_values, added = with_free_coefficients(simulator.truth, truth.names, parameters)
+        own, both = replace(simulator, truth=true_values), parameters | added
+        return _study(own, analyses, both, Values(first_values(both)), name)
+
     def memory(settings: Settings) -> float:
         sample = simulator.sample(of_cell(settings))
         return sample.sizes.max() * (per_row + 16 * len(sample.frame.columns) * (len(sample) > 1))
@@ -245,9 +253,7 @@ def _study(
         name=name,
         check=check,
         memory=memory,
-        wording=lambda settings, method: words.wording(
-            simulator, analyses, of_cell(settings), method
-        ),
+        for_plans=ForPlans(wording, freed),
         outline=lambda settings: outline(simulator, of_cell(settings)),
         default_methods=defaults,
         description=words.description(simulator, truth, analyses, values),

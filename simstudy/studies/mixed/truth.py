@@ -1,7 +1,8 @@
 """The true parameters: from the user's words to numbers, checked against the formula."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +37,23 @@ class TrueValues:
 class Truth(NamedTuple):
     parameters: Parameters
     shapes: Shapes
+
+
+def with_free_coefficients(
+    given: TrueValues, names: Sequence[str], taken: Collection[str]
+) -> tuple[TrueValues, dict[str, float]]:
+    """With a new parameter for each coefficient that is a plain number; and their defaults."""
+    coef = dict(zip(names, given.coef, strict=True)) if is_list(given.coef) else given.coef
+    if not isinstance(coef, Mapping):
+        return given, {}
+    coef, added = dict(coef), dict[str, float]()
+    for name in reversed(coef):  # an effect of interest is apt to come late
+        if not isinstance(coef[name], str):
+            parameter = "_".join(["coef", *re.findall(r"[A-Za-z0-9]+", name)])
+            while parameter in {*taken, *added}:
+                parameter += "_"
+            added[parameter], coef[name] = float(coef[name]), parameter
+    return replace(given, coef=coef), added
 
 
 def resolve(given: TrueValues, design: Design, values: Values) -> Truth:
