@@ -87,9 +87,11 @@ def _own_rows(fit: Fit, model: ModelSpec, given: Keywords, is_same: bool) -> Key
             raise SimstudyError(f"The pilot has missing values in {listing(design.missing)}.")
     rows = resizable(frame, model, design, given.get("grow"), _other_factors(given))
     counted = f"levels of {rows.factor}" if rows.factor else "rows"
+    visits = int(np.bincount(rows.cluster).max()) if design.repeated else None  # none can repeat
+    meaning = "rows a cluster; by default the pilot's"
     parameters = {
         "clusters": Parameter(int(rows.cluster.max()) + 1, counted, at_least=2),
-        "size": Parameter(None, "rows a cluster; by default the pilot's", kind=int, at_least=1),
+        "size": Parameter(None, meaning, kind=int, at_least=1, at_most=visits),
     }
     missing = pilot.LOST if fit.design.repeated else None
     return {"design": rows, "missing": missing, "parameters": parameters}
