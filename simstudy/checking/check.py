@@ -41,6 +41,8 @@ def check(
     link: str | None = None,
     weights: str | None = None,
     zero_inflation: str | None = None,
+    hurdle: str | None = None,
+    dispersion: str | None = None,
     methods: Sequence[str] | None = None,
     slow: bool = False,
     replicates: int = 1000,
@@ -63,6 +65,7 @@ def check(
     out: a store to keep and to resume. Without it nothing stays on disk.
     """
     keywords = {"link": link, "weights": weights, "zero_inflation": zero_inflation}
+    keywords |= {"hurdle": hurdle, "dispersion": dispersion}
     fit = _fitted(model, data, family, method, keywords)
     fit._choose(None, None, level)
     raise_problems(

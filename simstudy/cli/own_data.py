@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from simstudy.fitting.result import Fit
 
 _NONLINEAR = "start", "group", "random", "fixed", "covariance"
-_NOT_NONLINEAR = "weights", "link", "zero_inflation", "cluster", "working"
+_NOT_NONLINEAR = "weights", "link", "zero_inflation", "hurdle", "dispersion", "cluster", "working"
 
 
 def file_parser(verb: str, description: str | None, example: str) -> argparse.ArgumentParser:
@@ -44,6 +44,8 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--link", help="for a probability: logit (default), probit or cloglog")
     add("--zero-inflation", metavar="FORMULA", help="for counts with extra zeros: '~ 1' or '~ x'")
+    add("--hurdle", metavar="FORMULA", help="for counts whose zeros have a model of their own")
+    add("--dispersion", metavar="FORMULA", help="for the log of the dispersion, such as '~ arm'")
     add(
         "--method",
         help="reml (default) or ml; other families: quadrature (default where it applies), "

@@ -17,7 +17,7 @@ from simstudy.data.formula import (
     Term,
     parse_formula,
     with_clusters,
-    with_zero_inflation,
+    with_further,
 )
 from simstudy.data.matrix import model_matrix
 from simstudy.data.predictors import Rows, read_predictor
@@ -28,7 +28,7 @@ from simstudy.data.values import Value, any_in_row
 from simstudy.data.variables import Coding, Variables
 from simstudy.errors import SimstudyError, raise_problems
 from simstudy.families import family_named
-from simstudy.families.family import Family
+from simstudy.families.family import Dispersion, Family
 from simstudy.numerics.runs import Runs
 
 __all__ = ["Columns", "Design", "Factor", "RandomEffect", "Repeated", "make_design"]
@@ -122,6 +122,11 @@ class Design:
     def binary(self) -> bool:
         """Whether each response is one yes or no."""
         return bool(self.distribution.bounded and self.trials.max() <= 1)
+
+    @property
+    def one_dispersion(self) -> Dispersion | None:
+        """The family's, unless it has a formula."""
+        return None if "dispersion" in self.further else self.distribution.dispersion
 
     @property
     def counts_rows(self) -> bool:
@@ -297,17 +302,25 @@ def make_design(
     zero_inflation: str | None = None,
     cluster: str | None = None,
     working: str | None = None,
+    *,
+    dispersion: str | None = None,
+    hurdle: str | None = None,
 ) -> Design:
     """Drop incomplete rows and aliased columns, and refuse what no fitter could estimate."""
-    distribution = family_named(family, link, zero_inflated=zero_inflation is not None)
+    distribution = family_named(
+        family, link, zero_inflated=zero_inflation is not None, hurdle=hurdle is not None
+    )
+    if dispersion is not None and not distribution.dispersed:
+        raise SimstudyError(f"The {distribution.name} family has no dispersion to give a formula.")
     response = variables(split_formula(formula)[0])
     if not isinstance(weights, str | None):
         raise SimstudyError(f"weights is a column's name, not a {type(weights).__name__}.")
     table = Variables(as_table(data), Coding(), new=False)
     used = {column for name in response for column in columns.matching_columns(table.data, name)}
     parsed = parse_formula(formula, [str(x) for x in table.data.columns if x not in used])
-    if zero_inflation is not None:
-        parsed = with_zero_inflation(parsed, zero_inflation)
+    parsed = with_further(
+        parsed, zero_inflation=zero_inflation, hurdle=hurdle, dispersion=dispersion
+    )
     design = _build(with_clusters(parsed, cluster, working), table, distribution, weights)
     for name, own in design.further.items():
         require_full_rank(own.X, own.names, f"terms for the {name}")

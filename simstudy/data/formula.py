@@ -13,6 +13,7 @@ STRUCTURES = ("us", "cs", "csh", "ar1", "ar1h", "toep", "toeph", "ad", "adh", "s
 WORKING = ("independence", "exchangeable", "ar1")
 MAX_TERMS = 1000
 DOT = Name(".")
+_PREDICTORS = {"dispersion": "dispersion", "hurdle": "zeros", "zero_inflation": "zeros"}
 _OPERATORS = ("(", "+", "-", "*", "/", ":", "^", "%in%")
 _NONLINEAR = "A nonlinear model needs starting values: use --start, or fit_nonlinear in Python."
 
@@ -130,15 +131,21 @@ def parse_formula(text: str, others: Sequence[str] = ()) -> Formula:
     )
 
 
-def with_zero_inflation(formula: Formula, text: object) -> Formula:
-    if not (isinstance(text, str) and text.strip().startswith("~")):
-        raise SimstudyError(f"zero_inflation is a formula such as '~ 1' or '~ x', not {text!r}.")
-    zero = parse_formula(f"{formula.response} {text}")
-    if zero.random or zero.repeated:
-        raise SimstudyError(
-            f"zero_inflation takes fixed effects and offsets only, unlike '{text}'."
-        )
-    return replace(formula, further=(*formula.further, ("zeros", zero)))
+def with_further(formula: Formula, **texts: object) -> Formula:
+    """With the formulas of other predictors, by their keywords. None is no formula."""
+    further = dict(formula.further)
+    for keyword, text in texts.items():
+        if text is None:
+            continue
+        if not (isinstance(text, str) and text.strip().startswith("~")):
+            raise SimstudyError(f"{keyword} is a formula such as '~ 1' or '~ x', not {text!r}.")
+        own = parse_formula(f"{formula.response} {text}")
+        if own.random or own.repeated:
+            raise SimstudyError(f"{keyword} takes fixed effects and offsets only, unlike '{text}'.")
+        if not own.fixed:
+            raise SimstudyError(f"{keyword} needs an intercept or another term, unlike '{text}'.")
+        further[_PREDICTORS[keyword]] = own
+    return replace(formula, further=tuple(sorted(further.items())))
 
 
 def with_clusters(formula: Formula, cluster: object, working: object) -> Formula:

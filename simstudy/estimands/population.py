@@ -77,9 +77,13 @@ def _slopes(rows: Arrays, parameters: Parameters) -> tuple[NDArray, list[tuple[N
         first, second = np.tril_indices(term.width)
         products = term.z[..., first] * term.z[..., second] * np.where(first == second, 1, 2)
         slopes.append((by_variance, products))
-    if family.dispersed:
-        slopes.append((by_predictor("dispersion"), np.ones((rows.n_rows, 1))))
-    slopes += [(by_predictor(name), rows.further[name].X) for name in parameters.further]
+    if known := family.dispersion:
+        by_dispersion, own = by_predictor("dispersion"), rows.further.get("dispersion")
+        slopes.append((by_dispersion, np.full((rows.n_rows, 1), float(own is None))))
+        if own is not None:
+            slopes.append((by_dispersion * known.power * at.dispersion, own.X))
+    if "zeros" in rows.further:
+        slopes.append((by_predictor("zeros"), rows.further["zeros"].X))
     return means, slopes
 
 

@@ -4,13 +4,14 @@ from simstudy.errors import SimstudyError, unknown
 from simstudy.families.beta import Beta
 from simstudy.families.betabinomial import BetaBinomial
 from simstudy.families.binomial import Binomial
-from simstudy.families.family import Family, Support
+from simstudy.families.counts import CountFamily
+from simstudy.families.family import Family
 from simstudy.families.gamma import Gamma
 from simstudy.families.gaussian import Gaussian
 from simstudy.families.negbin import NegativeBinomial
 from simstudy.families.negbin1 import LinearNegativeBinomial
 from simstudy.families.poisson import Poisson
-from simstudy.families.zero_inflation import ZeroInflated
+from simstudy.families.zeros import Hurdle, ZeroInflated
 
 FAMILIES: dict[str, type[Family]] = {
     kind.name: kind
@@ -27,7 +28,9 @@ FAMILIES: dict[str, type[Family]] = {
 }
 
 
-def family_named(name: object, link: object = None, *, zero_inflated: bool = False) -> Family:
+def family_named(
+    name: object, link: object = None, *, zero_inflated: bool = False, hurdle: bool = False
+) -> Family:
     """With its first link, unless another is named."""
     plain = str(name).strip().lower().removesuffix("()")
     if plain not in FAMILIES:
@@ -42,8 +45,11 @@ def family_named(name: object, link: object = None, *, zero_inflated: bool = Fal
     if chosen not in links:
         raise SimstudyError(unknown(f"link for the family {plain}", link, links))
     family = kind(links[chosen])
-    if not zero_inflated:
+    if zero_inflated and hurdle:
+        raise SimstudyError("Give hurdle or zero_inflation, not both: a hurdle has all the zeros.")
+    if not (zero_inflated or hurdle):
         return family
-    if family.support is not Support.COUNT:
-        raise SimstudyError(f"zero_inflation is for counts, not the family {family.name}.")
-    return ZeroInflated(family.link, family)
+    wrapper = Hurdle if hurdle else ZeroInflated
+    if not isinstance(family, CountFamily):
+        raise SimstudyError(f"{wrapper.keyword} is for counts, not the family {family.name}.")
+    return wrapper(family.link, family)

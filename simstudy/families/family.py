@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
-from math import inf, pi
+from math import e, inf, log, pi
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from simstudy.families.links import Link
+from simstudy.families.links import Link, capped_exp
 from simstudy.numerics.bulk_random import Keys
 
 _STEP = 1e-5  # of a difference in eta
@@ -47,7 +47,7 @@ class Predictors(NamedTuple):
     eta: the formula's linear predictor, on the scale of the family's link.
     dispersion: written so that 0 is the least spread. A limit such as the Poisson is then an
         ordinary boundary point. A family without one ignores it.
-    zeros: the log odds of an extra zero, for a family that has them.
+    zeros: the log odds of an extra zero, or of any zero in a hurdle model.
 
     A predictor other than `eta` may have columns of its own: see `Design.further`.
     """
@@ -68,6 +68,11 @@ class Dispersion(NamedTuple):
     reported: Callable[[Any], Any]  # from `dispersion`
     internal: Callable[[Any], Any]  # and back
     may_vanish: bool  # whether a dispersion of 0 is a distribution
+
+    @property
+    def power(self) -> int:
+        """`dispersion` is the reported one to this power."""
+        return round(log(self.internal(e)))
 
 
 class Expansion(NamedTuple):
@@ -125,6 +130,15 @@ class Family(ABC):
     def zero_share(self, at: Predictors) -> Any:
         """The probability of an extra zero."""
         return 0.0
+
+    def further_value(self, name: str, linear: Any) -> Any:
+        """A further predictor as `Predictors` has it, from the sum of its terms.
+
+        A formula for the dispersion is for the log of the reported one, as in glmmTMB.
+        """
+        if name != "dispersion" or self.dispersion is None:
+            return linear
+        return capped_exp(self.dispersion.power * linear)
 
     @property
     def takes(self) -> str:

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from simstudy.families.family import Dispersion, Predictors, Support, reciprocal
-from simstudy.families.links import Log
+from simstudy.families.counts import CountFamily
+from simstudy.families.family import Dispersion, Predictors, reciprocal
 from simstudy.families.pooled import PooledFamily
 from simstudy.numerics import samplers
 from simstudy.numerics.arrays import special
@@ -20,11 +20,9 @@ _AS_GOOD_AS_POISSON = 1e-12
 
 
 @dataclass(frozen=True)
-class NegativeBinomial(PooledFamily):
+class NegativeBinomial(PooledFamily, CountFamily):
     name = "negbin"
     title = "negative binomial"
-    links = (Log(),)
-    support = Support.COUNT
     exponential = True
     dispersion = Dispersion(
         "kappa", "the variance is mu + mu^2 / kappa", reciprocal, reciprocal, may_vanish=True
@@ -34,6 +32,9 @@ class NegativeBinomial(PooledFamily):
     def variance(self, at: Predictors, trials: Any = 1.0) -> Any:
         mu = self.mean(at)
         return mu * (1 + at.dispersion * mu)
+
+    def mixing_variance(self, at: Predictors) -> Any:
+        return at.dispersion
 
     def log_likelihood(self, y: Array, at: Predictors, trials: Array) -> Array:
         return self.log_kernel(at.eta, y, 1.0, at.dispersion) + log_rising(y, at.dispersion)

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from simstudy.families.family import Dispersion, Family, Predictors, Support
-from simstudy.families.links import Log
+from simstudy.families.counts import CountFamily
+from simstudy.families.family import Dispersion, Predictors
 from simstudy.numerics import samplers
 from simstudy.numerics.arrays import special
 from simstudy.numerics.bulk_random import Keys
@@ -21,11 +21,9 @@ _LOWEST_ETA = -60.0  # below it, powers of phi / mu overflow
 
 
 @dataclass(frozen=True)
-class LinearNegativeBinomial(Family):
+class LinearNegativeBinomial(CountFamily):
     name = "negbin1"
     title = "linear negative binomial"
-    links = (Log(),)
-    support = Support.COUNT
     dispersion = Dispersion(
         "phi", "the variance is mu (1 + phi)", lambda phi: phi, lambda phi: phi, may_vanish=True
     )
@@ -33,6 +31,9 @@ class LinearNegativeBinomial(Family):
 
     def variance(self, at: Predictors, trials: Any = 1.0) -> Any:
         return self.mean(at) * (1 + at.dispersion)
+
+    def mixing_variance(self, at: Predictors) -> Any:
+        return at.dispersion / self.mean(at)
 
     def log_likelihood(self, y: Array, at: Predictors, trials: Array) -> Array:
         mu = self.link.inverse(jnp.maximum(at.eta, _LOWEST_ETA))

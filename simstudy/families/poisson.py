@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from simstudy.families.family import Predictors, Support
-from simstudy.families.links import Log
+from simstudy.families.counts import CountFamily
+from simstudy.families.family import Predictors
 from simstudy.families.pooled import PooledFamily
 from simstudy.numerics import samplers
 from simstudy.numerics.arrays import special
@@ -16,19 +16,23 @@ from simstudy.numerics.bulk_random import Keys
 
 
 @dataclass(frozen=True)
-class Poisson(PooledFamily):
+class Poisson(PooledFamily, CountFamily):
     """`trials` is an exposure: the response is the total of that many counts."""
 
     name = "poisson"
     title = "Poisson"
-    links = (Log(),)
-    support = Support.COUNT
     exponential = True
     additive = True
     multiplicative = True
 
     def variance(self, at: Predictors, trials: Any = 1.0) -> Any:
         return trials * self.mean(at)
+
+    def mixing_variance(self, at: Predictors) -> Any:
+        return 0.0
+
+    def log_of_zero(self, at: Predictors) -> Any:
+        return -self.mean(at)
 
     def log_likelihood(self, y: Array, at: Predictors, trials: Array) -> Array:
         return self.log_kernel(at.eta, y, trials, at.dispersion)

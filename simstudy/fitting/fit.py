@@ -23,6 +23,8 @@ def fit(
     link: str | None = None,
     weights: str | None = None,
     zero_inflation: str | None = None,
+    hurdle: str | None = None,
+    dispersion: str | None = None,
     cluster: str | None = None,
     working: str | None = None,
     **options: Any,
@@ -41,13 +43,15 @@ def fit(
         binomial proportion it is the number of trials; otherwise it multiplies the row's log
         density.
     zero_inflation: for counts, a formula such as "~ x" for the log odds of an extra zero.
+    hurdle: the same for any zero. The main formula is then for the counts above 0.
+    dispersion: a formula for the log of the family's dispersion, such as kappa.
     cluster: the column of independent clusters, for tests such as "cr2"; by default the outermost
         factor. With no random term it makes the model a GEE.
     working: a GEE's correlation: "independence" (the default), "exchangeable", "ar1" by the rows'
         order, or "ar1(visit)" by a column's levels.
     """
     model = {"link": link, "weights": weights, "zero_inflation": zero_inflation}
-    model |= {"cluster": cluster, "working": working}
+    model |= {"hurdle": hurdle, "dispersion": dispersion, "cluster": cluster, "working": working}
     result = fit_quietly(formula, data, family, method, **model, **options)
     for remark in result.remarks:
         log.warning("%s", remark)
@@ -63,17 +67,19 @@ def fit_quietly(
     link: str | None = None,
     weights: str | None = None,
     zero_inflation: str | None = None,
+    hurdle: str | None = None,
+    dispersion: str | None = None,
     cluster: str | None = None,
     working: str | None = None,
     **options: Any,
 ) -> Fit:
     """For callers that show the remarks themselves, or have shown them."""
-    design = make_design(formula, data, family, weights, link, zero_inflation, cluster, working)
+    keywords: dict[str, Any] = {"link": link, "weights": weights, "zero_inflation": zero_inflation}
+    keywords |= {"hurdle": hurdle, "dispersion": dispersion, "cluster": cluster, "working": working}
+    design = make_design(formula, data, family, **keywords)
     model = model_for(design)
     fitter = model.fitter_named(method)
-    keywords: dict[str, Any] = {"family": design.family, "link": link, "weights": weights}
-    keywords |= {"zero_inflation": zero_inflation, "method": fitter}
-    keywords |= {"cluster": cluster, "working": working}
+    keywords |= {"family": design.family, "method": fitter}
     raise_problems(unknown("option", name, keywords) for name in options)
     result = SeriesFit if design.repeated else MarginalFit if design.formula.working else Fit
     return result(model, fitter, partial(fit_quietly, formula, **keywords))

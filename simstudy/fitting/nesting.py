@@ -8,6 +8,7 @@ import numpy as np
 
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
+from simstudy.families.zeros import Hurdle
 
 if TYPE_CHECKING:
     from simstudy.fitting.result import Fit
@@ -75,6 +76,8 @@ def _of_formulas(smaller: "Fit", larger: "Fit") -> Iterator[str]:
     a, b = smaller.design, larger.design
     if a.family not in (b.family, _MAY_LOSE_DISPERSION.get(b.family)):
         yield "their families differ"
+    if isinstance(a.distribution, Hurdle) != isinstance(b.distribution, Hurdle):
+        yield "only one has a hurdle"
     if smaller.link != larger.link:
         yield "their links differ"
     if not _spans(b.X, np.column_stack([a.X, a.offset - b.offset])):
@@ -85,6 +88,9 @@ def _of_formulas(smaller: "Fit", larger: "Fit") -> Iterator[str]:
             other.X, np.column_stack([own.X, own.offset - other.offset])
         ):
             yield f"it has a term for the {name} that the other lacks"
+    varying = b.further.get("dispersion") if a.one_dispersion else None
+    if varying and not _spans(varying.X, np.column_stack([np.ones(b.n_rows), varying.offset])):
+        yield "the other's dispersion cannot be the same in every row"
     for effect in a.random:
         if not any(
             _same_groups(effect.group.codes, other.group.codes) and _spans(other.Z, effect.Z)

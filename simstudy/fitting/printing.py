@@ -9,6 +9,7 @@ from scipy.special import stdtr
 
 from simstudy.analysis.text_rows import aligned
 from simstudy.data.design import Design
+from simstudy.families.zeros import WithZeros
 
 if TYPE_CHECKING:
     from simstudy.fitting.result import Fit
@@ -89,12 +90,20 @@ def further_predictors(fit: "Fit") -> list[str]:
     if family.linear and _is_ungrouped(fit):
         sigma, df = fit.variance_components["sd"].iloc[0], fit.n_observations - len(fit.coef)
         lines.append(f"Residual standard error: {sigma:.4g} on {df} degrees of freedom")
-    if (known := family.dispersion) and not family.linear:
+    if (known := family.dispersion) and fit.dispersion_coef is not None:
+        heading = f"Dispersion, as the log of {known.name} ({known.meaning})"
+        lines += with_errors(heading, fit.dispersion_coef, fit.dispersion_se)
+    elif known and not family.linear:
         lines.append(f"Dispersion: {known.name} = {getattr(fit, known.name):.4g}; {known.meaning}")
-    if fit.zero_coef is not None:
-        rows = zip(fit.zero_coef.index, figures(fit.zero_coef), figures(fit.zero_se), strict=True)
-        lines += ["Zero inflation, as log odds:", *aligned([["", "Estimate", "Std. Error"], *rows])]
+    if isinstance(family, WithZeros):
+        lines += with_errors(family.heading, fit.zero_coef, fit.zero_se)
     return lines
+
+
+def with_errors(heading: str, coef: pd.Series | None, se: pd.Series | None) -> list[str]:
+    assert coef is not None
+    rows = zip(coef.index, figures(coef), figures(se), strict=True)
+    return [f"{heading}:", *aligned([["", "Estimate", "Std. Error"], *rows])]
 
 
 def _status(fit: "Fit") -> list[str]:

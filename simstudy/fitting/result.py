@@ -46,9 +46,11 @@ class Fit:
     remarks: what was dropped or assumed, and where the formula means something else in R.
     tests: the methods of `confint` and `contrast`. The default comes first.
     intervals: for each target of `predict`, its methods. The defaults come first.
-    zero_coef, zero_se: for the log odds of an extra zero; None without `zero_inflation`.
+    zero_coef, zero_se: for the log odds of a zero; None without `zero_inflation` or `hurdle`.
+    dispersion_coef, dispersion_se: for the log of the dispersion; None without its formula.
 
-    A family's dispersion is an attribute under its own name, such as `kappa`.
+    A family's dispersion is an attribute under its own name, such as `kappa`, unless it has a
+    formula.
     """
 
     kappa: float | None = None
@@ -85,7 +87,8 @@ class Fit:
         targets = ("response", "mean", "link") if model.family.linear else TARGETS
         self.intervals = {target: self._methods.for_target(target) for target in targets}
         self.zero_coef, self.zero_se = self._further("zeros")
-        if (known := model.family.dispersion) and not model.family.linear:
+        self.dispersion_coef, self.dispersion_se = self._further("dispersion")
+        if (known := design.one_dispersion) and not model.family.linear:
             with np.errstate(divide="ignore"):
                 setattr(self, known.name, float(known.reported(self._parameters.dispersion)))
 

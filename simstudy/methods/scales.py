@@ -76,7 +76,8 @@ def _of_response(
     model, at, link = analysis.model, _at(limits, place), at_place(limits.link, place)
     trials = analysis.rows.trials[..., place]
     centre, se = (link.lower + link.upper) / 2, (link.upper - link.lower) / (2 * two_sided_z(level))
-    wanted = level if limits.response_level is None else limits.response_level[:, None]
+    wanted = level if limits.response_level is None else limits.response_level
+    wanted = np.broadcast_to(wanted, limits.link.estimate.shape)[:, place]
     lower, upper = response_limits(model.family, at.with_eta(centre), se, trials, wanted)
     mean = model.family.mean(at.with_eta(limits.for_mean.estimate[:, place]))
     return Interval(trials * mean, lower, upper)

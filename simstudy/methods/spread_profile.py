@@ -53,9 +53,9 @@ def coordinates_for(model: Likelihood, estimates: Estimates, spread: Spread) -> 
         axis = axis * np.where(axis[:, :1, :1] < 0, -1, 1)
         axes.append(axis[:, np.argsort(order)])
         start.append(lower[:, *np.tril_indices(len(order))])
-    if family.dispersion is not None:
+    if known := model.design.one_dispersion:
         root = np.sqrt(at.dispersion + np.zeros(sets))[:, None]
-        start.append(root.clip(_OFF_THE_BOUNDARY) if family.dispersion.may_vanish else np.log(root))
+        start.append(root.clip(_OFF_THE_BOUNDARY) if known.may_vanish else np.log(root))
     start += at.further.values()
     p = 0 if family.linear else at.coef.shape[1]
     coef_axes = 3 * (estimates.coef_cov @ inverse_root(estimates.coef_cov).mT)[..., :p]
@@ -71,7 +71,7 @@ def _parameters(model: Likelihood, coordinates: Coordinates, point: NDArray) -> 
         lower[:, *places], point = np.split(point, [len(places[0])], axis=1)
         roots.append(axis @ lower)
     dispersion = at.dispersion
-    if (known := model.family.dispersion) is not None:
+    if known := model.design.one_dispersion:
         dispersion = point[:, 0] ** 2 if known.may_vanish else np.exp(2 * point[:, 0])
         point = point[:, 1:]
     for name, coef in at.further.items():

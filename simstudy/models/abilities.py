@@ -104,7 +104,7 @@ class Limits(NamedTuple):
     for_mean: for `Family.equivalent_eta`.
     at: the values of the other predictors that go with them.
     response: for a future response, where it does not follow from `link`.
-    response_level: [sets], in place of the level, to allow for an uncertain dispersion.
+    response_level: [sets, rows or 1], in place of the level, to allow for an uncertain dispersion.
     """
 
     link: Interval

@@ -88,7 +88,7 @@ class Parameters(NamedTuple):
 
     coef: NDArray  # [p]
     roots: tuple[NDArray, ...]  # for each term, any R [q, q] with Sigma = R R'
-    dispersion: NDArray | float = 0.0  # as in `Predictors`
+    dispersion: NDArray | float = 0.0  # as in `Predictors`; with a formula, a typical row's
     further: Mapping[str, NDArray] = {}  # the coefficients of `Design.further`
     series: SeriesCovariance | None = None
 
@@ -108,7 +108,8 @@ def predictors(rows: Arrays, parameters: Parameters, effects: Effects | None = N
     """Without `effects`, at effects of zero."""
     values = {"dispersion": np.asarray(parameters.dispersion)[..., None]}
     for name, own in rows.further.items():
-        values[name] = own.offset + times(own.X, parameters.further[name])
+        linear = own.offset + times(own.X, parameters.further[name])
+        values[name] = rows.family.further_value(name, linear)
     return Predictors(linear_predictor(rows, parameters.coef, effects), **values)
 
 

@@ -38,14 +38,16 @@ def kind_of(formula: Formula, family: Family) -> type[Model]:
         raise SimstudyError(
             f"{formula.repeated.structure}(...) needs the gaussian family, not {family.name}."
         )
+    if formula.further and family.linear:
+        raise SimstudyError("A formula for the dispersion needs a family other than the gaussian.")
     if formula.repeated:
         return RepeatedMeasuresModel
     if formula.working:
         return GeeModel
     if family.linear:
         return LinearMixedModel if formula.random else LinearModel
-    if family.pools and [term.terms for term in formula.random] == [((),)]:
+    if family.pools and not formula.further and [term.terms for term in formula.random] == [((),)]:
         return InterceptModel
-    if formula.random or family.ordinary is not family:
+    if formula.random or formula.further:
         return GeneralizedMixedModel
     return PlainModel

@@ -225,7 +225,7 @@ class Model(ABC, Generic[Kernel]):
         design = self.design
         widths = [len(effect.names) for effect in design.random]
         further = sum(len(own.names) for own in design.further.values())
-        variances = sum(q * (q + 1) // 2 for q in widths) + self.family.dispersed
+        variances = sum(q * (q + 1) // 2 for q in widths) + bool(design.one_dispersion)
         return len(design.names) + further + variances
 
     @abstractmethod

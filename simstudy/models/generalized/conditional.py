@@ -72,11 +72,12 @@ def natural(family: Family, shape: Shape, data: Data, point: Array) -> Natural:
             corner, used = corner + q, used + len(row)
         lambdas.append(jnp.tensordot(places, theta, 1))
     further, start = {}, p + k
-    if family.dispersed:
+    if family.dispersed and "dispersion" not in data.further:
         further["dispersion"] = dispersion_at(family, point[start], jnp)
         start += 1
     for name, (x, offset) in data.further.items():
-        further[name] = offset + combine(x, point[start : start + len(x)])
+        linear = offset + combine(x, point[start : start + len(x)])
+        further[name] = family.further_value(name, linear)
         start += len(x)
     return Natural(fixed, lambdas, further)
 

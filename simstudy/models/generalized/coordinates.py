@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from simstudy.families.family import Family, Predictors
+from simstudy.families.family import Dispersion, Family, Predictors
 from simstudy.models import structure
 from simstudy.models.arrays import Arrays, Parameters, times
 from simstudy.models.generalized.conditional import Data, Further, dispersion_at, n_theta
@@ -18,6 +18,7 @@ from simstudy.models.generalized.layout import Layout
 from simstudy.numerics.whitening import whiteners
 
 _SCORING_STEPS = 3
+_ZEROS_START = -1.0
 _HARMLESS_RESPONSE = 0.5  # every family's formulas are finite there
 
 
@@ -29,10 +30,19 @@ class Coordinates(NamedTuple):
     further: dict[str, NDArray]
     origin: NDArray
     unit: NDArray
+    typical: Further | None = None  # the mean row of a formula for the dispersion
+
+    def one_dispersion(self, family: Family) -> Dispersion | None:
+        return None if "dispersion" in self.further else family.dispersion
+
+    def of_further(self, rest: NDArray) -> dict[str, NDArray]:
+        """The last of the `parts`, by predictor."""
+        ends = list(accumulate(whitener.shape[-1] for whitener in self.further.values()))
+        return dict(zip(self.further, np.split(rest, ends, axis=-1), strict=False))
 
     def parts(self, family: Family, layout: Layout, point: NDArray) -> list[NDArray]:
         """The coefficients, theta, the dispersion and further coefficients, on the last axis."""
-        sizes = [self.x.shape[-1], n_theta(layout.shape), int(family.dispersed)]
+        sizes = [self.x.shape[-1], n_theta(layout.shape), int(bool(self.one_dispersion(family)))]
         return [point[..., start:stop] for start, stop in pairwise([0, *accumulate(sizes), None])]
 
     def lambdas(self, family: Family, layout: Layout, point: NDArray) -> list[NDArray]:
@@ -43,17 +53,17 @@ class Coordinates(NamedTuple):
 
     def parameters(self, family: Family, layout: Layout, point: NDArray) -> Parameters:
         coef, _, spread, rest = self.parts(family, layout, point)
-        further = {}
-        for name, whitener in self.further.items():
-            own, rest = np.split(rest, [whitener.shape[-1]], axis=-1)
-            further[name] = (whitener @ own[..., None])[..., 0]
+        further, dispersion = self.of_further(rest), np.zeros(point.shape[:-1])
+        if self.typical is not None:
+            linear = self.typical.offset + (self.typical.x * further["dispersion"]).sum(-1)
+            dispersion = family.further_value("dispersion", linear)
+        elif family.dispersed:
+            dispersion = dispersion_at(family, spread[..., 0], np)
         return Parameters(
             (self.x @ (self.origin + self.unit[:, None] * coef)[..., None])[..., 0],
             tuple(map(np.matmul, self.z, self.lambdas(family, layout, point))),
-            dispersion_at(family, spread[..., 0], np)
-            if family.dispersed
-            else np.zeros(point.shape[:-1]),
-            further,
+            dispersion,
+            {name: (self.further[name] @ own[..., None])[..., 0] for name, own in further.items()},
         )
 
     def point(self, family: Family, layout: Layout, parameters: Parameters) -> NDArray:
@@ -70,9 +80,9 @@ class Coordinates(NamedTuple):
         for place in layout.order:
             lower = np.linalg.qr(whitened(self.z[place], parameters.roots[place]).mT, mode="r").mT
             found.append(np.arcsinh(lower[:, *np.tril_indices(lower.shape[-1])] / unit))
-        if family.dispersion is not None:
+        if known := self.one_dispersion(family):
             root = np.sqrt(parameters.dispersion)[:, None]
-            found.append(np.arcsinh(root) if family.dispersion.may_vanish else np.log(root))
+            found.append(np.arcsinh(root) if known.may_vanish else np.log(root))
         for name, whitener in self.further.items():
             found.append(whitened(whitener, parameters.further[name][..., None])[..., 0])
         return np.hstack(found)
@@ -126,14 +136,19 @@ def prepare(model: Arrays, layout: Layout, y: NDArray) -> Prepared:
         return (counts[:, None] @ matrix)[:, 0] / np.maximum(counts.sum(1), 1)[:, None]
 
     (white_x, x), terms = whitened(model.x), [whitened(term.z) for term in model.terms]
-    white_further, further, further_start = {}, {}, []
+    ordinary = weights * ~family.ordinary.refuses(y) if "zeros" in model.further else weights
+    origin, unit, dispersion = _without_effects(family.ordinary, x, y, offset, trials, ordinary)
+    white_further, further, further_start, typical = {}, {}, [], None
     for name, own in sorted(model.further.items()):
         white_further[name], columns = whitened(own.X)
         further[name] = Further(tiled(columns), layout.tiled(np.atleast_2d(own.offset)))
-        # A predictor of -1, as nearly as the columns allow.
-        wanted = -1 - np.atleast_2d(own.offset)
-        further_start.append(np.zeros((sets, 1)) + mean_row(columns * wanted[..., None]))
-    origin, unit, dispersion = _without_effects(family.ordinary, x, y, offset, trials, weights)
+        own_offset, level = np.atleast_2d(own.offset), np.full((sets, 1), _ZEROS_START)
+        if name == "dispersion" and family.dispersion:
+            level = np.log(dispersion)[:, None] / family.dispersion.power
+            row = np.zeros((sets, 1)) + mean_row(columns)
+            typical = Further(row, np.zeros(sets) + mean_row(own_offset[..., None])[:, 0])
+        # The same in every row, as nearly as the columns allow.
+        further_start.append(mean_row(columns * (level - own_offset)[..., None]))
     nothing = [np.zeros((1, y.shape[1], 1))]
     data = Data(
         layout.tiled(y, _HARMLESS_RESPONSE),
@@ -148,7 +163,7 @@ def prepare(model: Arrays, layout: Layout, y: NDArray) -> Prepared:
     )
     theta = 0.5 * structure.on_diagonal(layout.shape.widths)
     start = [0 * origin, np.tile(theta, (sets, 1))]
-    if family.dispersion is not None:
+    if family.dispersion is not None and typical is None:
         root = np.sqrt(dispersion)[:, None]
         start.append(np.arcsinh(root) if family.dispersion.may_vanish else np.log(root))
     start += further_start
@@ -157,7 +172,9 @@ def prepare(model: Arrays, layout: Layout, y: NDArray) -> Prepared:
     determined = np.linalg.eigvalsh(np.nan_to_num(gram)).min(1, initial=1) > 1e-10
     return Prepared(
         data,
-        Coordinates(white_x, tuple(white for white, _ in terms), white_further, origin, unit),
+        Coordinates(
+            white_x, tuple(white for white, _ in terms), white_further, origin, unit, typical
+        ),
         np.concatenate(start, axis=1),
         constant,
         np.broadcast_to(determined, sets),

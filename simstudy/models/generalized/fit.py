@@ -45,18 +45,23 @@ class Cause(IntEnum):
     NONE = 0
     SINGULAR = 1
     NO_DISPERSION = 2
-    NO_EXTRA_ZEROS = 3
-    UNDETERMINED_VARIANCE = 4
-    SEPARATION = 5
-    NO_MAXIMUM = 6
-    ALIASED = 7
-    INVALID = 8
+    NO_DISPERSION_IN_PART = 3
+    NO_EXTRA_ZEROS = 4
+    UNDETERMINED_VARIANCE = 5
+    SEPARATION = 6
+    NO_MAXIMUM = 7
+    ALIASED = 8
+    INVALID = 9
 
 
 CAUSES = {
     Cause.NONE: (Status.OK, ""),
     Cause.SINGULAR: (Status.BOUNDARY, "A variance is zero, or a correlation is 1 or -1."),
     Cause.NO_DISPERSION: (Status.BOUNDARY, "The responses show no overdispersion."),
+    Cause.NO_DISPERSION_IN_PART: (
+        Status.BOUNDARY,
+        "Some rows show no overdispersion, so a coefficient of the dispersion is infinite.",
+    ),
     Cause.NO_EXTRA_ZEROS: (
         Status.BOUNDARY,
         "The probability of an extra zero is 0 or 1 in some rows.",
@@ -181,7 +186,8 @@ def _result(model: Arrays, layout: Layout, prepared: Prepared, search: Ended) ->
     curvatures, directions = np.linalg.eigh(hessian)
     root = directions * np.where(curvatures > FLAT, curvatures, np.inf)[:, None] ** -0.5
 
-    coef, theta, spread, zero = coordinates.parts(family, layout, np.arange(hessian.shape[1]))
+    coef, theta, spread, rest = coordinates.parts(family, layout, np.arange(hessian.shape[1]))
+    further = coordinates.of_further(rest)
     if family.dispersion is not None and not family.dispersion.may_vanish:
         spread = spread[:0]
     # A search ends beside zero, not on it.
@@ -206,7 +212,8 @@ def _result(model: Arrays, layout: Layout, prepared: Prepared, search: Ended) ->
         Cause.NO_MAXIMUM: ~converged | flat(coef),
         Cause.SINGULAR: singular,
         Cause.NO_DISPERSION: vanished[:, spread].any(1),
-        Cause.NO_EXTRA_ZEROS: flat(zero),
+        Cause.NO_DISPERSION_IN_PART: flat(further.get("dispersion", rest[:0])),
+        Cause.NO_EXTRA_ZEROS: flat(further.get("zeros", rest[:0])),
         Cause.UNDETERMINED_VARIANCE: curvatures.min(1) < FLAT,
     }
     cause = np.select(list(causes.values()), list(causes), Cause.NONE)

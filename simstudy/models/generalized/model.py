@@ -146,7 +146,7 @@ class GeneralizedMixedModel(
     Posterior[GeneralFit],
     Forecasts[GeneralFit],
 ):
-    """With random terms or extra zeros, which a posterior can average over."""
+    """With random terms or further predictors, which a posterior can average over."""
 
     name = "general_glmm"
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from simstudy.families.family import Family, Predictors
+from simstudy.families.family import Dispersion, Predictors
 from simstudy.models import structure
 from simstudy.models.arrays import Arrays, linear_predictor, predictors
 from simstudy.models.generalized import prior
@@ -61,7 +61,9 @@ def _from_start(
     family, p = model.family, model.x.shape[-1]
     lanes = min(batch_size(layout, 2), importance.DRAWS_A_ROUND)
     (centre,), precision = prior.of_coefficients(family, prepared)
-    positive = _positive(family, layout, prepared.start.shape[1] - p)
+    positive = _positive(
+        prepared.coordinates.one_dispersion(family), layout, prepared.start.shape[1] - p
+    )
     start = fit.point[0] if fit.scored[0] else prepared.start[0]
     one_intercept = family.pools and _has_one_intercept(model)
     components = []
@@ -90,10 +92,10 @@ def _has_one_intercept(model: Arrays) -> bool:
     return [term.width for term in model.terms] == [1] and bool(np.ptp(model.terms[0].z) == 0)
 
 
-def _positive(family: Family, layout: Layout, count: int) -> NDArray:
+def _positive(dispersion: Dispersion | None, layout: Layout, count: int) -> NDArray:
     """Which of the coordinates after the coefficients are drawn on a log scale."""
     diagonal = structure.on_diagonal(layout.shape.widths)
-    spread = [family.dispersion.may_vanish] if family.dispersion else []
+    spread = [dispersion.may_vanish] if dispersion else []
     return np.array([*diagonal, *spread, *[False] * count], bool)[:count]
 
 

@@ -37,8 +37,8 @@ def limits_of(
     if family.linear:
         response = interval(at.eta, variance + at.dispersion)
         return Limits(link, link, Predictors(link.estimate, np.zeros((1, 1))), response)
-    dispersion, response_level = _for_responses(family, weights, at.dispersion[:, 0], level)
-    typical = Predictors(link.estimate, dispersion[:, None])
+    dispersion, response_level = _for_responses(family, weights, at.dispersion, level)
+    typical = Predictors(link.estimate, dispersion)
     if at.zeros is not None:
         typical = typical._replace(zeros=Logit()(weights @ family.zero_share(at))[None])
     equivalent = family.equivalent_eta(typical, at)
@@ -49,7 +49,7 @@ def limits_of(
 def _for_responses(
     family: Family, weights: NDArray, dispersion: NDArray, level: float
 ) -> tuple[NDArray, NDArray | None]:
-    """One dispersion, and a level that allows for its uncertainty as Student's t does."""
+    """Each row's dispersion, and a level that allows for its uncertainty as Student's t does."""
     if family.discrete:
         return (weights @ dispersion)[None], None
     precision = 1 / dispersion

@@ -57,7 +57,7 @@ def log_density(
         # The Jacobian from the standard deviations and correlations to Cholesky's factor.
         total += np.log(np.einsum("sii->si", root)) @ (q - np.arange(q))
         total -= q / 2 * np.log(variances).sum(1)
-    if family.dispersion is not None and family.dispersion.may_vanish:
+    if (known := coordinates.one_dispersion(family)) and known.may_vanish:
         total += np.log(np.sinh(spread) / np.cosh(spread) ** 3)[:, 0]
     centre = coordinates.parts(family, layout, prepared.start)[3]
     return total - ((zero - centre) ** 2).sum(1) / (2 * _ZERO_COEFFICIENT_SD**2)

@@ -35,6 +35,10 @@ def model_text(model: ModelSpec) -> str:
         text += f", with a {family.name} response and the {family.link.name} link"
     if model.zero_inflation:
         text += f", and extra zeros that follow {model.zero_inflation}"
+    if model.hurdle:
+        text += f", and a hurdle whose zeros follow {model.hurdle}"
+    if model.dispersion:
+        text += f", and a dispersion that follows {model.dispersion}"
     if model.weights:
         text += f", weighted by {model.weights}"
     return text
@@ -88,12 +92,19 @@ class _Sentences:
             yield f"The coefficients, {self.scale}, are {self.text(coef)}"
         if zeros := self.template.further.get("zeros"):
             each = self.text(self.by_name(self.truth.zero_coef, zeros.names))
-            yield f"Those of the extra zeros, on the log-odds scale, are {each}"
+            which = "zeros" if self.simulator.model.hurdle else "extra zeros"
+            yield f"Those of the {which}, on the log-odds scale, are {each}"
+        known = self.template.distribution.dispersion
+        if known and (own := self.template.further.get("dispersion")):
+            each = self.text(self.by_name(self.truth.dispersion_coef, own.names))
+            yield f"Those of the log of {known.name}, where {known.meaning}, are {each}"
 
     def meaning(self, name: str, given: Any) -> str:
         value = self.values.get(given)
         if self.link not in _RATIOS or not isinstance(value, int | float) or abs(value) > 50:
             return ""
+        if self.template.distribution.ordinary is not self.template.distribution:
+            return ""  # the zeros change the mean
         if name == INTERCEPT:
             mean = float(self.template.distribution.link.inverse(value))
             what = "probability" if self.link == "logit" else "mean"

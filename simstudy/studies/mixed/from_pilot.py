@@ -15,11 +15,11 @@ from simstudy.errors import SimstudyError
 from simstudy.fitting.result import Fit
 from simstudy.studies.mixed import designs, grouping, pilot
 from simstudy.studies.mixed.correlations import of_factors
-from simstudy.studies.mixed.model_spec import ModelSpec
+from simstudy.studies.mixed.model_spec import FURTHER, ZEROS, ModelSpec
 from simstudy.studies.mixed.resizing import resizable
 from simstudy.studies.mixed.simulate import SAMPLE_KEYS
 from simstudy.studies.mixed.tables import Tables
-from simstudy.studies.mixed.truth import INTERCEPT, effect_names
+from simstudy.studies.mixed.truth import FURTHER_COEF, INTERCEPT, effect_names
 from simstudy.studies.mixed.values import Values, first_values, plain
 from simstudy.study import Parameter
 
@@ -36,7 +36,7 @@ def with_pilot(fit: Fit, given: Keywords) -> Keywords:
     keywords = _model_keywords(own, fit, given)
     model = own.with_keywords(**keywords)
     _compare_meanings(own, model, given)
-    is_same = all(x not in given for x in ("formula", "family", "zero_inflation", "cluster"))
+    is_same = all(x not in given for x in ("formula", "family", "cluster", *FURTHER))
 
     found = keywords | pilot.estimates(fit)
     if "design" not in given:
@@ -45,7 +45,7 @@ def with_pilot(fit: Fit, given: Keywords) -> Keywords:
     if not is_same:
         found = _still_meant(found, fit.design, template)
     merged = found | given
-    for name in ("coef", "zero_coef", "parameters"):
+    for name in ("coef", *FURTHER_COEF.values(), "parameters"):
         if hasattr(given.get(name), "items"):
             merged[name] = found.get(name, {}) | dict(given[name].items())
     if template.repeated and "residual_sd" in given:
@@ -56,7 +56,9 @@ def with_pilot(fit: Fit, given: Keywords) -> Keywords:
 def _model_keywords(own: ModelSpec, fit: Fit, given: Keywords) -> Keywords:
     found = {each.name: getattr(own, each.name) for each in fields(ModelSpec)}
     if given.get("family", fit.family) != fit.family:
-        found |= dict.fromkeys(["link", "method", "zero_inflation"])
+        found |= dict.fromkeys(["link", "method", *FURTHER])
+    if given.keys() & FURTHER:
+        found |= dict.fromkeys(["method", *(ZEROS if given.keys() & ZEROS else ())])
     if "formula" in given:
         found |= dict.fromkeys(["method", "working"])
     return found | {name: given[name] for name in found if name in given}
@@ -126,12 +128,14 @@ def _still_meant(found: Keywords, then: Design, now: Design) -> Keywords:
     """The estimates that another model has a place for, by their names."""
     kept = dict(found)
     kept["coef"] = {name: x for name, x in found["coef"].items() if name in now.names}
-    zeros = now.further["zeros"].names if "zeros" in now.further else ()
-    kept["zero_coef"] = {x: y for x, y in found.get("zero_coef", {}).items() if x in zeros}
-    if not kept["zero_coef"]:
-        del kept["zero_coef"]
-    if (old := then.distribution.dispersion) and (now.family != then.family or now.repeated):
+    if (old := then.one_dispersion) and (now.family != then.family or now.repeated):
         kept.pop(old.name, None)
+    elif old and not now.one_dispersion:
+        kept["dispersion_coef"] = {INTERCEPT: pilot.rounded(np.log(kept.pop(old.name)))}
+    for predictor, keyword in FURTHER_COEF.items():
+        names = now.further[predictor].names if predictor in now.further else ()
+        if own := {x: y for x, y in kept.pop(keyword, {}).items() if x in names}:
+            kept[keyword] = own
     if then.repeated or now.repeated:
         is_alike = then.repeated and now.repeated and then.groups.keys() == now.groups.keys()
         return kept if is_alike else kept | {"sd": {}, "corr": {}}

@@ -12,7 +12,7 @@ import pandas as pd
 from simstudy.data import columns
 from simstudy.data.design import Design, make_design
 from simstudy.data.expression import Name, Node, arguments_of, split_formula, variables
-from simstudy.data.formula import Formula, parse_formula, with_clusters
+from simstudy.data.formula import Formula, parse_formula, with_clusters, with_further
 from simstudy.data.response import Response, read_response
 from simstudy.data.variables import Coding, Variables
 from simstudy.errors import SimstudyError
@@ -24,6 +24,8 @@ from simstudy.studies.mixed.subsets import read_subset, subset_of
 from simstudy.studies.mixed.tables import Tables
 
 _Y, _TRIALS = "simulated.y", "simulated.trials"
+ZEROS = ("zero_inflation", "hurdle")
+FURTHER = (*ZEROS, "dispersion")
 
 # Every block of a cell codes the same table, so the last few designs are kept.
 _recent: deque[tuple[Any, pd.DataFrame, Design]] = deque(maxlen=16)
@@ -73,9 +75,22 @@ class ModelSpec:
     def own_rows(self, tables: Tables) -> Tables:
         return subset_of(tables, self.subset)[0] if self.subset else tables
 
+    hurdle: str | None = field(default=None, metadata={"added": True})
+    dispersion: str | None = field(default=None, metadata={"added": True})
+
+    @property
+    def further(self) -> dict[str, str]:
+        """The formulas of the other predictors, by their keywords."""
+        return {name: text for name in FURTHER if (text := getattr(self, name)) is not None}
+
     @property
     def distribution(self) -> Family:
-        return family_named(self.family, self.link, zero_inflated=self.zero_inflation is not None)
+        return family_named(
+            self.family,
+            self.link,
+            zero_inflated=self.zero_inflation is not None,
+            hurdle=self.hurdle is not None,
+        )
 
     @property
     def response(self) -> Node:
@@ -83,8 +98,10 @@ class ModelSpec:
 
     @property
     def variables(self) -> list[str]:
-        """Those on the formula's right side, and those of `cluster` and `working`."""
+        """Those on the formulas' right sides, and those of `cluster` and `working`."""
         nodes = [split_formula(self.formula)[1]]
+        if self.further:
+            nodes += [split_formula(own.text)[1] for _, own in self.parsed.further]
         if self.cluster is not None and (term := self.parsed.cluster):
             nodes += [term.group] if term.time is None else [term.group, term.time]
         return list(dict.fromkeys(name for node in nodes for name in variables(node)))
@@ -92,7 +109,8 @@ class ModelSpec:
     @property
     def parsed(self) -> Formula:
         """Enough for its random terms: `.` is not expanded."""
-        return with_clusters(parse_formula(self.formula, [_Y]), self.cluster, self.working)
+        formula = with_further(parse_formula(self.formula, [_Y]), **self.further)
+        return with_clusters(formula, self.cluster, self.working)
 
     def template(self, tables: Tables, pilot: pd.DataFrame | None = None) -> Design:
         """It fixes the levels, centres and knots, and so what each coefficient means.
@@ -116,9 +134,11 @@ class ModelSpec:
                 frame[column] = pd.factorize(frame[column])[0] * len(source) + source.owner
         if pilot is not None:
             frame.loc[np.isnan(self.read_response(source.frame, new=True).y), _Y] = np.nan
-        given = self.family, self.weights, self.link, self.zero_inflation
+        given = self.family, self.weights, self.link
         formula = f"{left} ~ {split_formula(self.formula)[1]}"
-        return make_design(formula, frame, *given, cluster=self.cluster, working=self.working)
+        return make_design(
+            formula, frame, *given, cluster=self.cluster, working=self.working, **self.further
+        )
 
     def with_keywords(self, **changes: Any) -> "ModelSpec":
         return replace(self, **changes)

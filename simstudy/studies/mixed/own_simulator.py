@@ -47,6 +47,8 @@ def mixed_methods(
     link: str | None = None,
     weights: str | None = None,
     zero_inflation: str | None = None,
+    hurdle: str | None = None,
+    dispersion: str | None = None,
     cluster: str | None = None,
     working: str | None = None,
     subset: Mapping[str, object] | None = None,
@@ -73,6 +75,8 @@ def mixed_methods(
         cluster,
         working,
         read_subset(subset),
+        hurdle=hurdle,
+        dispersion=dispersion,
     )
     asked = () if estimands is None else read_estimands(estimands)
     kind = kind_of(model.parsed, model.distribution)

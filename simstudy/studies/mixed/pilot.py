@@ -12,7 +12,8 @@ from simstudy.errors import SimstudyError
 from simstudy.fitting.result import Fit
 from simstudy.models.arrays import SeriesCovariance
 from simstudy.studies.mixed.designs import with_copies
-from simstudy.studies.mixed.model_spec import ModelSpec
+from simstudy.studies.mixed.model_spec import FURTHER, ModelSpec
+from simstudy.studies.mixed.truth import FURTHER_COEF
 
 LOST = "lost in the pilot"  # a column of the design
 _AS_GOOD_AS_INFINITE = 1e12
@@ -47,7 +48,7 @@ def model_of(fit: Fit) -> ModelSpec:
     given = fit._again.keywords
     if not fit.design.nonlinear:
         weights = fit.design.weights_column
-        own = {name: given[name] for name in ("link", "zero_inflation", "cluster", "working")}
+        own = {name: given[name] for name in ("link", "cluster", "working", *FURTHER)}
         return ModelSpec(fit.formula, fit.family, weights=weights, method=fit.method, **own)
     from simstudy.studies.mixed.curve_spec import CurveSpec  # its kernels take long to import
 
@@ -74,8 +75,8 @@ def estimates(fit: Fit) -> dict[str, Any]:
     """As keywords of `mixed_study`."""
     design, parameters = fit.design, fit._parameters
     found: dict[str, Any] = {"sd": {}, "corr": {}}
-    for name, values in ("coef", fit.coef), ("zero_coef", fit.zero_coef):
-        if values is not None:
+    for name in ("coef", *FURTHER_COEF.values()):
+        if (values := getattr(fit, name)) is not None:
             found[name] = dict(zip(values.index, rounded(values.to_numpy()), strict=True))
     if design.repeated and parameters.series:
         return found | series_keywords(design.repeated, parameters.series)
@@ -85,7 +86,7 @@ def estimates(fit: Fit) -> dict[str, Any]:
         found["sd"][factor], corr = _split(root @ root.T)
         if len(root) > 1:
             found["corr"][factor] = corr
-    if known := design.distribution.dispersion:
+    if known := design.one_dispersion:
         with np.errstate(divide="ignore"):
             value = known.reported(np.float64(parameters.dispersion))
         found[known.name] = rounded(value if np.isfinite(value) else _AS_GOOD_AS_INFINITE)

@@ -6,10 +6,11 @@ from typing import Any
 
 from simstudy.errors import SimstudyError
 from simstudy.fitting.fit import fit_quietly
+from simstudy.studies.mixed.model_spec import FURTHER
 from simstudy.studies.mixed.study import mixed_study
 from simstudy.study import Study
 
-_OF_FIT = ("family", "method", "link", "weights", "zero_inflation", "cluster", "working")
+_OF_FIT = ("family", "method", "link", "weights", "cluster", "working", *FURTHER)
 
 
 def from_file(keys: Mapping[str, Any], file: Path) -> Study:

@@ -25,7 +25,7 @@ from simstudy.methods.method import COEFFICIENT
 from simstudy.models.choice import model_for
 from simstudy.studies.mixed import designs, estimands, methods, pilot, words
 from simstudy.studies.mixed.from_pilot import with_pilot
-from simstudy.studies.mixed.model_spec import ModelSpec
+from simstudy.studies.mixed.model_spec import FURTHER, ZEROS, ModelSpec
 from simstudy.studies.mixed.outline import outline
 from simstudy.studies.mixed.replicates import Replicates, Truths
 from simstudy.studies.mixed.simulate import Simulator
@@ -39,7 +39,7 @@ log = logging.getLogger("simstudy")
 
 _OF_MODEL = tuple(each.name for each in fields(ModelSpec))
 _DISPERSIONS = tuple(dict.fromkeys(x.dispersion.name for x in FAMILIES.values() if x.dispersion))
-_OF_TRUTH = ("coef", "sd", "corr", "icc", "zero_coef", "effects", "errors")
+_OF_TRUTH = ("coef", "sd", "corr", "icc", "zero_coef", "dispersion_coef", "effects", "errors")
 _PREDICTED = {
     name + suffix: f"{what} at chosen rows of {where}"
     for name, what in [("w", "the linear predictor"), ("mu", "the mean"), ("y", "a new response")]
@@ -59,12 +59,14 @@ def mixed_study(
     """A study of a mixed model on your own design. docs/own-design.md has the details.
 
     formula: the true model, as for `simstudy.fit`, with its `family`, `link`, `weights`,
-        `zero_inflation` and `method`. Or a pilot fit, linear or not, which gives these, the truth
+        `zero_inflation`, `hurdle`, `dispersion` and `method`.
+        Or a pilot fit, linear or not, which gives these, the truth
         and the design; or a `nonlinear_model`, which has no design. A pilot's parameters
         `clusters` and `size` resize the factor `grow`. Any keyword overrides it, `formula` too.
     design: a DataFrame, a file, a function of the parameters and `rng`, or a mapping such as
         {"clinic": 10, "patient": {"count": 30, "within": "clinic"}}.
-    coef, zero_coef: by the coefficient's name. Each number may be a parameter's name instead.
+    coef, zero_coef, dispersion_coef: by the coefficient's name. Each number may be a parameter's
+        name instead.
     sd, corr, icc: by grouping factor, with a list where it has several effects.
     residual_sd, kappa, phi, shape, precision: the dispersion, as the family calls it.
     effects, errors: their true distributions, such as "skewed" or "t".
@@ -149,7 +151,8 @@ def _analyses(model: ModelSpec, given: Mapping[str, Any]) -> dict[str, ModelSpec
             for x in own
             if x not in _OF_MODEL
         ]
-        fresh: Any = dict.fromkeys(("link", "zero_inflation") if "family" in own else ())
+        fresh: Any = dict.fromkeys(("link", *FURTHER) if "family" in own else ())
+        fresh |= dict.fromkeys(ZEROS if own.keys() & ZEROS else ())
         fresh |= dict.fromkeys(["method"] * bool({"family", "formula"} & own.keys()))
         fresh |= dict.fromkeys(["working"] if "formula" in own else [])
         found[f"{name}."] = model.with_keywords(

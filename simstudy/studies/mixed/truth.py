@@ -18,6 +18,7 @@ from simstudy.studies.mixed.series_truth import series_covariance
 from simstudy.studies.mixed.values import Values, is_list
 
 INTERCEPT = "(Intercept)"
+FURTHER_COEF = {"dispersion": "dispersion_coef", "zeros": "zero_coef"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ class TrueValues:
     zero_coef: Any = None
     effects: str = "normal"
     errors: str = "normal"
+    dispersion_coef: Any = field(default=None, metadata={"added": True})
 
 
 class Truth(NamedTuple):
@@ -65,15 +67,18 @@ def resolve(given: TrueValues, design: Design, values: Values) -> Truth:
     if effects != "normal" and not design.random:
         values.problems.append("effects is for random effects, and the formula has none.")
     if given.zero_coef is not None and "zeros" not in design.further:
-        values.problems.append("zero_coef needs zero_inflation, such as zero_inflation='~ 1'.")
+        values.problems.append("zero_coef needs zero_inflation or hurdle, such as hurdle='~ 1'.")
+    if given.dispersion_coef is not None and "dispersion" not in design.further:
+        values.problems.append("dispersion_coef needs a formula, such as dispersion='~ arm'.")
     before = len(values.problems)
     coef = _named(given.coef, design.names, "coef", "coefficient", values)
     if len(values.problems) > before:  # a remark may say why the coefficients are other ones
         values.problems += design.remarks
     further = {}
-    if zeros := design.further.get("zeros"):
-        further["zeros"] = _named(given.zero_coef, zeros.names, "zero_coef", "coefficient", values)
-    dispersion = _dispersion(given, design, values)
+    for name, own in design.further.items():
+        keyword = FURTHER_COEF[name]
+        further[name] = _named(getattr(given, keyword), own.names, keyword, "coefficient", values)
+    dispersion = _dispersion(given, design, further, values)
     if design.repeated:
         series = series_covariance(given, design.repeated, values)
         return Truth(Parameters(coef, (), series=series), Shapes(effects, errors))
@@ -101,11 +106,21 @@ def _named(
     )
 
 
-def _dispersion(given: TrueValues, design: Design, values: Values) -> float:
+def _dispersion(
+    given: TrueValues, design: Design, further: Mapping[str, np.ndarray], values: Values
+) -> float:
     known = design.distribution.dispersion
     for name in given.dispersion.keys() - {known and known.name}:
         has = f"it has {known.name}" if known else "it has no dispersion"
         values.problems.append(f"The {design.family} family takes no {name}: {has}.")
+    if known and (own := design.further.get("dispersion")):
+        if known.name in given.dispersion:
+            values.problems.append(
+                f"The dispersion has a formula, so give dispersion_coef, for the log of "
+                f"{known.name}, and not {known.name} itself."
+            )
+        typical = np.mean(own.offset + own.X @ further["dispersion"])
+        return float(design.distribution.further_value("dispersion", typical))
     if known is None or design.repeated:
         return 0.0
     if known.name not in given.dispersion:
