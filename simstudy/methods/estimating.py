@@ -24,7 +24,7 @@ from simstudy.study import Interval, Status
 
 _NO_TANGENT = "At the estimates it has no standard error, or it is a ratio that is not above 0."
 _NO_TEST = "The joint test has no p-value: too few degrees of freedom, or its refits failed."
-_FOR_SPREADS = ("profile", "parametric_bootstrap")  # they respect the boundary
+_FOR_SPREADS = ("recommended", "profile", "parametric_bootstrap")  # the best first
 
 
 class AsContrast(NamedTuple):
@@ -59,7 +59,7 @@ def methods_serving(offered: Offered, function: Function, model: Model, fitter: 
     """The default first."""
     names = [x for x in offered.tests if serving(offered.named(x), function, model, fitter)]
     if isinstance(function, Spread):
-        names.sort(key=lambda name: name not in _FOR_SPREADS)
+        return [name for name in dict.fromkeys([*_FOR_SPREADS, *names]) if name in names]
     return names
 
 

@@ -60,8 +60,19 @@ def _likelihood_ratio(analysis: Analysis[Constrained], matrix: NDArray) -> Joint
 
 def _of_spreads(analysis: Analysis[Likelihood], level: float) -> Answers:
     """The limits are those of the full likelihood. The estimate stays the fit's own."""
+    best = analysis.fit(analysis.model.likelihood_fitter(analysis.fitter))
+    return _profiles_of_spreads(analysis, best, level)
+
+
+def _of_spreads_restricted(analysis: Analysis[Likelihood], level: float) -> Answers:
+    restricted = analysis
+    if analysis.fitter != "reml":
+        restricted = Analysis(analysis.model, "reml", analysis.question)
+    return _profiles_of_spreads(restricted, restricted.estimates, level)
+
+
+def _profiles_of_spreads(analysis: Analysis[Likelihood], best: Estimates, level: float) -> Answers:
     model, own = analysis.model, analysis.estimates
-    best = analysis.fit(model.likelihood_fitter(analysis.fitter))
     found = [
         _profile_of_spread(model, best, spread, level, analysis.nulls[:, [place]])
         for place, spread in enumerate(analysis.question.spreads.values())
@@ -96,6 +107,14 @@ def _profile_of_spread(
     return tests._replace(se=tests.df, lower=lower, upper=upper, p_value=tests.p_value * possible)
 
 
+RESTRICTED = Method(
+    "recommended",
+    _of_spreads_restricted,
+    "The interval from the profile of the restricted likelihood.",
+    targets=(SPREAD,),
+    needs=(Likelihood,),
+    when=spread_errors.has_plain_variances,
+)
 PROFILE = Method(
     "profile",
     _profile,
@@ -109,7 +128,7 @@ PROFILE = Method(
         "The profile-likelihood interval, which ends at 0 where the likelihood allows that.",
         targets=(SPREAD,),
         needs=(Likelihood,),
-        when=lambda model, _: not model.design.repeated,
+        when=spread_errors.has_plain_variances,
     ),
     cost=3e-3,
 )

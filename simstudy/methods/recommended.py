@@ -16,6 +16,7 @@ from simstudy.intervals import hypotheses
 from simstudy.intervals.hypotheses import JointTest
 from simstudy.methods.analysis import Analysis
 from simstudy.methods.method import Answers, InCheck, Method
+from simstudy.methods.profile import RESTRICTED
 from simstudy.methods.wald import df_between_within, t_test
 from simstudy.models.abilities import Penalised, PenalisedFit
 from simstudy.models.arrays import times
@@ -79,6 +80,7 @@ TEST = Method(
     needs=(Penalised,),
     in_check=InCheck.ALWAYS,
     jointly=_joint_test,
+    of_spreads=RESTRICTED,
     cost=1e-3,
     revision=2,
 )

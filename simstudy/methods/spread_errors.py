@@ -13,20 +13,28 @@ from simstudy.models.arrays import Parameters
 from simstudy.models.interface import Estimates, Model
 
 _SCALED_UP = 1e6  # variances so large that the responses no longer count in the likelihood
+_NOTHING = 1e-8  # of a variance, in its standard errors
 _STEP = 3e-4  # about the share by which a step changes the variance of a level's mean
 
 
+def has_plain_variances(model: Model, fitter: str = "") -> bool:
+    """Whether they are a free covariance matrix for each random term, and any one dispersion."""
+    return not (model.design.repeated or "dispersion" in model.design.further)
+
+
 def has_errors(model: Model, fitter: str) -> bool:
+    if not has_plain_variances(model):
+        return False
     if isinstance(model, ParameterCovariance):
         return fitter != "pl"
-    return isinstance(model, Likelihood) and model.family.linear and not model.design.repeated
+    return isinstance(model, Likelihood) and model.family.linear
 
 
 def standard_errors(analysis: Analysis) -> NDArray:
     """[sets, spreads]. An SD of 0 has none."""
     is_icc = [bool(each.intercepts) for each in analysis.question.spreads.values()]
     value, se = on_variance_scale(analysis)
-    return np.where(is_icc, se, se / np.where(value > 0, 2 * np.sqrt(value), np.nan))
+    return np.where(is_icc, se, se / np.where(value > _NOTHING * se, 2 * np.sqrt(value), np.nan))
 
 
 def on_variance_scale(analysis: Analysis) -> tuple[NDArray, NDArray]:

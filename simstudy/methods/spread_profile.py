@@ -21,7 +21,7 @@ class Coordinates(NamedTuple):
     """In which a step of 1 is a few standard errors, and the held effect's SD is one coordinate.
 
     axes: for each term, A with roots A T, where T is a lower triangle of coordinates.
-    coef_axes: none for a Gaussian model, which finds its own coefficients.
+    coef_axes: none where the likelihood reads no coefficients.
     """
 
     at: Parameters
@@ -57,7 +57,7 @@ def coordinates_for(model: Likelihood, estimates: Estimates, spread: Spread) -> 
         root = np.sqrt(at.dispersion + np.zeros(sets))[:, None]
         start.append(root.clip(_OFF_THE_BOUNDARY) if known.may_vanish else np.log(root))
     start += at.further.values()
-    p = 0 if family.linear else at.coef.shape[1]
+    p = 0 if family.linear or estimates.fitter == "reml" else at.coef.shape[1]
     coef_axes = 3 * (estimates.coef_cov @ inverse_root(estimates.coef_cov).mT)[..., :p]
     at = at._replace(dispersion=at.dispersion + np.zeros(sets))
     return Coordinates(at, tuple(axes), coef_axes, np.hstack([*start, np.zeros((sets, p))]))

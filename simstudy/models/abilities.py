@@ -32,7 +32,7 @@ class Likelihood(Model[Kernel]):
         """[sets], at parameters with an axis of data sets, as `Estimates.loglik` is at a fit.
 
         A Gaussian model reads no coefficients: it takes those that are best for the variances.
-        Any other has only the likelihood of a `likelihood_fitter`.
+        Nor does any restricted likelihood.
         """
 
 

@@ -11,6 +11,8 @@ from simstudy.models.generalized.conditional import Data
 from simstudy.models.generalized.coordinates import prepare
 from simstudy.models.generalized.layout import Codes, Effects, Groups, Layout, Shape
 from simstudy.models.generalized.likelihood import objective
+from simstudy.models.generalized.restricted import log_volume, penalty_for
+from simstudy.models.generalized.restricted_likelihood import Penalty, restricted_objective
 from simstudy.models.generalized.search import batch_size, joined, numbers_in_a_lane, split_shared
 from simstudy.numerics.compile.data_sets import selected
 from simstudy.numerics.compile.kernel import compiled
@@ -18,31 +20,55 @@ from simstudy.numerics.compile.sizes import padded
 from simstudy.numerics.lanes import iterate_lanes
 
 
-class AtParameters:
-    """It keeps the data as the kernel takes them, and the last modes to start the next from."""
+class _Batch:
+    """It keeps its data as the kernel takes them, and the last modes to start the next from."""
 
-    def __init__(self, model: Arrays, y: NDArray) -> None:
-        self._family, self._layout = model.family, Layout(model)
-        self._size = size = batch_size(self._layout, len(y))
-        self._batches = np.split(np.arange(len(y)), range(size, len(y), size))
-        # A data set that is left alone is done twice, since alone it would need another program.
-        self._sets = [x.repeat(2) if len(x) == 1 < size else x for x in self._batches]
-        with np.errstate(all="ignore"):
-            self._prepared = [prepare(model.of_sets(x), self._layout, y[x]) for x in self._sets]
-        self._data = [split_shared(each.data, size) for each in self._prepared]
-        factors = self._layout.shape.factors
-        zeros = tuple(np.zeros((size, each.width, each.n_levels)) for each in factors)
-        self._modes = [zeros] * len(self._batches)
+    def __init__(
+        self, model: Arrays, layout: Layout, y: NDArray, size: int, restricted: bool
+    ) -> None:
+        self._family, self._layout, self._size = model.family, layout, size
+        self._prepared = prepared = prepare(model, layout, y)
+        self._data = split_shared(prepared.data, size)
+        self._modes = tuple(np.zeros((size, x.width, x.n_levels)) for x in layout.shape.factors)
+        self._constant, self._penalty = prepared.constant, None
+        if restricted:
+            self._modes += (np.zeros((size, model.x.shape[-1], 1)),)
+            self._constant = prepared.constant + log_volume(prepared)
+            self._penalty = penalty_for(model.family, prepared, False, size)
 
     def loglik(self, nodes: int, parameters: Parameters) -> NDArray:
-        family, layout, found = self._family, self._layout, []
-        for place, (sets, prepared) in enumerate(zip(self._sets, self._prepared, strict=True)):
-            point = prepared.coordinates.point(family, layout, selected(parameters, sets))
-            states = np.zeros(self._size), self._modes[place]
-            given = *self._data[place], padded(point, self._size), states, np.int64(len(sets))
-            value, self._modes[place] = _compiled(family, layout.shape, nodes, layout.codes, *given)
-            found.append((prepared.constant - value[: len(sets)])[: len(self._batches[place])])
-        return np.concatenate(found)
+        family, layout = self._family, self._layout
+        point = self._prepared.coordinates.point(family, layout, parameters)
+        shared, own = self._data
+        inputs = own, padded(point, self._size), self._penalty
+        states = np.zeros(self._size), self._modes
+        value, self._modes = _compiled(
+            family, layout.shape, nodes, layout.codes, shared, inputs, states, np.int64(len(point))
+        )
+        return self._constant - value[: len(point)]
+
+
+class AtParameters:
+    """The restricted likelihood reads no coefficients."""
+
+    def __init__(self, model: Arrays, y: NDArray, restricted: bool) -> None:
+        self._count, layout = len(y), Layout(model)
+        size = batch_size(layout, len(y))
+        batches = np.split(np.arange(len(y)), range(size, len(y), size))
+        # A last data set that is left alone is done twice, as in the fit.
+        self._sets = [sets.repeat(2) if len(sets) == 1 < size else sets for sets in batches]
+        self._batches = [
+            _Batch(model.of_sets(x), layout, y[x], size, restricted) for x in self._sets
+        ]
+
+    def loglik(self, nodes: int, parameters: Parameters) -> NDArray:
+        pairs = zip(self._batches, self._sets, strict=True)
+        found = [batch.loglik(nodes, selected(parameters, sets)) for batch, sets in pairs]
+        return np.concatenate(found)[: self._count]
+
+
+State = tuple[Array, Effects]
+Inputs = tuple[Data, Array, Penalty | None]
 
 
 def _values(
@@ -51,23 +77,24 @@ def _values(
     nodes: int,
     codes: Codes,
     shared: Data,
-    own: Data,
-    points: Array,
-    states: tuple[Array, Effects],
+    inputs: Inputs,
+    states: State,
     count: Array,
-) -> tuple[Array, Effects]:
-    def step(
-        state: tuple[Array, Effects], inputs: tuple[Data, Array]
-    ) -> tuple[tuple[Array, Effects], Array]:
-        data = joined(shared, inputs[0])
-        value, _, modes = objective(family, Groups(shape, codes), nodes, data, inputs[1], state[1])
+) -> State:
+    def step(state: State, inputs: Inputs) -> tuple[State, Array]:
+        own, point, penalty = inputs
+        groups, data = Groups(shape, codes), joined(shared, own)
+        if penalty is None:
+            value, _, modes = objective(family, groups, nodes, data, point, state[1])
+        else:
+            variances = point[len(data.x) :]
+            value, _, at = restricted_objective(family, groups, data, penalty, variances, state[1])
+            modes = at.u
         modes = tuple(jnp.where(jnp.isfinite(value), each, 0) for each in modes)
         return (value, modes), jnp.ones(value.shape, bool)
 
-    order, numbers = jnp.arange(len(points)), numbers_in_a_lane(shape, own)
-    return iterate_lanes(
-        step, states, (own, points), order=order, numbers_each=numbers, count=count
-    )
+    order, numbers = jnp.arange(len(states[0])), numbers_in_a_lane(shape, inputs[0])
+    return iterate_lanes(step, states, inputs, order=order, numbers_each=numbers, count=count)
 
 
 _compiled = compiled(_values, "family", "shape", "nodes")

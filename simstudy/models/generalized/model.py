@@ -1,7 +1,8 @@
 """Models of any family but the Gaussian, on the kernel that takes any random terms."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -151,12 +152,13 @@ class GeneralizedMixedModel(
     name = "general_glmm"
 
     @cached_property
-    def _at_parameters(self) -> AtParameters:
-        return AtParameters(self.arrays, np.asarray(self.design.y, float))
+    def _at_parameters(self) -> Callable[[bool], AtParameters]:
+        return cache(partial(AtParameters, self.arrays, np.asarray(self.design.y, float)))
 
     def loglik(self, fitter: str, parameters: Parameters) -> NDArray:
-        assert fitter == self.likelihood_fitter(fitter)
-        return self._at_parameters.loglik(kernel.nodes_for(self.arrays, fitter), parameters)
+        with np.errstate(all="ignore"):
+            at = self._at_parameters(fitter == "reml")
+            return at.loglik(kernel.nodes_for(self.arrays, fitter), parameters)
 
     def has_slopes(self, fitter: str) -> bool:
         return fitter == "reml"

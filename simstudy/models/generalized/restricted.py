@@ -66,9 +66,8 @@ def maximise_restricted(
     which: NDArray,
 ) -> Ended:
     """As `search.maximise`: its coordinates too begin with the coefficients."""
-    centre, precision = prior.of_coefficients(family, prepared)
-    precision = max(with_prior * precision, _AS_GOOD_AS_FLAT)
-    (sets, p), k = centre.shape, start.shape[1] - centre.shape[1]
+    sets, p = prepared.coordinates.origin.shape
+    k = start.shape[1] - p
     effects = [np.zeros((size, each.width, each.n_levels)) for each in layout.shape.factors]
     vector, square = np.zeros((size, p)), np.zeros((size, p, p))
     states = _State._make(
@@ -81,16 +80,25 @@ def maximise_restricted(
         ]
     )
     shared, own = split_shared(prepared.data, size)
-    penalty = Penalty._make([np.full(size, precision), padded(precision * centre, size)])
+    penalty = penalty_for(family, prepared, with_prior, size)
     order, count = padded(which, size), np.int64(len(which))
     found = _compiled(
         family, layout.shape, layout.codes, shared, own, penalty, states, order, count
     )
     ended = _with_coefficients(jax.tree.map(lambda array: np.asarray(array)[:sets], found))
-    # The integral is over the user's coefficients, and not the search's.
-    coordinates = prepared.coordinates
-    volume = np.linalg.slogdet(coordinates.x)[1] + p * np.log(np.sqrt(2 * np.pi) * coordinates.unit)
-    return ended._replace(value=ended.value - volume)
+    return ended._replace(value=ended.value - log_volume(prepared))
+
+
+def penalty_for(family: Family, prepared: Prepared, with_prior: bool, size: int) -> Penalty:
+    centre, precision = prior.of_coefficients(family, prepared)
+    precision = max(with_prior * precision, _AS_GOOD_AS_FLAT)
+    return Penalty._make([np.full(size, precision), padded(precision * centre, size)])
+
+
+def log_volume(prepared: Prepared) -> NDArray:
+    """The integral is over the user's coefficients, and not the search's."""
+    x, unit = prepared.coordinates.x, prepared.coordinates.unit
+    return np.linalg.slogdet(x)[1] + x.shape[-1] * np.log(np.sqrt(2 * np.pi) * unit)
 
 
 def _with_coefficients(state: _State) -> Ended:
