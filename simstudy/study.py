@@ -52,6 +52,8 @@ class Interval(NamedTuple):
     `diagnostics` are stored as further columns, and the summary gives their means.
     `p_value` is of the test that the target is 0, or of an estimand's own hypothesis. With it,
     power counts p-values up to 1 - level.
+    `truth` takes the place of the simulator's, for a method that aims at another value of the
+    target, as a GEE aims at the population-averaged coefficient.
     """
 
     estimate: Any
@@ -62,6 +64,7 @@ class Interval(NamedTuple):
     reasons: Mapping[str, Any] | None = None
     diagnostics: Mapping[str, Any] | None = None
     p_value: Any = None
+    truth: Any = None
 
 
 @dataclass(frozen=True)
@@ -162,6 +165,7 @@ class Study:
     memory: rough peak bytes for one replicate; it bounds batches and refuses huge designs.
     default_methods: the names of those that run when none is named; otherwise all do.
     description, targets: what is simulated, and what each target is, in words for the report.
+    unavailable: for a method that a user may expect but the study lacks, the message that says why.
     note: what a reader must know about the results. It is printed under the summary.
     outline: from a cell's settings, a few sentences on what one data set looks like. A run and a
         plan print them.
@@ -179,6 +183,7 @@ class Study:
     memory: Callable[[Settings], float] | None = None
     note: str = ""
     default_methods: Sequence[str] | None = None
+    unavailable: Mapping[str, str] = field(default_factory=dict)
     description: str = ""
     targets: Mapping[str, str] = field(default_factory=dict)
     outline: Callable[[Settings], str] | None = None

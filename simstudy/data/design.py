@@ -70,6 +70,7 @@ class Design:
     further: by their names in `Predictors`, the other predictors that have columns.
     cluster, times: the columns of `formula.cluster`, the times as the codes of their levels. New
         rows need not have them.
+    first_table: where `data` joins several draws of a random design, the length of the first.
 
     In a design of several data sets, any array of numbers may have a first axis of them.
     """
@@ -99,6 +100,7 @@ class Design:
     all_names: tuple[str, ...] = ()  # with the aliased columns', if there are any
     cluster: Factor | None = None
     times: np.ndarray | None = None
+    first_table: int | None = None
 
     @property
     def family(self) -> str:

@@ -67,7 +67,7 @@ def contrasts_table(answers: Mapping[str, Interval], labels: pd.Index, method: s
     if not answers:
         raise SimstudyError(f"'{method}' cannot serve {listing(labels)} on this design.")
     table = tests_table(list(answers.values()), method).set_axis(list(map(int, answers)))
-    if left_out := labels.delete(table.index).tolist():
+    if left_out := [x for x in labels.delete(table.index) if x != "(Intercept)"]:
         log.warning("'%s' cannot serve %s on this design.", method, listing(left_out))
     return table.reindex(range(len(labels))).set_axis(labels)
 

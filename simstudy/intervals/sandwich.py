@@ -8,6 +8,7 @@ are multiplied by:
          2018), so that the covariance is unbiased if V is right;
     CR3  (I - x M x' V^-1)^-1 (Mancl and DeRouen 2001), which is the jackknife in a linear model.
 
+Fay and Graubard (2001) divide each entry of its score by the root of 1 less a leverage.
 Inside, the coefficients are in coordinates in which M is the identity.
 """
 
@@ -19,13 +20,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.intervals.hypotheses import JointTest, f_test, inverse_root, safe_eigh, wald_f
+from simstudy.models.arrays import times
 from simstudy.models.clustered.covariance import Covariance, Equations
 
 _LONE = 1e-8  # the least of the information that the other clusters must have, in any direction
 _ROUNDING = 1e-9  # of the longest vector, what is left of one that adds nothing to a basis
 _RIDGE = 1e-14
+_MOST_LEVERAGE = 0.75  # Fay and Graubard's bound
 _PRODUCTS = 4  # powers of V in a basis; with serial correlation, the next
-_SERIAL_PRODUCTS = 16
+_SERIAL_PRODUCTS = 12
 _WHOLE_SERIES = 40  # slots, up to which a series needs no basis
 
 
@@ -39,23 +42,28 @@ class _Part(NamedTuple):
     scores: NDArray
 
 
-class _Adjusted(NamedTuple):
-    """CR2's scores of a panel. With V = L L', `x` is L^-1 x and `loadings` is L' A V^-1 x."""
+class _Loadings(NamedTuple):
+    """With V = L L' and the adjustment A, `x` is L^-1 x and `adjusted` is L' A' V^-1 x.
 
-    scores: NDArray  # [sets, clusters, p]
-    x: NDArray  # [sets, clusters, p, rank]
-    loadings: NDArray
+    Each is transposed, [sets, clusters, p, rank], in any orthonormal basis that holds both.
+    """
+
+    x: NDArray
+    adjusted: NDArray
 
 
 class Sandwich:
-    """Of some data sets. Contrasts are [sets or 1, q, p], in the columns of the equations."""
+    """Of some data sets, whose equations are in the columns X @ `whitener`.
 
-    def __init__(self, equations: Sequence[Equations]) -> None:
+    Contrasts are [sets or 1, q, p], in the columns X. A kind is cr0, cr2, cr3 or fay_graubard.
+    """
+
+    def __init__(self, equations: Sequence[Equations], whitener: NDArray) -> None:
         weighted = [each.covariance.solve(each.x) for each in equations]
         pairs = list(zip(weighted, equations, strict=True))
         information = [own @ each.x.mT for own, each in pairs]
-        self._root = inverse_root(np.sum([each.sum(1) for each in information], axis=0))
-        root = self._root[:, None]
+        root = inverse_root(np.sum([each.sum(1) for each in information], axis=0))[:, None]
+        self._to_coefficients = whitener @ root[:, 0].mT
         # The equations of a linearised model are not quite solved at its estimates.
         score = np.sum([_scores(own, each.residuals).sum(1) for own, each in pairs], axis=0)
         step = score[:, None, None] @ root.mT @ root
@@ -65,64 +73,69 @@ class Sandwich:
             informed, scores = root @ informed @ root.mT, _scores(own, residuals)
             self._parts.append(_Part(own, residuals, each.covariance, informed, scores))
 
-    @cached_property
-    def _lone(self) -> list[NDArray]:
-        """For each cluster, the projection on the directions that it alone informs."""
-        found = []
-        for part in self._parts:
-            projection = np.zeros(part.information.shape)
-            suspect = np.einsum("scii->sc", part.information) > 1 - _LONE
-            shares, directions = safe_eigh(part.information[suspect])
-            projection[suspect] = (directions * (shares > 1 - _LONE)[:, None]) @ directions.mT
-            found.append(projection)
-        return found
-
     def rests_on_one_cluster(self, contrasts: NDArray) -> NDArray:
         """[sets, q]: no residual shows the error of such a contrast."""
-        own = contrasts @ self._root.mT
-        lone = np.sum([each.sum(1) for each in self._lone], axis=0)
-        return (own @ lone * own).sum(-1) > _LONE * (own**2).sum(-1)
+        own = contrasts @ self._to_coefficients
+        lone = np.sum([_lone(part).sum(1) for part in self._parts], axis=0)
+        return (own @ lone * own).sum(-1) > _LONE * _squares(own)
 
     @cached_property
-    def _adjusted(self) -> list[_Adjusted]:
+    def _bias_reduced(self) -> list[tuple[NDArray, _Loadings]]:
         return [_bias_reduced(part) for part in self._parts]
 
-    def influence(self, kind: str, contrasts: NDArray) -> NDArray:
-        """[sets, clusters, q], whose cross-product is the contrasts' covariance."""
+    def _multiplier(self, kind: str, part: _Part) -> NDArray:
+        """Each kind but CR2 multiplies a cluster's score by a matrix."""
+        identity = np.eye(part.scores.shape[-1])
         if kind == "cr0":
-            scores = [part.scores for part in self._parts]
-        elif kind == "cr2":
-            scores = [part.scores for part in self._adjusted]
-        else:
-            scores = []
-            for part, lone in zip(self._parts, self._lone, strict=True):
-                others = np.eye(lone.shape[-1]) - part.information + lone
-                scores.append(np.linalg.solve(others, part.scores[..., None])[..., 0])
-        return np.concatenate(scores, axis=1) @ (self._root @ contrasts.mT)
+            return identity
+        if kind == "cr3":
+            return np.linalg.inv(identity - part.information + _lone(part))
+        out = self._to_coefficients[:, None].mT
+        back = np.linalg.inv(out)
+        leverage = np.minimum((back @ part.information * out.mT).sum(-1), _MOST_LEVERAGE)
+        return out / np.sqrt(1 - leverage)[:, :, None] @ back
 
-    def _moments(self, contrasts: NDArray) -> tuple[list[NDArray], NDArray]:
-        """Of CR2's influences if V is right: those of clusters i and j have the covariance
+    def covariance(self, kind: str, contrasts: NDArray) -> NDArray:
+        if kind == "cr2":
+            scores = [own for own, _ in self._bias_reduced]
+        else:
+            scores = [times(self._multiplier(kind, part), part.scores) for part in self._parts]
+        influence = np.concatenate(scores, axis=1) @ (contrasts @ self._to_coefficients).mT
+        return influence.mT @ influence
+
+    def _loadings(self, kind: str) -> list[_Loadings]:
+        if kind == "cr2":
+            return [own for _, own in self._bias_reduced]
+        found = []
+        for part in self._parts:
+            shares, directions = safe_eigh(part.information)
+            x = directions * np.sqrt(shares.clip(0))[:, :, None]
+            found.append(_Loadings(x, self._multiplier(kind, part) @ x))
+        return found
+
+    def _moments(self, kind: str, contrasts: NDArray) -> tuple[list[NDArray], NDArray]:
+        """If V is right, the influences of the clusters i and j have the covariance
 
             [i == j] own_i own_i' - shared_i shared_j'.
 
         `own` is by panel, [sets, clusters, q, rank], and `shared` is [sets, clusters, q, p].
         """
-        turned = (contrasts @ self._root.mT)[:, None]
-        own = [turned @ part.loadings for part in self._adjusted]
-        shared = [each @ part.x.mT for each, part in zip(own, self._adjusted, strict=True)]
+        turned, loadings = (contrasts @ self._to_coefficients)[:, None], self._loadings(kind)
+        own = [turned @ each.adjusted for each in loadings]
+        shared = [first @ each.x.mT for first, each in zip(own, loadings, strict=True)]
         return own, np.concatenate(shared, axis=1)
 
-    def satterthwaite_df(self, contrasts: NDArray) -> NDArray:
-        """[sets, q], for CR2's variance of each contrast."""
-        by_panel, shared = self._moments(contrasts)
+    def satterthwaite_df(self, kind: str, contrasts: NDArray) -> NDArray:
+        """[sets, q], for each contrast's variance."""
+        by_panel, shared = self._moments(kind, contrasts)
         own = np.concatenate([_squares(each) for each in by_panel], axis=1)
         explained, by_contrast = _squares(shared), shared.swapaxes(1, 2)
         across = ((by_contrast.mT @ by_contrast) ** 2).sum((2, 3))
         return (own - explained).sum(1) ** 2 / ((own * (own - 2 * explained)).sum(1) + across)
 
-    def wishart_df(self, contrasts: NDArray) -> NDArray:
-        """[sets], of the Wishart distribution with the total variance of CR2's covariance."""
-        by_panel, shared = self._moments(contrasts)
+    def wishart_df(self, kind: str, contrasts: NDArray) -> NDArray:
+        """[sets], of the Wishart distribution with the total variance of their covariance."""
+        by_panel, shared = self._moments(kind, contrasts)
         own = np.concatenate([each @ each.mT for each in by_panel], axis=1)
         white = inverse_root((own - shared @ shared.mT).sum(1))[:, None]
         own, shared = white @ own @ white.mT, white @ shared
@@ -155,8 +168,20 @@ def _variance(covariance: NDArray) -> NDArray:
     return np.einsum("...ii->...", covariance) ** 2 + (covariance**2).sum((-2, -1))
 
 
-def _bias_reduced(part: _Part) -> _Adjusted:
-    """With V = L L' and F = L' L, A is L (F (I - H) F)^(-1/2) L', for the whitened hat matrix H."""
+def _lone(part: _Part) -> NDArray:
+    """For each cluster, the projection on the directions that it alone informs."""
+    projection = np.zeros(part.information.shape)
+    suspect = np.einsum("scii->sc", part.information) > 1 - _LONE
+    shares, directions = safe_eigh(part.information[suspect])
+    projection[suspect] = (directions * (shares > 1 - _LONE)[:, None]) @ directions.mT
+    return projection
+
+
+def _bias_reduced(part: _Part) -> tuple[NDArray, _Loadings]:
+    """CR2's scores and loadings.
+
+    With V = L L' and F = L' L, A is L (F (I - H) F)^(-1/2) L', for the whitened hat matrix H.
+    """
     weighted, residuals, covariance = _reduced(part)
     lower = _cholesky(covariance)
     x, square = weighted @ lower, lower.mT @ lower
@@ -165,7 +190,7 @@ def _bias_reduced(part: _Part) -> _Adjusted:
     turned = vectors.mT @ square
     informed_by_others = values > _LONE * _squares(turned)
     factor = (x @ vectors) / np.sqrt(np.where(informed_by_others, values, np.inf))[:, :, None]
-    return _Adjusted(_scores(factor, residuals @ lower @ vectors), x, factor @ turned)
+    return _scores(factor, residuals @ lower @ vectors), _Loadings(x, factor @ turned)
 
 
 def _reduced(part: _Part) -> tuple[NDArray, NDArray, NDArray]:

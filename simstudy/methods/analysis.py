@@ -258,7 +258,9 @@ def _joined(parts: Sequence[Interval], sets: Sequence[NDArray]) -> Interval:
         labels = dict.fromkeys(label for each in mappings for label in each or ())
         return {x: filled([(each or {}).get(x) for each in mappings], blank) for x in labels}
 
-    estimate, lower, upper, se, status, reasons, diagnostics, p_value = zip(*parts, strict=True)
+    estimate, lower, upper, se, status, reasons, diagnostics, p_value, truth = zip(
+        *parts, strict=True
+    )
     return Interval(
         filled(estimate, np.nan),
         filled(lower, np.nan),
@@ -268,4 +270,5 @@ def _joined(parts: Sequence[Interval], sets: Sequence[NDArray]) -> Interval:
         by_label(reasons, False),
         by_label(diagnostics, np.nan),
         filled(p_value, np.nan),
+        filled(truth, np.nan),
     )

@@ -11,15 +11,15 @@ from simstudy.data.design import Design
 from simstudy.intervals import hypotheses
 from simstudy.intervals.hypotheses import JointTest, Tests
 from simstudy.intervals.permutation import permutation_test
+from simstudy.intervals.weighted_means import inverse_variances, least_squares
 from simstudy.methods.analysis import Analysis, Question
 from simstudy.methods.method import Answers, InCheck, Method
-from simstudy.methods.robust import cells_of, why_not_by_cluster
+from simstudy.methods.robust import cells_of, one_table, why_not_by_cluster
 from simstudy.models.arrays import times
 from simstudy.models.clustered.clusters import between_columns, clusters_of
-from simstudy.models.clustered.summaries import Summaries, summaries
+from simstudy.models.clustered.summaries import Summaries, noise, summaries
 from simstudy.models.interface import UNDETERMINED, Estimates, Model
 from simstudy.numerics.distinct import distinct_rows
-from simstudy.numerics.whitening import whiteners
 from simstudy.study import Parameter, Status
 
 _ROUNDING = 1e-9
@@ -50,8 +50,10 @@ def _served(design: Design, between: NDArray) -> NDArray:
 def _why_not(model: Model) -> str | None:
     if reason := why_not_by_cluster(model):
         return reason
-    design, clusters = model.design, clusters_of(model.design)
-    served = _served(design, between_columns(design.X, clusters.codes, model.kept))
+    design = one_table(model.design)
+    clusters, every_row = clusters_of(design), np.ones((1, design.n_rows), bool)
+    kept = every_row if model.used is None else model.used
+    served = _served(design, between_columns(design.X, clusters.codes, kept))
     if any(own and term for own, term in zip(served, design.column_terms, strict=True)):
         return None
     return (
@@ -60,44 +62,47 @@ def _why_not(model: Model) -> str | None:
     )
 
 
-def _regression(analysis: Analysis) -> _Regression:
-    return analysis.once_a_fit("cluster summaries", lambda: _regress(analysis))
+def _regression(analysis: Analysis, weighting: str = "equal") -> _Regression:
+    return analysis.once_a_fit(("summaries", weighting), lambda: _regress(analysis, weighting))
 
 
-def _regress(analysis: Analysis) -> _Regression:
+def _adjusting_fit(analysis: Analysis, between: NDArray) -> Estimates:
     """Only covariates that vary within the clusters need the model's own fit."""
-    cells, n, p = cells_of(analysis), len(analysis), len(analysis.model.design.names)
+    if not between.all():
+        return analysis.estimates
+    coef, status = np.zeros((len(analysis), len(between))), np.full(len(analysis), Status.OK)
+    return Estimates("none", coef, coef[:, None] * coef[..., None], coef[:, 0], status, {}, None)
+
+
+def _regress(analysis: Analysis, weighting: str) -> _Regression:
+    cells, family = cells_of(analysis), analysis.model.family
     between = between_columns(cells.design.X, cells.cluster, cells.count > 0)
-    if between.all():
-        status = np.full(n, Status.OK)
-        fit = Estimates("ols", np.zeros((n, p)), np.zeros((n, p, p)), np.zeros(n), status, {}, None)
-    else:
-        fit = analysis.estimates
+    fit = _adjusting_fit(analysis, between)
     adjusted = np.where(between, 0, fit.coef)
-    found = summaries(analysis.model.family, cells, adjusted)
+    found = summaries(family, cells, adjusted)
     x = found.x[..., between]
     if not (between.all() or _has_constant(x, found.present)):
         x = np.concatenate([x, found.present[..., None] + 0 * x[..., :1]], axis=-1)
-    size = found.present.sum(1)
-    white, determined = whiteners(x, found.present)
-    inverse = white @ white.mT / size[:, None, None]
-    solver, df = white @ (x @ white).mT / size[:, None, None], size - x.shape[-1] + np.zeros(n)
-    coef = times(solver, found.value)
-    variance = ((found.value - times(x, coef)) ** 2).sum(1) / df
+    weights = 1.0 * found.present if weighting == "equal" else found.size
+    if weighting == "variance":
+        weights = inverse_variances(
+            x, found.value, found.size, noise(family, cells, adjusted, found)
+        )
+    own = least_squares(x, found.value, weights)
 
     # `place` puts its coefficients among all, and `carried` passes on the error of the adjustment.
-    place = np.eye(p)[:, between] @ np.eye(between.sum(), x.shape[-1])
-    carried = (np.eye(p) - place @ solver @ found.x) * ~between
-    covariance = variance[:, None, None] * (place @ inverse @ place.T)
+    identity = np.eye(len(between))
+    place = identity[:, between] @ np.eye(between.sum(), x.shape[-1])
+    carried = (identity - place @ own.solver @ found.x) * ~between
     estimates = replace(
         fit,
-        coef=adjusted + times(place, coef),
-        coef_cov=covariance + carried @ fit.coef_cov @ carried.mT,
+        coef=adjusted + times(place, own.coef),
+        coef_cov=place @ own.covariance @ place.T + carried @ fit.coef_cov @ carried.mT,
         status=np.where(fit.scored, Status.OK, fit.status),
         reasons={text: applies & ~fit.scored for text, applies in fit.reasons.items()},
     )
-    estimates = estimates.failed_where(~np.broadcast_to(determined, n), UNDETERMINED)
-    return _Regression(found, between, _served(cells.design, between), estimates, df)
+    estimates = estimates.failed_where(fit.scored & ~own.determined, UNDETERMINED)
+    return _Regression(found, between, _served(cells.design, between), estimates, own.df)
 
 
 def _has_constant(x: NDArray, present: NDArray) -> bool:
@@ -115,16 +120,16 @@ def _only(analysis: Analysis, names: list[str]) -> Analysis:
     return analysis.asking(Question(contrasts, nulls=analysis.question.nulls))
 
 
-def _cluster_means(analysis: Analysis, level: float) -> Answers:
-    found, contrasts = _regression(analysis), analysis.question.contrasts
+def _cluster_means(analysis: Analysis, level: float, cluster_weights: str) -> Answers:
+    found, contrasts = _regression(analysis, cluster_weights), analysis.question.contrasts
     own = _only(analysis, [name for name in contrasts if _serves(found, contrasts[name])])
     estimate, se = own.contrasts_at(found.estimates)
     tests = hypotheses.t_tests(estimate, se, found.df[:, None], level, own.nulls)
     return own.tested(tests, found.estimates)
 
 
-def _cluster_means_f(analysis: Analysis, matrix: NDArray) -> JointTest:
-    found = _regression(analysis)
+def _cluster_means_f(analysis: Analysis, matrix: NDArray, cluster_weights: str) -> JointTest:
+    found = _regression(analysis, cluster_weights)
     estimate = times(matrix, found.estimates.coef) * (1 if _serves(found, matrix) else np.nan)
     return hypotheses.wald_f(estimate, matrix @ found.estimates.coef_cov @ matrix.mT, found.df)
 
@@ -162,8 +167,8 @@ def _by_design(found: _Regression, weights: NDArray) -> Iterator[tuple[NDArray, 
     The first column's coefficient is the contrast, and the last is 1. Sorting the clusters lets
     data sets share a design though their treatments were assigned in other orders.
     """
-    value, x, present = found.summaries
-    x, weights = x[..., found.between], weights[:, found.between]
+    value, present = found.summaries.value, found.summaries.present
+    x, weights = found.summaries.x[..., found.between], weights[:, found.between]
     pivot = np.abs(weights[0]).argmax()
     treatment = x[..., pivot] / weights[:, pivot, None]
     others = np.delete(x - treatment[..., None] * weights[:, None], pivot, axis=-1)
@@ -191,6 +196,11 @@ CLUSTER_MEANS = Method(
     _cluster_means,
     "A t test on one summary of each cluster, for a coefficient between clusters.",
     refuses=_why_not,
+    options={
+        "cluster_weights": Parameter(
+            "equal", "of the clusters' summaries", choices=("equal", "size", "variance")
+        )
+    },
     jointly=_cluster_means_f,
     by_delta=False,
     cluster_specific=True,

@@ -35,6 +35,7 @@ REGISTRY: list[Method] = [
     robust.CR0,
     robust.CR2,
     robust.CR3,
+    robust.FAY_GRAUBARD,
     robust.MODEL_BASED,
     cluster_level.CLUSTER_MEANS,
     cluster_level.PERMUTATION,
@@ -134,7 +135,10 @@ def revision(entries: Sequence[Method], kind: type[Model]) -> int:
 def _problems(name: str, value: object, option: Parameter) -> Iterator[str]:
     if value is None and option.default is None:
         return
-    if (option.kind or type(option.default)) is int:
+    if option.choices is not None:
+        if value not in option.choices:
+            yield unknown(name, value, option.choices)
+    elif (option.kind or type(option.default)) is int:
         least, most = option.at_least or 0, option.at_most
         if not (isinstance(value, Integral) and int(value) >= least):
             yield f"{name} must be a whole number of {least} or more, not {value!r}."

@@ -7,12 +7,13 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from simstudy.data.design import Design
 from simstudy.intervals import hypotheses
 from simstudy.intervals.between_within import between_within_df
 from simstudy.intervals.hypotheses import JointTest
 from simstudy.intervals.sandwich import Sandwich, hotelling_f
 from simstudy.methods.analysis import Analysis
-from simstudy.methods.method import Answers, InCheck, Method
+from simstudy.methods.method import Answers, Method
 from simstudy.methods.wald import t_test
 from simstudy.models.abilities import Marginal
 from simstudy.models.arrays import times
@@ -20,11 +21,20 @@ from simstudy.models.clustered.cells import Cells, of_sets
 from simstudy.models.clustered.clusters import why_no_clusters
 from simstudy.models.clustered.linearised import linearised_equations
 from simstudy.models.interface import Model
+from simstudy.study import Parameter
 
 _ONE_CLUSTER = (
     "A coefficient that rests on one cluster alone has no cluster-robust standard error, since "
     "no residual shows its error."
 )
+_OPTIONS = {
+    "robust_df": Parameter(
+        None,
+        "of a cluster-robust test; by default satterthwaite for cr2, and otherwise clusters",
+        kind=str,
+        choices=("clusters", "satterthwaite", "normal"),
+    )
+}
 
 
 def why_not_by_cluster(model: Model) -> str | None:
@@ -32,7 +42,12 @@ def why_not_by_cluster(model: Model) -> str | None:
         return "it is for linear and generalised linear models, and not for a curve."
     if further := list(model.design.further):
         return f"it takes a model of the mean alone, with no formula for the {further[0]}."
-    return why_no_clusters(model.design)
+    return why_no_clusters(one_table(model.design))
+
+
+def one_table(design: Design) -> Design:
+    """The draws of a random design use the same labels for other clusters."""
+    return design if design.first_table is None else design.take(design.rows < design.first_table)
 
 
 def cells_of(analysis: Analysis) -> Cells:
@@ -49,7 +64,7 @@ def _sandwiches(analysis: Analysis) -> list[tuple[NDArray, Sandwich]]:
         pieces = model.equations(estimates)
     else:
         pieces = linearised_equations(model, estimates, cells_of(analysis))
-    return [(sets, Sandwich(equations)) for sets, equations in pieces]
+    return [(sets, Sandwich(equations, cells_of(analysis).whitener)) for sets, equations in pieces]
 
 
 def _each(
@@ -57,21 +72,15 @@ def _each(
 ) -> NDArray:
     """For all the data sets, with so many `axes` of contrasts. It is NaN where the fit failed."""
     found = np.full((len(analysis), *[matrix.shape[1]] * axes), np.nan)
-    contrasts = matrix @ cells_of(analysis).whitener
     for sets, sandwich in analysis.once_a_fit("sandwiches", lambda: _sandwiches(analysis)):
-        found[sets] = work(sandwich, of_sets(contrasts, sets))
+        found[sets] = work(sandwich, of_sets(matrix, sets))
     return found
 
 
 def _covariance(kind: str, analysis: Analysis, matrix: NDArray) -> tuple[NDArray, NDArray]:
     """Of the contrasts; and which of them have none, [sets, q]."""
-
-    def cross_product(sandwich: Sandwich, contrasts: NDArray) -> NDArray:
-        influence = sandwich.influence(kind, contrasts)
-        return influence.mT @ influence
-
     lone = _each(analysis, matrix, Sandwich.rests_on_one_cluster, 1) == 1
-    covariance = _each(analysis, matrix, cross_product, 2)
+    covariance = _each(analysis, matrix, lambda own, x: own.covariance(kind, x), 2)
     return np.where(lone[..., None] | lone[:, None], np.nan, covariance), lone
 
 
@@ -85,62 +94,56 @@ def _cluster_df(analysis: Analysis, matrix: NDArray) -> NDArray:
     return np.minimum(df, most) + np.zeros((len(analysis), 1))
 
 
-def _test(kind: str, analysis: Analysis, level: float) -> Answers:
+def _reference(kind: str, robust_df: str | None) -> str:
+    return robust_df or ("satterthwaite" if kind == "cr2" else "clusters")
+
+
+def _test(kind: str, analysis: Analysis, level: float, robust_df: str | None) -> Answers:
     estimates, matrix = analysis.estimates, analysis.matrix
     covariance, lone = _covariance(kind, analysis, matrix)
-    if kind == "cr2":
-        df = np.where(lone, np.nan, _each(analysis, matrix, Sandwich.satterthwaite_df, 1))
-    else:
+    reference, df = _reference(kind, robust_df), np.array(np.inf)
+    if reference == "satterthwaite":
+        df = _each(analysis, matrix, lambda own, x: own.satterthwaite_df(kind, x), 1)
+    elif reference == "clusters":
         df = _cluster_df(analysis, matrix)
     estimate, se = analysis.contrasts_at(estimates)[0], np.sqrt(np.einsum("sii->si", covariance))
-    tests = hypotheses.t_tests(estimate, se, df, level, analysis.nulls)
-    return {
-        name: answer._replace(reasons={_ONE_CLUSTER: own, **(answer.reasons or {})})
-        for (name, answer), own in zip(
-            analysis.tested(tests, estimates).items(), lone.T, strict=True
-        )
-    }
+    tests = hypotheses.t_tests(estimate, se, np.where(lone, np.nan, df), level, analysis.nulls)
+    answers = analysis.tested(tests, estimates)
+    for (name, answer), own in zip(answers.items(), lone.T, strict=True):
+        answers[name] = answer._replace(reasons={_ONE_CLUSTER: own, **(answer.reasons or {})})
+    return answers
 
 
-def _joint_test(kind: str, analysis: Analysis, matrix: NDArray) -> JointTest:
-    estimate = times(matrix, analysis.estimates.coef)
+def _joint_test(kind: str, analysis: Analysis, matrix: NDArray, robust_df: str | None) -> JointTest:
+    estimate, reference = times(matrix, analysis.estimates.coef), _reference(kind, robust_df)
     covariance = _covariance(kind, analysis, matrix)[0]
-    if kind == "cr2":
-        return hotelling_f(estimate, covariance, _each(analysis, matrix, Sandwich.wishart_df, 0))
-    return hypotheses.wald_f(estimate, covariance, _cluster_df(analysis, matrix).min(1))
+    if reference == "satterthwaite":
+        df = _each(analysis, matrix, lambda own, x: own.wishart_df(kind, x), 0)
+        return hotelling_f(estimate, covariance, df)
+    if reference == "clusters":
+        return hypotheses.wald_f(estimate, covariance, _cluster_df(analysis, matrix).min(1))
+    return hypotheses.wald_f(estimate, covariance, np.inf)
 
 
-def _method(
-    kind: str, description: str, in_check: InCheck, when: Callable[[Model, str], bool] | None = None
-) -> Method:
+def _method(kind: str, error: str) -> Method:
     return Method(
         kind,
         partial(_test, kind),
-        description,
-        when=when,
+        f"A coefficient's t test, with {error}.",
         refuses=why_not_by_cluster,
+        options=_OPTIONS,
         jointly=partial(_joint_test, kind),
-        in_check=in_check,
         cost=4e-4,
     )
 
 
-CR2 = _method(
-    "cr2",
-    "A coefficient's t test, with the bias-reduced cluster-robust error and Satterthwaite's df.",
-    in_check=InCheck.IF_NAMED,
-    when=lambda model, _: not isinstance(model, Marginal),
-)
-CR2_FOR_GEE = replace(CR2, needs=(Marginal,), when=None)
+CR0 = _method("cr0", "the plain cluster-robust error")
+CR3 = _method("cr3", "the cluster-robust error of the jackknife")
+FAY_GRAUBARD = _method("fay_graubard", "Fay and Graubard's cluster-robust error")
+_CR2 = _method("cr2", "the bias-reduced cluster-robust error and Satterthwaite's df")
+CR2 = replace(_CR2, when=lambda model, _: not isinstance(model, Marginal))
+CR2_FOR_GEE = replace(_CR2, needs=(Marginal,))
 """It is a marginal model's default, and so has a place of its own in the registry."""
-CR0 = _method(
-    "cr0", "A coefficient's t test, with the plain cluster-robust error.", InCheck.IF_NAMED
-)
-CR3 = _method(
-    "cr3",
-    "A coefficient's t test, with the cluster-robust error of the jackknife.",
-    InCheck.IF_NAMED,
-)
 
 
 def _model_based(analysis: Analysis[Marginal], level: float) -> Answers:

@@ -18,7 +18,9 @@ def trial(arms, seed=2):
     data["z"] = rng.normal(size=count)[g]
     eta = data.arm / 2 + rng.normal(size=count)[g] / 2
     y, yes = eta + data.x + rng.normal(size=len(g)), rng.binomial(1, special.expit(eta - 2))
-    return data.assign(y=y, yes=yes, years=np.exp(data.x), count=rng.poisson(np.exp(1 + eta + data.x)))
+    return data.assign(
+        y=y, yes=yes, years=np.exp(data.x), count=rng.poisson(np.exp(1 + eta + data.x))
+    )
 
 
 DATA = trial([0] * 4 + [1] * 7)
@@ -58,7 +60,9 @@ def test_the_joint_test_is_the_analysis_of_variance_of_the_means():
     data = trial([0, 1, 2] * 4)
     means = data.groupby(["arm", "g"]).y.mean()
     found = simstudy.fit("y ~ factor(arm)", data, cluster="g").anova(method="cluster_means")
-    assert_allclose(found.iloc[0][["statistic", "p_value"]], stats.f_oneway(*(means[k] for k in range(3))))
+    assert_allclose(
+        found.iloc[0][["statistic", "p_value"]], stats.f_oneway(*(means[k] for k in range(3)))
+    )
 
 
 def enumerated(y, arm, others, null, orders):

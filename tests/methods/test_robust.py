@@ -53,7 +53,8 @@ def test_a_gee_solves_its_equations_and_has_the_literal_sandwiches(working, cova
     assert fit.status == "ok"
     assert (fit.correlation != 0) == (working != "independence")
     assert_allclose(x.T @ np.linalg.solve(covariance, residuals), 0, atol=1e-3)
-    assert_literal(fit, x, residuals, covariance, 1e-4)
+    # Where the variances differ from row to row, CR2's basis is cut short.
+    assert_literal(fit, x, residuals, covariance, 1e-3 if covariate else 1e-6)
 
 
 @pytest.mark.long
@@ -69,7 +70,9 @@ def test_a_linear_mixed_model_has_the_literal_sandwiches(random):
 def test_a_glmm_has_the_literal_sandwiches_of_its_linearisation():
     fit = simstudy.fit("count ~ arm + factor(period) + x + (1 | g)", DATA, "poisson")
     x, mean = fit.design.X, fit.fitted().to_numpy()
-    covariance = np.outer(mean, mean) * dense.of_effects(fit.design, fit._parameters) + np.diag(mean)
+    covariance = np.outer(mean, mean) * dense.of_effects(fit.design, fit._parameters) + np.diag(
+        mean
+    )
     residuals = DATA["count"].to_numpy() - mean + mean * (np.log(mean) - x @ fit.coef)
     assert_literal(fit, x * mean[:, None], residuals, covariance, 5e-4)
 
@@ -113,7 +116,9 @@ def test_units_origins_and_the_order_of_the_rows_change_nothing(working):
         fit = simstudy.fit("y ~ arm + x", data, cluster="g", working=working)
         return fit.confint().loc["x"]
 
-    moved = DATA.assign(y=1e-6 * (DATA.y + 1e6), x=1e3 * (DATA.x + 1e6)).sample(frac=1, random_state=1)
+    moved = DATA.assign(y=1e-6 * (DATA.y + 1e6), x=1e3 * (DATA.x + 1e6)).sample(
+        frac=1, random_state=1
+    )
     assert_allclose(slope(moved) * [1e9, 1e9, 1, 1e9, 1e9, 1], slope(DATA), rtol=1e-4)
 
 
@@ -182,7 +187,9 @@ def test_what_does_not_apply_says_why():
             simulating()
     truth = {"coef": [0, 0], "sd": {"g": 1, "period": 1}, "residual_sd": 1}
     crossed = simstudy.mixed_study("y ~ x + (1|g) + (1|period)", design=DATA, **truth)
-    with pytest.raises(simstudy.SimstudyError, match="a level of 'g' occurs in several of 'period'"):
+    with pytest.raises(
+        simstudy.SimstudyError, match="a level of 'g' occurs in several of 'period'"
+    ):
         simstudy.run(crossed, methods="cr2")
 
 

@@ -235,7 +235,7 @@ class Rows:
         return piece | {
             "target": spread(code, np.int32),
             "unit": np.broadcast_to(np.arange(shape[1], dtype=np.int32), shape),
-            "truth": spread(truth, float),
+            "truth": spread(truth if answer.truth is None else answer.truth, float),
             "status": status,
             "message": message,
             **{name: spread(value, float) for name, value in (answer.diagnostics or {}).items()},
@@ -288,7 +288,9 @@ def numeric_answers(returned: Any, truth: Truth) -> Answers:
                 extra and {name: numeric(value) for name, value in extra.items()}
                 for extra in answer[5:7]
             ]
-            answers[target] = Interval(*map(numeric, answer[:5]), *extras)
+            answers[target] = Interval(
+                *map(numeric, answer[:5]), *extras, truth=numeric(answer.truth)
+            )
     return answers
 
 
@@ -321,7 +323,12 @@ def _layout(truth: Truth, answers: Answers) -> list[Any]:
         (
             target,
             () if isinstance(truth[target], float) else np.shape(truth[target]),
-            (answer.estimate is None, answer.lower is None, answer.se is None),
+            (
+                answer.estimate is None,
+                answer.lower is None,
+                answer.se is None,
+                answer.truth is None,
+            ),
             (
                 answer.status is Status.ERROR,
                 [*(answer.reasons or ())],

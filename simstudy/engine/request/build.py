@@ -263,7 +263,7 @@ def _methods(study: Study, wanted: Any) -> dict[str, Callable[..., Any]]:
         elif isinstance(item, str) and is_reference(item):
             methods.append((name or item.rpartition(":")[2], resolve(item)))
         else:
-            problems.append(unknown("method", item, own))
+            problems.append(study.unavailable.get(str(item)) or unknown("method", item, own))
     raise_problems(problems)
     return distinct_methods(methods)
 

@@ -16,6 +16,7 @@ from simstudy.models.clustered.clusters import clusters_of
 from simstudy.models.interface import Model
 from simstudy.models.structure import elimination_order
 from simstudy.numerics.distinct import places_within
+from simstudy.numerics.runs import Runs
 from simstudy.numerics.whitening import whiteners
 
 _NUMBERS_AT_ONCE = 2**17
@@ -47,25 +48,24 @@ class Cells:
 
     def __init__(self, model: Model) -> None:
         whole = model.design
-        self._model, self._order, self._starts = model, *_arranged(whole)
-        self.design = whole.take(self._order[self._starts])
+        self._y, (self._order, starts) = whole.y, _arranged(whole)
+        self._runs = Runs(starts, whole.n_rows)
+        self.design = whole.take(self._order[starts])
         self.cluster = np.unique(clusters_of(self.design).codes, return_inverse=True)[1]
         self._counts = model.kept & (whole.trials > 0)
         if whole.weights is not None:
             self._counts = self._counts * (
                 whole.weights if whole.counts_rows else whole.weights > 0
             )
-        self.count = self._totals(self._counts.astype(float))
+        self.count = self._totals(self._counts)
 
     def _totals(self, values: NDArray) -> NDArray:
         if (np.diff(self._order) != 1).any():
             values = values.take(self._order, axis=-1)
-        if len(self._starts) == len(self._order):
-            return values
-        return np.add.reduceat(values, self._starts, axis=-1)
+        return self._runs.totals(values)
 
     def _mean_of(self, values: NDArray) -> NDArray:
-        every_row = (self._counts == 1).all()
+        every_row = len(self._counts) == 1 and (self._counts == 1).all()
         totals = self._totals(values if every_row else self._counts * values)
         return totals / np.where(self.count > 0, self.count, 1)
 
@@ -85,16 +85,15 @@ class Cells:
     @cached_property
     def mean(self) -> NDArray:
         """[sets, cells], of the responses for one trial."""
-        return self._mean_of(self._model.design.y) / self.trials
+        return self._mean_of(self._y) / self.trials
 
     @cached_property
     def squares(self) -> NDArray:
         """[sets, cells], of those responses about their cell's mean."""
-        y = self._model.design.y
-        if len(self._starts) == len(self._order):
-            return np.zeros(y.shape)
-        origin = y[:, :1]  # a large mean would take the digits
-        spread = self._mean_of((y - origin) ** 2) - (self.mean * self.trials - origin) ** 2
+        if self._runs.are_rows:
+            return np.zeros(self._y.shape)
+        origin = self._y[:, :1]  # a large mean would take the digits
+        spread = self._mean_of((self._y - origin) ** 2) - (self.mean * self.trials - origin) ** 2
         return self.count * np.maximum(spread, 0) / self.trials**2
 
     def by_cluster(self, values: NDArray) -> NDArray:

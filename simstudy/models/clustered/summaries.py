@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from simstudy.families.family import Family
+from simstudy.families.family import Family, Predictors
 from simstudy.models.arrays import times
 from simstudy.models.clustered.cells import Cells
 
@@ -16,11 +16,16 @@ _SETTLED = 1e-10
 class Summaries(NamedTuple):
     """value: [sets, clusters], and 0 for a cluster that is not `present`.
     x: [sets or 1, clusters, p], each cluster's mean columns.
+    size: [sets or 1, clusters], its rows, trials or weights.
     """
 
     value: NDArray
     x: NDArray
-    present: NDArray
+    size: NDArray
+
+    @property
+    def present(self) -> NDArray:
+        return self.size > 0
 
 
 def summaries(family: Family, cells: Cells, coef: NDArray) -> Summaries:
@@ -50,4 +55,20 @@ def summaries(family: Family, cells: Cells, coef: NDArray) -> Summaries:
             break
         value = np.where(going & present, value + gap, value)
     x = np.stack([mean_of(column) for column in np.moveaxis(design.X, -1, 0)], axis=-1)
-    return Summaries(np.where(present, value, 0), x, present)
+    return Summaries(np.where(present, value, 0), x, size)
+
+
+def noise(family: Family, cells: Cells, coef: NDArray, found: Summaries) -> NDArray:
+    """[sets]: the variance that one row or trial gives a summary, at the mean of all.
+
+    Where the family has a dispersion, it comes from the spread within the clusters.
+    """
+    weights = cells.trials * cells.precision
+    overall = (cells.count * weights * cells.mean).sum(1) / found.size.sum(1)
+    at = Predictors(family.link(overall))
+    if not family.dispersed:
+        return family.variance(at) / family.mean_slope(at) ** 2
+    eta = found.value[:, cells.cluster] + cells.design.offset + times(cells.design.X, coef)
+    squares = cells.squares + cells.count * (cells.mean - family.link.inverse(eta)) ** 2
+    df = cells.count.sum(1) - cells.n_clusters - (coef != 0).sum(1)
+    return (weights * squares).sum(1) / df / family.link.slope(at.eta) ** 2

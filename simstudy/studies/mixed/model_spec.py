@@ -136,9 +136,10 @@ class ModelSpec:
             frame.loc[np.isnan(self.read_response(source.frame, new=True).y), _Y] = np.nan
         given = self.family, self.weights, self.link
         formula = f"{left} ~ {split_formula(self.formula)[1]}"
-        return make_design(
+        design = make_design(
             formula, frame, *given, cluster=self.cluster, working=self.working, **self.further
         )
+        return replace(design, first_table=int(source.sizes[0])) if len(source) > 1 else design
 
     def with_keywords(self, **changes: Any) -> "ModelSpec":
         return replace(self, **changes)
