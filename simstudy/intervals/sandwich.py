@@ -56,14 +56,22 @@ class Sandwich:
     """Of some data sets, whose equations are in the columns X @ `whitener`.
 
     Contrasts are [sets or 1, q, p], in the columns X. A kind is cr0, cr2, cr3 or fay_graubard.
+    model_based: where the equations only approximate the fit, its own covariance. The sandwich is
+        then stretched by as much as M would have to be to equal that.
     """
 
-    def __init__(self, equations: Sequence[Equations], whitener: NDArray) -> None:
+    def __init__(
+        self, equations: Sequence[Equations], whitener: NDArray, model_based: NDArray | None = None
+    ) -> None:
         weighted = [each.covariance.solve(each.x) for each in equations]
         pairs = list(zip(weighted, equations, strict=True))
         information = [own @ each.x.mT for own, each in pairs]
         root = inverse_root(np.sum([each.sum(1) for each in information], axis=0))[:, None]
-        self._to_coefficients = whitener @ root[:, 0].mT
+        self._to_coefficients = self._stretched = whitener @ root[:, 0].mT
+        if model_based is not None:
+            back = np.linalg.inv(self._to_coefficients)
+            values, vectors = safe_eigh(back @ model_based @ back.mT)
+            self._stretched = self._stretched @ (vectors * np.sqrt(values)[:, None]) @ vectors.mT
         # The equations of a linearised model are not quite solved at its estimates.
         score = np.sum([_scores(own, each.residuals).sum(1) for own, each in pairs], axis=0)
         step = score[:, None, None] @ root.mT @ root
@@ -100,7 +108,7 @@ class Sandwich:
             scores = [own for own, _ in self._bias_reduced]
         else:
             scores = [times(self._multiplier(kind, part), part.scores) for part in self._parts]
-        influence = np.concatenate(scores, axis=1) @ (contrasts @ self._to_coefficients).mT
+        influence = np.concatenate(scores, axis=1) @ (contrasts @ self._stretched).mT
         return influence.mT @ influence
 
     def _loadings(self, kind: str) -> list[_Loadings]:
@@ -120,7 +128,7 @@ class Sandwich:
 
         `own` is by panel, [sets, clusters, q, rank], and `shared` is [sets, clusters, q, p].
         """
-        turned, loadings = (contrasts @ self._to_coefficients)[:, None], self._loadings(kind)
+        turned, loadings = (contrasts @ self._stretched)[:, None], self._loadings(kind)
         own = [turned @ each.adjusted for each in loadings]
         shared = [first @ each.x.mT for first, each in zip(own, loadings, strict=True)]
         return own, np.concatenate(shared, axis=1)

@@ -59,12 +59,16 @@ def cells_of(analysis: Analysis) -> Cells:
 
 def _sandwiches(analysis: Analysis) -> list[tuple[NDArray, Sandwich]]:
     """For runs of the data sets that were fitted."""
-    model, estimates = analysis.model, analysis.estimates
+    model, estimates, cells = analysis.model, analysis.estimates, cells_of(analysis)
     if isinstance(model, Marginal):
         pieces = model.equations(estimates)
     else:
-        pieces = linearised_equations(model, estimates, cells_of(analysis))
-    return [(sets, Sandwich(equations, cells_of(analysis).whitener)) for sets, equations in pieces]
+        pieces = linearised_equations(model, estimates, cells)
+    exact = model.family.linear or isinstance(model, Marginal)
+    return [
+        (sets, Sandwich(equations, cells.whitener, None if exact else estimates.coef_cov[sets]))
+        for sets, equations in pieces
+    ]
 
 
 def _each(

@@ -11,7 +11,7 @@ def power(matrix, exponent):
 
 
 def sandwiches(x, residuals, covariance, cluster):
-    """The covariances CR0, CR2 and CR3, and a function from contrasts to CR2's Wishart df."""
+    """Each kind's covariance, and a function from contrasts to its Wishart df."""
     weight = np.linalg.inv(covariance)
     bread = np.linalg.inv(x.T @ weight @ x)
     maker = np.eye(len(x)) - x @ bread @ x.T @ weight
@@ -22,6 +22,10 @@ def sandwiches(x, residuals, covariance, cluster):
         root = np.linalg.cholesky(covariance[block]).T
         middle = root @ (maker @ covariance @ maker.T)[block] @ root.T
         return root.T @ power(middle, -0.5) @ root
+
+    def of_fay_and_graubard(rows, block):
+        leverage = np.diag(x[rows].T @ weight[block] @ x[rows] @ bread).clip(max=0.75)
+        return bread / np.sqrt(1 - leverage) @ x[rows].T @ weight[block] @ maker[rows]
 
     adjustments = {
         "cr0": [np.eye(len(rows)) for rows in members],
@@ -39,8 +43,10 @@ def sandwiches(x, residuals, covariance, cluster):
         for kind, own in adjustments.items()
     }
 
-    def wishart_df(contrasts):
-        own = contrasts @ influence["cr2"]
+    influence["fay_graubard"] = np.array(list(map(of_fay_and_graubard, members, blocks)))
+
+    def wishart_df(contrasts, kind="cr2"):
+        own = contrasts @ influence[kind]
         own = power(np.einsum("isn,nm,itm->st", own, covariance, own, optimize=True), -0.5) @ own
         pairs = np.einsum("isn,jtn->ijst", own @ covariance, own)
         total = np.einsum("ijst,ijts", pairs, pairs) + np.einsum("ijss,ijtt", pairs, pairs)

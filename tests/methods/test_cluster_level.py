@@ -44,6 +44,19 @@ def test_cluster_means_is_students_test_of_means_log_rates_and_log_odds():
     assert_t_test(simstudy.fit("yes ~ arm", DATA, "binomial", cluster="g"), np.log(odds))
 
 
+def test_weights_by_size_and_by_variance_are_those_of_the_analysis_of_variance():
+    means, n = BY_CLUSTER.y.mean().reset_index(), BY_CLUSTER.size().to_numpy()
+    within = ((DATA.y - DATA.groupby("g").y.transform("mean")) ** 2).sum() / (len(DATA) - 11)
+    among = n @ (means.y - DATA.groupby("arm").y.mean()[means.arm].to_numpy()) ** 2 / 9
+    typical = (len(DATA) - sum((own**2).sum() / own.sum() for own in (n[:4], n[4:]))) / 9
+    icc = (among - within) / (among + (typical - 1) * within)
+    assert icc > 0
+    fit = simstudy.fit("y ~ arm", DATA, cluster="g")
+    for name, weights in {"size": n, "variance": n / (1 + (n - 1) * icc)}.items():
+        expected = simstudy.fit("y ~ arm", means.assign(w=weights), weights="w").confint()
+        assert_allclose(fit.confint("cluster_means", cluster_weights=name), expected)
+
+
 def test_a_covariate_within_clusters_is_taken_off_first():
     fit = simstudy.fit("count ~ arm + x", DATA, "poisson", cluster="g", working="exchangeable")
     totals = DATA.assign(expected=np.exp(fit.coef["x"] * DATA.x)).groupby(["arm", "g"]).sum()

@@ -31,10 +31,11 @@ DATA = table()
 
 def assert_literal(fit, x, residuals, covariance, tolerance):
     expected, wishart_df = dense.sandwiches(x, residuals, covariance, DATA.g.to_numpy())
-    for kind in KINDS:
-        assert_allclose(fit.confint(kind)["se"] ** 2, np.diag(expected[kind]), rtol=tolerance)
-    each = [wishart_df(row[None]) for row in np.eye(len(fit.coef))]
-    assert_allclose(fit.confint("cr2")["df"], each, rtol=tolerance)
+    for kind, own in expected.items():
+        found = fit.confint(kind, robust_df="satterthwaite")
+        assert_allclose(found["se"] ** 2, np.diag(own), rtol=tolerance)
+        each = [wishart_df(row[None], kind) for row in np.eye(len(fit.coef))]
+        assert_allclose(found["df"], each, rtol=tolerance)
     term = np.eye(len(fit.coef))[fit.coef.index.str.contains("period")]
     estimate, df = term @ fit.coef, wishart_df(term)
     statistic = estimate @ np.linalg.solve(term @ expected["cr2"] @ term.T, estimate)
@@ -67,14 +68,30 @@ def test_a_linear_mixed_model_has_the_literal_sandwiches(random):
 
 
 @pytest.mark.long
-def test_a_glmm_has_the_literal_sandwiches_of_its_linearisation():
-    fit = simstudy.fit("count ~ arm + factor(period) + x + (1 | g)", DATA, "poisson")
-    x, mean = fit.design.X, fit.fitted().to_numpy()
-    covariance = np.outer(mean, mean) * dense.of_effects(fit.design, fit._parameters) + np.diag(
-        mean
+@pytest.mark.parametrize("random", ["(1 | g)", "(1 | g) + (1 | person)"])
+def test_a_glmms_sandwich_holds_the_clusters_scores_of_laplaces_likelihood(random):
+    fit = simstudy.fit(f"count ~ arm + x + {random}", DATA, "poisson", "laplace")
+    x, effects = fit.design.X, dense.of_effects(fit.design, fit._parameters)
+
+    def loglik(coef, rows):
+        y, prior, b = DATA["count"].to_numpy()[rows], effects[np.ix_(rows, rows)], 0.0 * rows
+        for _ in range(30):
+            mean = np.exp(x[rows] @ coef + b)
+            curvature = np.eye(len(rows)) + mean[:, None] * prior
+            b = prior @ np.linalg.solve(curvature, y - mean + mean * b)
+        joint = y @ np.log(mean) - mean.sum() - b @ (y - mean) / 2
+        return joint - np.linalg.slogdet(curvature)[1] / 2
+
+    coef, steps = fit.coef.to_numpy(), 1e-5 * np.eye(3)
+    members = [np.flatnonzero(DATA.g == g) for g in range(8)]
+    scores = np.array(
+        [[loglik(coef + h, rows) - loglik(coef - h, rows) for h in steps] for rows in members]
     )
-    residuals = DATA["count"].to_numpy() - mean + mean * (np.log(mean) - x @ fit.coef)
-    assert_literal(fit, x * mean[:, None], residuals, covariance, 5e-4)
+    information = x.T @ np.linalg.solve(effects + np.diag(1 / fit.fitted()), x)
+    root = np.linalg.inv(np.linalg.cholesky(information))
+    stretch = dense.power(np.linalg.inv(root).T @ fit.cov.to_numpy() @ np.linalg.inv(root), 0.5)
+    influence = scores / 2e-5 @ root.T @ stretch @ root
+    assert_allclose(fit.confint("cr0")["se"], np.linalg.norm(influence, axis=0), rtol=1e-3)
 
 
 def test_with_equal_clusters_cr2_is_the_t_test_of_their_means():
@@ -94,7 +111,8 @@ def test_cr3_is_the_jackknife_on_the_clusters_less_the_coefficients_between_them
     left = np.array([simstudy.fit("y ~ arm + x", DATA[DATA.g != g]).coef for g in range(8)])
     found = fit.confint("cr3")
     assert_allclose(found["se"] ** 2, ((left - fit.coef.to_numpy()) ** 2).sum(0))
-    assert list(found["df"]) == [6, 6, 7]
+    assert list(found["df"]) == list(fit.confint("cr2", robust_df="clusters")["df"]) == [6, 6, 7]
+    assert_allclose(fit.confint("cr0", robust_df="normal"), fit.confint("wald"), rtol=1e-6)
 
 
 def test_a_fixed_effect_for_each_cluster_leaves_the_slope_alone_with_an_error(caplog):

@@ -53,19 +53,32 @@ class RandomEffects:
             found = found + term.combined(term.products(term.z, vectors), term.z)
         return found
 
-    def solve(self, vectors: NDArray) -> NDArray:
-        """By Woodbury's identity, one term after another."""
-        pending = [
-            each / self.variance[:, :, None] for each in (*(x.z for x in self.terms), vectors)
-        ]
+    @cached_property
+    def _eliminated(self) -> list[tuple[Effects, NDArray]]:
+        """By Woodbury's identity, each term takes u K u' off the inverse. These are u and K."""
+        found: list[tuple[Effects, NDArray]] = []
         for term in self.terms:
-            own, *pending = pending
+            own = self._solved(term.z, found)
             inner = np.eye(own.shape[2]) + term.products(term.z, own)
             inverse = 1 / inner if own.shape[2] == 1 else np.linalg.inv(inner)
-            pending = [
-                each - term.combined(inverse @ term.products(term.z, each), own) for each in pending
-            ]
-        return pending[0]
+            found.append((term._replace(z=own), inverse))
+        return found
+
+    def _solved(self, vectors: NDArray, eliminated: list[tuple[Effects, NDArray]]) -> NDArray:
+        found = vectors / self.variance[:, :, None]
+        for term, inverse in eliminated:
+            found = found - term.combined(inverse @ term.products(term.z, vectors), term.z)
+        return found
+
+    def solve(self, vectors: NDArray) -> NDArray:
+        return self._solved(vectors, self._eliminated)
+
+    def variance_of_effects(self) -> NDArray:
+        """[sets, clusters, slots]: of all that they add to each slot, given the responses."""
+        parts = [
+            (x.z * x.combined(x.scale * inverse, x.z)).sum(2) for x, inverse in self._eliminated
+        ]
+        return self.variance**2 * np.sum(parts, axis=0)
 
 
 @dataclass(frozen=True, eq=False)

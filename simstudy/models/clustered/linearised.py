@@ -1,7 +1,8 @@
 """The estimating equations of a model with independent errors, random effects or a series.
 
 They are exact for a Gaussian model or a GLM. A GLMM's are those of its linearisation at the
-predicted effects.
+predicted effects. Those are modes, whose spread is too small in small clusters, so the residuals
+also get the term that Laplace's approximation adds to the score.
 """
 
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.data.design import Design
+from simstudy.families.family import Family, Predictors
 from simstudy.models.arrays import SeriesCovariance, linear_predictor
 from simstudy.models.clustered.cells import Cells, Panel, local_codes, of_sets
 from simstudy.models.clustered.covariance import (
@@ -25,15 +27,20 @@ from simstudy.models.structure import elimination_order
 from simstudy.numerics.compile.data_sets import selected
 
 LEAST_VARIANCE = 1e-150  # where a fitted probability has rounded to 0 or 1
+_STEP = 1e-3
 _RIDGE = 1e-9  # a series on its boundary is singular
 
 
 class _Linear(NamedTuple):
-    """Of each cell's mean response, [sets, cells]. The variance is that of one of its rows."""
+    """Of each cell's mean response, [sets, cells]. The variance is that of one of its rows.
+
+    skew: the log-likelihood's expected third derivative in eta over its second, where it counts.
+    """
 
     slope: NDArray
     residual: NDArray
     variance: NDArray
+    skew: NDArray | None
 
 
 def linearised_equations(
@@ -45,12 +52,15 @@ def linearised_equations(
         x, found = of_sets(cells.design.X, sets, 2) @ cells.whitener, []
         for panel in cells.panels:
             root_count = np.sqrt(panel.of(of_sets(cells.count, sets))) * panel.real
-            slope, residual, variance = (panel.of(each[sets]) for each in linear)
+            slope, residual, variance = (panel.of(each[sets]) for each in linear[:3])
             slope = (root_count * slope)[:, :, None]
             covariance: Covariance
             if parameters.series is None:
                 roots = [root[sets] for root in parameters.roots]
                 covariance = RandomEffects(variance, _terms(cells, panel, sets, roots, slope))
+                if linear.skew is not None:
+                    spread = covariance.variance_of_effects() / slope[:, :, 0] / root_count
+                    residual = residual - np.nan_to_num(panel.of(linear.skew[sets]) * spread / 2)
             else:
                 series = selected(parameters.series, sets)
                 covariance = _by_subject(cells, panel, sets, series, root_count > 0)
@@ -67,7 +77,17 @@ def _linear(model: Model, estimates: Estimates, cells: Cells) -> _Linear:
     if effects:
         residual += slope * (at.eta - linear_predictor(own.arrays, parameters.coef, None))
     variance = family.variance(at, cells.trials) / (cells.trials**2 * cells.precision)
-    return _Linear(slope, residual, np.maximum(variance, LEAST_VARIANCE))
+    skew = _skew(family, at, cells.trials) if effects and estimates.fitter != "pl" else None
+    return _Linear(slope, residual, np.maximum(variance, LEAST_VARIANCE), skew)
+
+
+def _skew(family: Family, at: Predictors, trials: NDArray) -> NDArray:
+    """It is the slope in eta of log(slope^3 / variance^2)."""
+    above, below = (
+        3 * np.log(family.mean_slope(moved)) - 2 * np.log(family.variance(moved, trials))
+        for moved in (at.with_eta(at.eta + _STEP), at.with_eta(at.eta - _STEP))
+    )
+    return np.nan_to_num((above - below) / (2 * _STEP), posinf=0, neginf=0)
 
 
 def _terms(
