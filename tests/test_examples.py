@@ -12,6 +12,7 @@ CHECKED = {
     "against_yang",
     "few_clusters",
     "keep_it_maximal",
+    "three_analyses",
 }
 
 
@@ -53,6 +54,15 @@ def test_walds_z_rejects_too_often_with_six_clusters(run):
     rates = measure(run("few_clusters")["result"], "type_i_error", ["target", "method"])["estimate"]
     assert rates["arm", "wald"] == pytest.approx(0.16, abs=0.025)
     assert rates["arm", "between_within"] < 0.08
+
+
+def test_of_three_kinds_of_analysis_only_the_plain_sandwich_rejects_far_too_often(run):
+    result = run("three_analyses")["result"]
+    rates = measure(result, "type_i_error", ["method"])["estimate"]
+    assert rates.pop("gee.wald") > 0.09
+    assert rates.between(0.03, 0.07).all()
+    truth = result.records(effect=1.0).groupby("method", observed=True)["truth"].first()
+    assert truth["gee.cr2"] < 0.95 < truth["gee.cluster_means"] == truth["mixed.between_within"]
 
 
 def test_intercepts_alone_reject_too_often_when_slopes_vary(run):

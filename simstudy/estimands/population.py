@@ -33,16 +33,19 @@ class PopulationMean:
         return replace(self, rows=self.rows.of_sets(sets), shares=shares)
 
     def value(self, parameters: Parameters, shapes: Shapes = NORMAL) -> NDArray:
-        if shapes.effects == "normal" or not self.rows.terms:
-            means = _moments(self.rows.family, *_at(self.rows, parameters))[0]
-        else:
-            means = _over_other_effects(self.rows, parameters, shapes.effects)
-        return (self.shares * means).sum(-1)
+        return (self.shares * means_by_row(self.rows, parameters, shapes)).sum(-1)
 
     def tangent(self, parameters: Parameters) -> Tangent:
         means, slopes = _slopes(self.rows, parameters)
         parts = [((self.shares * slope)[:, None] @ columns)[:, 0] for slope, columns in slopes]
         return Tangent((self.shares * means).sum(-1), np.hstack(parts))
+
+
+def means_by_row(rows: Arrays, parameters: Parameters, shapes: Shapes) -> NDArray:
+    """[sets, rows]."""
+    if shapes.effects == "normal" or not rows.terms:
+        return _moments(rows.family, *_at(rows, parameters))[0]
+    return _over_other_effects(rows, parameters, shapes.effects)
 
 
 def tangents_by_row(rows: Arrays, parameters: Parameters) -> Tangent:

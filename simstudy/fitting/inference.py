@@ -87,15 +87,20 @@ def tests_table(answers: Sequence[Interval], method: str) -> pd.DataFrame:
     return pd.DataFrame(np.array(rows, float), columns=list(Tests._fields))
 
 
-def terms_table(analysis: Analysis, entry: Method, keys: np.ndarray) -> pd.DataFrame:
+def terms_table(
+    analysis: Analysis, entry: Method, keys: np.ndarray, options: Mapping[str, object]
+) -> pd.DataFrame:
     design, covariance = analysis.model.design, analysis.estimates.coef_cov
     matrices = {
         term_name(term): joint_test_of([term], design).matrix(covariance)
         for term in dict.fromkeys(filter(None, design.column_terms))
     }
-    tests = [analysis.joint_test(entry, matrix, keys, {}) for matrix in matrices.values()]
-    if any(np.isnan(test.statistic).all() for test in tests):
+    tests = [analysis.joint_test(entry, matrix, keys, options) for matrix in matrices.values()]
+    lacking = [name for name, x in zip(matrices, tests, strict=True) if np.isnan(x.statistic).all()]
+    if lacking and entry.refuses is None:
         raise SimstudyError(f"'{entry.name}' needs the model refitted, and that did not converge.")
+    if lacking:
+        log.warning("'%s' cannot test %s with these clusters.", entry.name, listing(lacking))
     return pd.DataFrame(
         [(test.statistic[0], test.num_df, test.df[0], test.p_value[0]) for test in tests],
         index=pd.Index(list(matrices), name="term"),

@@ -22,7 +22,7 @@ from simstudy.methods.analysis import Analysis, Question
 from simstudy.methods.estimating import estimated, level_problems
 from simstudy.methods.method import Method
 from simstudy.methods.quantity import TARGETS, Quantity
-from simstudy.methods.registry import offered, refusal
+from simstudy.methods.registry import offered, refusals
 from simstudy.models.arrays import Parameters
 from simstudy.models.interface import Estimates, Model
 from simstudy.numerics import threefry
@@ -218,15 +218,22 @@ class Fit:
         return pd.DataFrame(y.T, self._index).rename_axis(columns="draw")
 
     def confint(
-        self, method: str | None = None, level: float = 0.95, *, seed: int = 1, bootstrap: int = 999
+        self,
+        method: str | None = None,
+        level: float = 0.95,
+        *,
+        seed: int = 1,
+        bootstrap: int = 999,
+        **options: object,
     ) -> pd.DataFrame:
         """For each coefficient: estimate, se, df, lower, upper, and the p_value of its being 0.
 
         method: one of `tests`. `seed` and `bootstrap` are for "parametric_bootstrap".
+        options: of the method, such as `robust_df`, `cluster_weights` or `permutations`.
         """
         names = list(self.coef.index)
         each = pd.DataFrame(np.eye(len(names)), names, names)
-        return self._tested(each, method, level, seed, bootstrap)
+        return self._tested(each, method, level, seed, bootstrap, options)
 
     def contrast(
         self,
@@ -236,13 +243,14 @@ class Fit:
         *,
         seed: int = 1,
         bootstrap: int = 999,
+        **options: object,
     ) -> pd.DataFrame:
         """As `confint`, for a weighted sum of coefficients such as {"armB": 1, "armB:time": 4}.
 
         For several, give {label: weights}, or a DataFrame with a row for each.
         """
         return self._tested(
-            inference.weights_of(self.design, weights), method, level, seed, bootstrap
+            inference.weights_of(self.design, weights), method, level, seed, bootstrap, options
         )
 
     def estimate(
@@ -253,6 +261,7 @@ class Fit:
         *,
         seed: int = 1,
         bootstrap: int = 999,
+        **options: object,
     ) -> pd.DataFrame:
         """As `confint`, for {name: estimand}. docs/estimands.md has the vocabulary.
 
@@ -260,11 +269,10 @@ class Fit:
         estimand's own hypothesis. Without `method`, each gets the first of `tests` that serves it.
         """
         read = read_estimands(estimands)
-        self._check_test_settings(level, seed, bootstrap)
+        settings = self._test_settings(level, seed, bootstrap, options)
         raise_problems(level_problems([each.hypothesis for each in read], level))
         self._choose_test(method, self.tests)
         analysis, keys = self._analysis(Question()), threefry.from_seed(int(seed))
-        settings = {"level": float(level), "bootstrap": int(bootstrap), "seed": int(seed)}
 
         def estimate(name: str, functions: Mapping[str, Function]) -> dict[str, Interval]:
             entries = self._methods.named(name)
@@ -274,35 +282,47 @@ class Fit:
         table.attrs["level"] = level
         return table
 
-    def _check_test_settings(self, level: float, seed: int, bootstrap: int) -> None:
+    def _test_settings(
+        self, level: float, seed: int, bootstrap: int, options: Mapping[str, object]
+    ) -> dict[str, object]:
         self._choose(None, None, level)
         raise_problems([*whole_number("seed", seed, 0), *whole_number("bootstrap", bootstrap, 1)])
         if bootstrap > 999:
             raise_problems(self._methods.option_problems({"bootstrap": bootstrap}))
+        raise_problems(self._methods.option_problems(options))
+        return {**options, "level": float(level), "bootstrap": int(bootstrap), "seed": int(seed)}
 
     def _tested(
-        self, weights: pd.DataFrame, method: str | None, level: float, seed: int, bootstrap: int
+        self,
+        weights: pd.DataFrame,
+        method: str | None,
+        level: float,
+        seed: int,
+        bootstrap: int,
+        options: Mapping[str, object],
     ) -> pd.DataFrame:
-        self._check_test_settings(level, seed, bootstrap)
+        settings = self._test_settings(level, seed, bootstrap, options)
         method = self._choose_test(method, self.tests)
         contrasts = {str(place): row for place, row in enumerate(weights.to_numpy())}
-        settings = {"level": float(level), "bootstrap": int(bootstrap)}
         answers = self._answer(self._analysis(Question(contrasts)), method, seed, settings)
         table = inference.contrasts_table(answers, weights.index, method)
         table.attrs = {"method": method, "level": level}
         return table
 
-    def anova(self, other: "Fit | None" = None, *, method: str | None = None) -> pd.DataFrame:
+    def anova(
+        self, other: "Fit | None" = None, *, method: str | None = None, **options: object
+    ) -> pd.DataFrame:
         """A type II F test for each fixed term, or the likelihood-ratio test against a nested fit.
 
         A fit by REML is first fitted again by maximum likelihood for that comparison.
         """
+        raise_problems(self._methods.option_problems(options))
         if other is None:
             joint = {x.name: x for x in self._methods.entries if x.jointly}
             method = self._choose_test(method, tuple(joint))
             self._require_converged()
             analysis = self._analysis(Question())
-            table = inference.terms_table(analysis, joint[method], threefry.from_seed(1))
+            table = inference.terms_table(analysis, joint[method], threefry.from_seed(1), options)
             table.attrs = {"method": method}
             return table
         if method is not None:
@@ -336,7 +356,8 @@ class Fit:
 
     def _choose_test(self, method: str | None, tests: tuple[str, ...]) -> str:
         if method is not None and method not in tests:
-            problem = refusal(method, self._model) or unknown("test for this fit", method, tests)
+            cause = refusals(self._model).get(method)
+            problem = cause or unknown("test for this fit", method, tests)
             if method == "satterthwaite" and self.design.random and "reml" in self._model.fitters:
                 problem += " For 'satterthwaite', fit the model with method='reml'."
             raise SimstudyError(problem)

@@ -114,10 +114,10 @@ def offered(model: Model, fitter: str) -> Offered:
     return Offered([entry for entry in REGISTRY if entry.serves(model, fitter)])
 
 
-def refusal(name: str, model: Model) -> str | None:
-    """Why the method of this name does not serve the model, where it can say."""
-    causes = (entry.refuses(model) for entry in REGISTRY if entry.name == name and entry.refuses)
-    return next((f"{name} does not apply: {cause}" for cause in causes if cause), None)
+def refusals(model: Model) -> dict[str, str]:
+    """By name, why a method does not serve the model, where it can say."""
+    causes = {entry.name: entry.refuses(model) for entry in REGISTRY if entry.refuses}
+    return {name: f"{name} does not apply: {cause}" for name, cause in causes.items() if cause}
 
 
 def offered_to_kind(kind: type[Model]) -> Offered:

@@ -104,6 +104,13 @@ def _as_interval(answer: Any) -> Interval:
     return answer
 
 
+def _truth_of(answer: Interval, simulated: Any) -> Any:
+    """The method's own, if it has one: for all replicates, for each, or for each unit."""
+    if answer.truth is None:
+        return simulated
+    return np.broadcast_to(np.transpose(answer.truth), np.shape(simulated)[::-1]).T
+
+
 def misshapen(target: str, shape: tuple[int, ...], truth_shape: tuple[int, ...]) -> SimstudyError:
     return SimstudyError(
         f"The answer for '{target}' has shape {shape}, but its truth has shape {truth_shape}."
@@ -134,6 +141,8 @@ class Rows:
         """Answers whose arrays all start with an axis of replicates."""
         self._stack_waiting()
         count = len(next(iter(truth.values())))
+        if any(answer.truth is not None for answer in answers.values()):
+            truth = {target: _truth_of(answers[target], truth[target]) for target in answers}
         if self._hypotheses:
             truth, answers = decided(self._hypotheses, truth, answers, self._level)
         self._add_decided(first, count, truth, answers)
@@ -235,7 +244,7 @@ class Rows:
         return piece | {
             "target": spread(code, np.int32),
             "unit": np.broadcast_to(np.arange(shape[1], dtype=np.int32), shape),
-            "truth": spread(truth if answer.truth is None else answer.truth, float),
+            "truth": spread(truth, float),
             "status": status,
             "message": message,
             **{name: spread(value, float) for name, value in (answer.diagnostics or {}).items()},

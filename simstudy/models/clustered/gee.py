@@ -171,6 +171,16 @@ def solve(family: Family, working: str, panels: Sequence[Data], dispersion: NDAr
     return found
 
 
+def fitted_to_means(
+    family: Family, x: NDArray, offset: NDArray, count: NDArray, mean: NDArray, dispersion: NDArray
+) -> NDArray:
+    """The coefficients under independence, for one design whose rows have these means."""
+    zeros, ones = np.zeros(len(x)), np.ones(len(x))
+    rows = x.T, offset, count, mean, ones, ones, ones, zeros
+    found = solve(family, "independence", [Data(*(each[None, None] for each in rows))], dispersion)
+    return np.where(found.converged[0], found.coef[0], np.nan)
+
+
 def _total(values: Sequence[NDArray]) -> NDArray:
     """Over all the cells of each data set."""
     return np.sum([each.reshape(len(each), -1).sum(1) for each in values], axis=0)

@@ -18,6 +18,7 @@ from simstudy.models.interface import Model
 from simstudy.studies.mixed import estimands
 from simstudy.studies.mixed.at import first_factor, levels_in_data
 from simstudy.studies.mixed.batches import SCALES, batches, takes_same_response
+from simstudy.studies.mixed.marginal import with_averaged_truths
 from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.replicates import Replicates
 from simstudy.studies.mixed.tables import ranks
@@ -34,6 +35,8 @@ def methods_for(template: Design, method: str | None) -> Offered:
 
 def usual_tests(known: Offered) -> list[str]:
     """Those that run when none is named: Wald's, and a t test."""
+    if "model_based" in known.tests:
+        return ["wald", "cr2"]
     return ["wald", "satterthwaite" if "satterthwaite" in known.tests else "between_within"]
 
 
@@ -71,6 +74,7 @@ def answer(
     functions = estimands.functions_for(data, template, wanted)
     taken = {estimand.name for estimand in data.estimands}
     wanted = [name for name in wanted if name not in taken]
+    whole = data
     if subset := model.subset:
         data = data.once(subset, partial(data.within, subset))
     tests = any(COEFFICIENT in entry.targets for entry in entries)
@@ -103,6 +107,9 @@ def answer(
         parts = data.once((model, singly, *contrasts, None, *targets), arranged)
         answers = [answered(*part) for part in parts]
     found = joined(answers, [sets for sets, _ in parts])
+    same_link = model.distribution.link == data.model.distribution.link
+    if model.cluster and not (same_link and any(entry.cluster_specific for entry in entries)):
+        found = with_averaged_truths(found, whole, model)
     for name in targets.keys() & found.keys() if targets and data.effects is not None else ():
         noted = data.once("properties", lambda: _properties(data))[targets[name].endswith("_new")]
         found[name] = found[name]._replace(diagnostics={**(found[name].diagnostics or {}), **noted})

@@ -19,8 +19,8 @@ from simstudy.hypothesis import Hypotheses
 from simstudy.methods.analysis import joined
 from simstudy.methods.estimating import level_problems, require_served
 from simstudy.methods.method import Answers
-from simstudy.methods.registry import offered_to_kind
-from simstudy.models.choice import kind_of
+from simstudy.methods.registry import offered_to_kind, refusals
+from simstudy.models.choice import kind_of, model_for
 from simstudy.models.interface import Model
 from simstudy.studies.mixed import methods as steps
 from simstudy.studies.mixed.at import At
@@ -139,7 +139,8 @@ def _answer(
     for sets, block in blocks:
         template = model.template(block.sample)
         if method not in (known := steps.methods_for(template, model.method).names):
-            raise SimstudyError(unknown(f"method for '{model.formula}'", method, known))
+            cause = refusals(model_for(template)).get(method)
+            raise SimstudyError(cause or unknown(f"method for '{model.formula}'", method, known))
         if asked:
             _require_served(block, method)
         answers.append(steps.answer(block, model, method, truth, keys[sets], settings))

@@ -17,6 +17,7 @@ from simstudy.studies.mixed.at import At
 from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.subsets import subset_of
 from simstudy.studies.mixed.tables import Tables
+from simstudy.studies.mixed.truth import Truth
 
 
 class ToPredict(NamedTuple):
@@ -49,6 +50,7 @@ class Replicates:
     seen: np.ndarray
     to_predict: Callable[[], ToPredict] = ToPredict
     estimands: tuple[Estimand, ...] = ()
+    truth: Truth | None = None
     _worked_out: dict[Any, Any] = field(default_factory=dict, init=False)
     _lock: Any = field(default_factory=threading.RLock, init=False)
 

@@ -126,7 +126,7 @@ class Simulator:
         for name, value in zip(template.names, truth.parameters.coef, strict=True):
             found[name] = np.full(len(keys), value)
         asked, arrays = self.estimands_at(values), (y, trials, seen, lambda: predicted()[0])
-        data = Replicates(self.model, tables, sample, self.pilot, targets, *arrays, asked)
+        data = Replicates(self.model, tables, sample, self.pilot, targets, *arrays, asked, truth)
         if asked:
             found = estimands.truths(data, template, truth)
         found |= {name: partial(truth_of, what) for name, what in targets.items()}

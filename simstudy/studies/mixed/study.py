@@ -22,6 +22,7 @@ from simstudy.families import FAMILIES
 from simstudy.fitting.result import Fit
 from simstudy.hypothesis import Hypotheses
 from simstudy.methods.method import COEFFICIENT
+from simstudy.methods.registry import refusals
 from simstudy.models.choice import model_for
 from simstudy.studies.mixed import designs, estimands, methods, pilot, words
 from simstudy.studies.mixed.from_pilot import with_pilot
@@ -259,6 +260,11 @@ def _study(
         for_plans=ForPlans(wording, freed),
         outline=lambda settings: outline(simulator, of_cell(settings)),
         default_methods=defaults,
+        unavailable={
+            prefix + name: prefix + cause
+            for prefix, template in templates.items()
+            for name, cause in refusals(model_for(template)).items()
+        },
         description=words.description(simulator, truth, analyses, values),
         note=words.note(simulator.model, analyses, [truth, *templates.values()]),
         targets=(

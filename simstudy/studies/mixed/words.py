@@ -1,11 +1,12 @@
 """What a mixed study says about itself, in its summary and its report."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 
 from simstudy.data.columns import listing
 from simstudy.data.design import Design
 from simstudy.models.choice import model_for
 from simstudy.studies.mixed.assumptions import assumptions, model_text
+from simstudy.studies.mixed.marginal import is_averaged
 from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.outline import counts, outline
 from simstudy.studies.mixed.simulate import Simulator
@@ -15,6 +16,7 @@ from simstudy.study import Wording
 _FITTERS = {
     "reml": "restricted maximum likelihood",
     "ml": "maximum likelihood",
+    "gee": "generalised estimating equations",
     "laplace": "maximum likelihood with Laplace's approximation",
     "quadrature": "maximum likelihood with adaptive quadrature",
 }
@@ -50,10 +52,21 @@ def wording(
     )
 
 
-def note(truth: ModelSpec, analyses: Mapping[str, ModelSpec], designs: Iterable[Design]) -> str:
-    """What a reader could misread: the formulas' remarks, and coefficients on another scale."""
+def note(truth: ModelSpec, analyses: Mapping[str, ModelSpec], designs: Sequence[Design]) -> str:
+    """What a reader could misread: the formulas' remarks, and coefficients on another scale.
+
+    The true model's design comes first.
+    """
     remarks = dict.fromkeys(remark for design in designs for remark in design.remarks)
-    return " ".join(filter(None, [*remarks, _on_other_scales(truth, analyses)]))
+    averaged = [prefix for prefix, x in analyses.items() if is_averaged(truth, x, designs[0])]
+    others = {prefix: x for prefix, x in analyses.items() if prefix not in averaged}
+    if averaged:
+        names = listing(prefix[:-1] or "the GEE" for prefix in averaged)
+        remarks[
+            f"The coefficients of {names} are scored against the population-averaged truth. On the "
+            "true link, cluster_means and permutation keep the truth within a cluster."
+        ] = None
+    return " ".join(filter(None, [*remarks, _on_other_scales(truth, others)]))
 
 
 def _on_other_scales(truth: ModelSpec, analyses: Mapping[str, ModelSpec]) -> str:
