@@ -43,6 +43,7 @@ def check(
     zero_inflation: str | None = None,
     hurdle: str | None = None,
     dispersion: str | None = None,
+    cluster: str | None = None,
     methods: Sequence[str] | None = None,
     slow: bool = False,
     replicates: int = 1000,
@@ -65,7 +66,7 @@ def check(
     out: a store to keep and to resume. Without it nothing stays on disk.
     """
     keywords = {"link": link, "weights": weights, "zero_inflation": zero_inflation}
-    keywords |= {"hurdle": hurdle, "dispersion": dispersion}
+    keywords |= {"hurdle": hurdle, "dispersion": dispersion, "cluster": cluster}
     fit = _fitted(model, data, family, method, keywords)
     fit._choose(None, None, level)
     raise_problems(

@@ -8,6 +8,7 @@ from simstudy.analysis.digits import with_error
 from simstudy.analysis.text_rows import aligned
 from simstudy.analysis.verdict import FAILS, HOLDS, NEARLY, UNDECIDED, Verdict, judge
 from simstudy.analysis.words import listed, wrapped
+from simstudy.checking import robust
 from simstudy.checking.on_real_data import RealData
 from simstudy.checking.simulation import OwnDesign
 from simstudy.engine.request.build import first_line, study_methods
@@ -28,6 +29,7 @@ class Check:
     verdicts: a row for each target and method, with its lowest coverage over the variances.
     best: for each target, the sharpest method that holds the level, or None if none does. For a
         coefficient it is the one that covers best, since a z test is always the narrowest.
+    robust: if the data reject the random part, for each coefficient a test that does without it.
     held_out, held_out_rows: a row for each method, with its coverage, width and interval score on
         the left-out groups, and on left-out rows of known groups.
     held_out_by: the same within thirds of the fitted value and of each covariate.
@@ -60,6 +62,7 @@ class Check:
             verdict.target: verdict.sharpest if verdict.sharpest in verdict.named(HOLDS) else None
             for verdict in self._predictions
         } | {verdict.target: _safest(verdict) for verdict in self._coefficients}
+        self.robust = robust.robust_tests(real, self._coefficients)
 
     def summary(self) -> pd.DataFrame:
         """Every measure of the simulation, laid out as the summary of a run."""
@@ -84,7 +87,7 @@ class Check:
 
     def __repr__(self) -> str:
         more = "For every table, print details() in Python, or add --details to the command."
-        brief = self._real.in_brief()
+        brief = [*self._real.in_brief(), wrapped(robust.in_words(self.robust))]
         return _text([self._introduction(), *brief, self._in_short(), self._on_failures(), [more]])
 
     def details(self) -> str:
@@ -93,6 +96,7 @@ class Check:
             [
                 self._introduction(),
                 *self._real.in_full(),
+                wrapped(robust.in_words(self.robust)),
                 self._on_simulation(),
                 *map(self._on_target, self._predictions),
                 self._on_coefficients(),
@@ -167,13 +171,20 @@ class Check:
         if not self._coefficients:
             return
         yield f"{100 * self._level:g}% intervals for coefficients: the lowest coverage and verdict"
-        methods = [x for x in self._design.methods if x in set(self._coefficients[0].cells.method)]
-        rows = [["", *methods]]
-        for verdict in self._coefficients:
-            own = verdict.methods.set_index("method").loc[methods].to_dict("records")
-            shown = [f"{with_error(x['lowest'], x['lowest_mcse'])} {x['verdict']}" for x in own]
-            rows.append([verdict.target, *shown])
-        yield from (f"  {line}" for line in aligned(rows, labels=len(rows[0])))
+        shown = [
+            {
+                x["method"]: f"{with_error(x['lowest'], x['lowest_mcse'])} {x['verdict']}"
+                for x in verdict.methods.to_dict("records")
+            }
+            for verdict in self._coefficients
+        ]
+        tried = [x for x in self._design.methods if any(x in own for own in shown)]
+        for is_robust in False, True:
+            if methods := [x for x in tried if (x in robust.ROBUST) is is_robust]:
+                rows = [["", *methods]]
+                for verdict, own in zip(self._coefficients, shown, strict=True):
+                    rows.append([verdict.target, *(own.get(x, "") for x in methods)])
+                yield from (f"  {line}" for line in aligned(rows, labels=len(rows[0])))
 
     def _on_failures(self) -> Iterator[str]:
         failed = self._messages[self._messages["status"].isin(["error", "not_converged"])]
@@ -229,7 +240,13 @@ def _text(paragraphs: Iterable[Iterable[str]]) -> str:
 
 
 def _safest(verdict: Verdict) -> str | None:
-    """Where two cover alike, the later one, since Wald's comes first."""
-    holding = verdict.cells[verdict.cells["method"].isin(verdict.named(HOLDS))]
+    """Where two cover alike, the later one, since Wald's comes first.
+
+    If the model is true, a robust test is needed only where no other may hold.
+    """
+    names = [x for x in verdict.named(HOLDS) if x not in robust.ROBUST]
+    if not names and set(verdict.named(UNDECIDED)) <= set(robust.ROBUST):
+        return next((x for x in robust.ROBUST if x in verdict.named(HOLDS)), None)
+    holding = verdict.cells[verdict.cells["method"].isin(names)]
     coverage = holding.groupby("method", sort=False)["coverage"].mean().clip(upper=verdict.level)
     return str(coverage[::-1].idxmax()) if len(coverage) else None

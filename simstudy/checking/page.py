@@ -6,7 +6,7 @@ from typing import Any
 
 from simstudy.analysis.findings_file import Findings, Section, save_findings
 from simstudy.analysis.words import percent
-from simstudy.checking import charts
+from simstudy.checking import charts, robust
 from simstudy.checking.findings import Check
 from simstudy.checking.on_real_data import CONFORMAL, RealData
 from simstudy.engine.store.folder import Store
@@ -28,7 +28,7 @@ def save_page(check: Check, out: str | os.PathLike[str], command: str) -> None:
     findings = Findings(
         f"Check of {fit.formula} ({fit.family})",
         real.conclusion(),
-        [*_what_to_do(real), _departures(real), *_held_out(real), _intervals(check, condition)],
+        [*_what_to_do(check), _departures(real), *_held_out(real), _intervals(check, condition)],
         cautions(fit),
         command,
         "The rest of this page is on those simulations, which assume that the model is true.",
@@ -37,7 +37,8 @@ def save_page(check: Check, out: str | os.PathLike[str], command: str) -> None:
     save_findings(Store.open(os.path.expanduser(out)).path, findings)
 
 
-def _what_to_do(real: RealData) -> Iterator[Section]:
+def _what_to_do(check: Check) -> Iterator[Section]:
+    real = check._real
     if real.adequate:
         return
     if real.suggestion and real.suggestion.changes:
@@ -45,6 +46,8 @@ def _what_to_do(real: RealData) -> Iterator[Section]:
     else:
         step = "Change the model in the light of the pictures below, and check it again."
     paragraphs = [f"{step} Until then, do not rely on this model's standard errors or intervals."]
+    if check.robust:
+        paragraphs.append(robust.in_words(check.robust))
     if held := list(real.what_held()):
         sentences = " ".join(f"{_capital(line.replace(':', ',', 1))}." for line in held)
         paragraphs.append(f"To predict with it meanwhile, use what held on real data. {sentences}")

@@ -23,6 +23,7 @@ from simstudy.numerics.distinct import distinct_rows
 from simstudy.study import Parameter, Status
 
 _ROUNDING = 1e-9
+_FEWEST_TO_PERMUTE = 8  # clusters in two equal arms, for a p-value under 0.05
 _TOO_FEW = "The clusters can be arranged in too few ways to reject at this level."
 
 
@@ -191,6 +192,11 @@ def _without_rounding(values: NDArray) -> NDArray:
     return np.ldexp(np.round(fraction * 2**36) / 2**36, exponent)
 
 
+def _if_it_can_reject(model: Model, fitter: str) -> InCheck:
+    enough = clusters_of(model.design).n_known >= _FEWEST_TO_PERMUTE
+    return InCheck.ALWAYS if enough else InCheck.IF_NAMED
+
+
 CLUSTER_MEANS = Method(
     "cluster_means",
     _cluster_means,
@@ -204,7 +210,7 @@ CLUSTER_MEANS = Method(
     jointly=_cluster_means_f,
     by_delta=False,
     cluster_specific=True,
-    in_check=InCheck.IF_NAMED,
+    in_check=InCheck.ALWAYS,
 )
 PERMUTATION = Method(
     "permutation",
@@ -222,5 +228,5 @@ PERMUTATION = Method(
     for_one_fit={"permutations": 19_999},
     by_delta=False,
     cluster_specific=True,
-    in_check=InCheck.IF_NAMED,
+    in_check=_if_it_can_reject,
 )

@@ -13,7 +13,7 @@ from simstudy.intervals.between_within import between_within_df
 from simstudy.intervals.hypotheses import JointTest
 from simstudy.intervals.sandwich import Sandwich, hotelling_f
 from simstudy.methods.analysis import Analysis
-from simstudy.methods.method import Answers, Method
+from simstudy.methods.method import Answers, InCheck, Method
 from simstudy.methods.wald import t_test
 from simstudy.models.abilities import Marginal
 from simstudy.models.arrays import times
@@ -137,6 +137,7 @@ def _method(kind: str, error: str) -> Method:
         refuses=why_not_by_cluster,
         options=_OPTIONS,
         jointly=partial(_joint_test, kind),
+        in_check=InCheck.ALWAYS if kind in ("cr2", "cr3") else InCheck.IF_NAMED,
         cost=4e-4,
     )
 

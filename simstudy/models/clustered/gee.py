@@ -24,6 +24,7 @@ from simstudy.models.clustered.covariance import (
 from simstudy.models.clustered.linearised import LEAST_VARIANCE
 
 _MOST_STEPS = 60
+_DAMPED_FROM = 15  # near its lower limit, a correlation can swing between two values
 _SETTLED = 1e-6  # of a step, as the root mean square change in eta over its unit
 _NEAR = 3e-2  # the same, from which the correlation is estimated
 _LONGEST_STEP = 2.0
@@ -141,12 +142,14 @@ def solve(family: Family, working: str, panels: Sequence[Data], dispersion: NDAr
         *np.zeros((2, n), bool),
     )
     active, near = np.arange(n), np.full(n, family.linear)
-    for _ in range(_MOST_STEPS):
+    for count in range(_MOST_STEPS):
         linear = [Linear.of(family, x, found.coef[active], dispersion[active]) for x in panels]
         scale, correlation = _scale(linear), np.zeros(len(active))
         if working != "independence" and near.any():
             estimate = _exchangeable if working == "exchangeable" else _autoregressive
             correlation, possible = estimate(linear, scale)
+            if count >= _DAMPED_FROM:
+                correlation = (correlation + found.correlation[active]) / 2
             found.impossible[active] |= near & ~possible & np.isfinite(correlation)
             correlation = np.where(near & possible & ~found.impossible[active], correlation, 0)
         inverse, scores = _scores([each.equations(working, correlation) for each in linear])

@@ -20,8 +20,8 @@ from simstudy.numerics.compile.data_sets import concatenated
 from simstudy.study import Status
 
 _NO_SOLUTION = (
-    "The estimating equations have no solution: a coefficient may be infinite, as where a group "
-    "has no events, or the data may not determine it."
+    "The estimating equations were not solved. A coefficient may be infinite, as where a group "
+    "has no events, or undetermined; or the working correlation may not settle."
 )
 _ONE_CLUSTER = "Fewer than two clusters have data."
 _IMPOSSIBLE = "The estimated working correlation is not a possible one, so independence was used."
