@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from simstudy.models.arrays import Arrays
 from simstudy.numerics.distinct import distinct_rows
+from simstudy.numerics.runs import Runs
 
 
 class AlikeRows:
@@ -22,8 +23,10 @@ class AlikeRows:
         columns += [column for matrix in matrices for column in np.moveaxis(matrix, -1, 0)]
         columns.append(model.offset + np.zeros(model.n_rows))
         pool, first = distinct_rows(np.column_stack([np.atleast_2d(x)[0] for x in columns]))
-        worthwhile = 2 * len(first) <= model.n_rows  # a small gain would only add shapes to compile
-        if worthwhile and all((x[:, first[pool]] == x).all() for x in columns if x.ndim > 1):
+        if not all((x[:, first[pool]] == x).all() for x in columns if x.ndim > 1):
+            runs = Runs.of(model.n_rows, columns)  # the data sets' pools differ, but may hold runs
+            pool, first = runs.spread(np.arange(len(runs.starts))), runs.starts
+        if 2 * len(first) <= model.n_rows:  # a small gain would only add shapes to compile
             self._order = np.argsort(pool, kind="stable")
             self._starts = np.searchsorted(pool[self._order], np.arange(len(first)))
 

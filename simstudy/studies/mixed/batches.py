@@ -67,17 +67,22 @@ def _responses(data: Replicates, model: ModelSpec) -> np.ndarray:
 def _batch(
     data: Replicates, model: ModelSpec, template: Design, targets: Mapping[str, str]
 ) -> Batch | None:
-    pooled = model.pooled(template, data.tables)
-    layout = layout_of(pooled)
+    tables, y, seen = data.tables, _responses(data, model), data.seen
+    if len(tables) > 1 and (order := model.order_that_pools(template, tables)) is not None:
+        moved = tables.spread(order) - tables.starts[:, None]
+        y, seen = _at_places(y, moved), _at_places(seen, moved) & tables.real
+        tables = Tables(tables.frame.iloc[order], tables.sizes)
+    pooled = model.pooled(template, tables)
+    layout = layout_of(pooled, by_size=not targets)  # rows to predict must keep their levels
     if layout is None:
         return None
     design = arranged(pooled.design, layout.source, layout.cells)
     if layout.lengths.max() > 1:
         design = design.take(layout.by_row(np.arange(design.n_rows)))
-    place = _places(data.tables, pooled, layout)
-    y, used = _at_places(_responses(data, model), place), layout.real
-    if not np.array_equal(data.seen, data.tables.real):
-        used = used & _at_places(data.seen, place)
+    place = _places(tables, pooled, layout)
+    y, used = _at_places(y, place), layout.real
+    if not np.array_equal(seen, tables.real):
+        used = used & _at_places(seen, place)
     if not (finite := np.isfinite(y)).all():
         y, used = np.where(finite, y, y[finite].max(initial=1)), used & finite
     if design.weights is not None:

@@ -6,12 +6,14 @@ whole, so unequal clusters cost no more than their number. A *place* is a run of
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from simstudy.data.design import Design, Factor
+from simstudy.numerics.distinct import places_within
 from simstudy.studies.mixed.model_spec import Pooled
 from simstudy.studies.mixed.tables import lies_within, ranks, shared_if_alike
 
@@ -46,13 +48,18 @@ def groupings(design: Design) -> dict[str, np.ndarray]:
     return {x.name: x.codes for x in [*factors, design.cluster] if x}
 
 
-def layout_of(pooled: Pooled) -> Layout | None:
-    """None if the tables have too little in common."""
+def layout_of(pooled: Pooled, by_size: bool) -> Layout | None:
+    """None if the tables have too little in common.
+
+    `by_size` lets each table's largest cluster be the first, and so on, which halves the padding.
+    Where rows pool it gains little, and tables would no longer share the clusters' covariates.
+    """
     design, count = pooled.design, len(pooled.tables)
     owner, lengths = pooled.tables.owner[design.rows], pooled.runs.lengths[design.rows]
     if same := _of_equal_tables(design, owner, lengths, count):
         return same
-    codes = _aligned(groupings(design), owner, design)
+    by_size = by_size and pooled.runs.are_rows and not design.repeated
+    codes = _aligned(groupings(design), owner, design, by_size)
     cell = np.zeros(len(owner), int)
     for part in [*codes.values(), *_times(design)]:
         part = _numbered(part)
@@ -103,18 +110,31 @@ def _numbered(values: np.ndarray) -> np.ndarray:
 
 
 def _aligned(
-    factors: dict[str, np.ndarray], owner: np.ndarray, design: Design
+    factors: dict[str, np.ndarray], owner: np.ndarray, design: Design, by_size: bool = False
 ) -> dict[str, np.ndarray]:
     """Codes that keep the nesting across tables: a level's parent, and its rank within that."""
     own = {name: pd.factorize(owner * (x.max() + 1) + x)[0] for name, x in factors.items()}
     fixed = design.repeated and design.repeated.group and design.repeated.group.name
     codes: dict[str, np.ndarray] = {fixed: factors[fixed]} if fixed else {}
-    for name in sorted(own.keys() - codes.keys(), key=lambda name: (own[name].max(), name)):
+    names = sorted(own.keys() - codes.keys(), key=lambda name: (own[name].max(), name))
+    by_size = by_size and all(lies_within(own[b], own[a]) for a, b in pairwise(names))
+    for name in names:
         outer = next((x for x in reversed(codes) if lies_within(own[name], own[x])), None)
-        rank = ranks(owner if outer is None else own[outer], own[name])
+        holder = owner if outer is None else own[outer]
+        rank = _ranks_by_size(holder, own[name]) if by_size else ranks(holder, own[name])
         parent = 0 if outer is None else codes[outer]
         codes[name] = _numbered(parent * (rank.max() + 1) + rank)
     return codes
+
+
+def _ranks_by_size(holder: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """For each row, how many levels of its holder are larger than its own, or come first."""
+    sizes, of_level = np.bincount(codes), np.zeros(codes.max() + 1, int)
+    of_level[codes] = holder
+    order = np.argsort(-sizes, kind="stable")
+    rank = np.empty_like(order)
+    rank[order] = places_within(of_level[order])
+    return rank[codes]
 
 
 def _factor(name: str, codes: np.ndarray, count: int) -> Factor:

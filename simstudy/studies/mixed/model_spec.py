@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -47,6 +47,11 @@ class Pooled(NamedTuple):
     design: Design
     tables: Tables
     runs: Runs
+
+
+def _may_pool(template: Design) -> bool:
+    """In a series, two alike rows are a mistake that must be seen."""
+    return not (template.repeated or template.times is not None or template.nonlinear)
 
 
 def examples(family: Family) -> np.ndarray:
@@ -163,15 +168,24 @@ class ModelSpec:
         return tables.coded[template, "pooled"]
 
     def _pooled(self, template: Design, tables: Tables) -> Pooled:
-        if not (template.repeated or template.times is not None or template.nonlinear):
-            names = [*template.coding.columns, *variables(self.response)]
-            names += [self.weights] if self.weights else []
-            read = [x for name in names for x in columns.matching_columns(tables.frame, name)]
-            firsts, runs = tables.firsts_of_runs([*dict.fromkeys(read)])
+        if _may_pool(template):
+            firsts, runs = tables.firsts_of_runs(self._columns_read(template, tables))
             if not runs.are_rows:
                 return Pooled(self.coded(template, firsts), firsts, runs)
         every_row = Runs(np.arange(len(tables.frame)), len(tables.frame))
         return Pooled(self.coded(template, tables), tables, every_row)
+
+    def order_that_pools(self, template: Design, tables: Tables) -> np.ndarray | None:
+        """Where alike rows lie apart, as the men and women of a clinic do, one that joins them."""
+        if not _may_pool(template) or template.cluster:  # a cluster's order may be its time
+            return None
+        return tables.order_that_joins(self._columns_read(template, tables))
+
+    def _columns_read(self, template: Design, tables: Tables) -> list[Hashable]:
+        names = [*template.coding.columns, *variables(self.response)]
+        names += [self.weights] if self.weights else []
+        found = [x for name in names for x in columns.matching_columns(tables.frame, name)]
+        return list(dict.fromkeys(found))
 
     def read_response(self, frame: pd.DataFrame, *, new: bool = False) -> Response:
         table = Variables(frame, Coding(), new=new)

@@ -1,6 +1,6 @@
 """The rows of a block of data sets, in one table."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ import pandas as pd
 
 from simstudy.data.read import as_table
 from simstudy.errors import SimstudyError
+from simstudy.numerics.distinct import distinct_rows
 from simstudy.numerics.runs import Runs
 
 _MOST_ROWS = 50_000_000
@@ -69,13 +70,28 @@ class Tables:
     def _places(self) -> np.ndarray:
         return self.starts[:, None] + np.arange(self.sizes.max()) * self.real
 
-    def firsts_of_runs(self, names: Sequence[Any]) -> tuple["Tables", Runs]:
+    def firsts_of_runs(self, names: Sequence[Hashable]) -> tuple["Tables", Runs]:
         """Of a table's neighbouring rows that are alike in these columns: the first, in these."""
         runs = Runs.of(len(self.frame), [self.owner, *(comparable(self.frame[x]) for x in names)])
         if runs.are_rows:
             return self, runs
         sizes = np.bincount(self.owner[runs.starts])
         return Tables(self.frame[list(names)].iloc[runs.starts], sizes), runs
+
+    def order_that_joins(self, names: Sequence[Hashable]) -> np.ndarray | None:
+        """Of each table's rows, by these columns; None if that would not halve the first's runs."""
+        parts = [comparable(self.frame[name]) for name in names]
+        first = [part[: self.sizes[0]] for part in parts]
+        if not parts:
+            return None
+        distinct = len(distinct_rows(np.column_stack(first))[1])
+        if 2 * distinct > len(Runs.of(self.sizes[0], first).starts):
+            return None
+        key = self.owner
+        for part in parts:
+            codes = pd.factorize(part, sort=True)[0] + 1
+            key = pd.factorize(key * (codes.max() + 1) + codes, sort=True)[0]
+        return np.argsort(key, kind="stable")
 
     def one(self, index: int) -> pd.DataFrame:
         index *= len(self) > 1
