@@ -1,11 +1,13 @@
-"""Equal-tailed posterior intervals."""
+"""Posterior intervals."""
 
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from simstudy.data.design import Design
+from simstudy.families.links import Log
 from simstudy.methods.analysis import Analysis
 from simstudy.methods.method import Answers, InCheck, Method
 from simstudy.methods.quantity import TARGETS
@@ -13,6 +15,8 @@ from simstudy.methods.scales import at_place, on_each_scale, with_outcome
 from simstudy.models.abilities import GroupPosterior, Posterior
 from simstudy.models.interface import Model
 from simstudy.study import Interval
+
+_LEVELS_FOR_EQUAL_TAILS = 30
 
 
 def _as_rows(analysis: Analysis) -> Design:
@@ -27,8 +31,37 @@ def _of_contrasts(analysis: Analysis[Posterior], level: float) -> Answers:
     return {name: at_place(link, place) for place, name in enumerate(analysis.question.contrasts)}
 
 
+def _lower_tails_of_means(model: Model, rows: Design) -> NDArray:
+    """For each row, its mean's lower tail as a share of an equal one.
+
+    Few levels leave their variance open, so a new level's effect has long tails. The log link
+    stretches the upper one and squeezes the lower. Moving the misses to the upper side then
+    shortens the interval a great deal, and keeps its coverage, which a tighter prior does not.
+    """
+    shares = np.ones(rows.n_rows)
+    if isinstance(model.family.link, Log):
+        seen = model.kept[0] & (np.atleast_2d(model.design.trials)[0] > 0)
+        for own, asked in zip(model.design.random, rows.random, strict=True):
+            share = max(len(np.unique(own.group.codes[seen])), 1) / _LEVELS_FOR_EQUAL_TAILS
+            new = asked.group.codes >= asked.group.n_known
+            shares[new] = np.minimum(shares[new], share)
+    return shares
+
+
 def _recommended(analysis: Analysis[Posterior], level: float) -> Answers:
-    return on_each_scale(analysis, analysis.model.posterior(analysis.rows.of_sets(0), level), level)
+    """A mean whose tails are not equal is asked for at copies of its rows."""
+    rows, quantities = analysis.rows.of_sets(0), dict(analysis.question.quantities)
+    source, shares = np.arange(rows.n_rows), np.ones(rows.n_rows)
+    of_means = _lower_tails_of_means(analysis.model, rows)
+    for name, quantity in quantities.items():
+        own = np.arange(rows.n_rows)[quantity.place]
+        if quantity.scale == "mean" and (of_means[own] < 1).any():
+            quantities[name] = quantity._replace(place=len(source) + np.arange(len(own)))
+            source, shares = np.append(source, own), np.append(shares, of_means[own])
+    rows = rows.take(source)
+    limits = analysis.model.posterior(rows, level, below=shares * (1 - level) / 2)
+    question = replace(analysis.question, rows=rows, quantities=quantities)
+    return on_each_scale(analysis.asking(question), limits, level)
 
 
 def _of_groups(analysis: Analysis[GroupPosterior], level: float, seed: int) -> Answers:
@@ -70,7 +103,7 @@ RECOMMENDED = Method(
     alike=True,
     size=64,
     cost=1e-2,
-    revision=2,
+    revision=3,
 )
 OF_GROUPS = Method(
     "posterior",

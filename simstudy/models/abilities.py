@@ -116,10 +116,13 @@ class Limits(NamedTuple):
 
 class Posterior(Model[Kernel]):
     @abstractmethod
-    def posterior(self, rows: Design, level: float, null: NDArray | None = None) -> Limits:
-        """Equal-tailed, under a weak prior. The data sets differ only in their responses.
+    def posterior(
+        self, rows: Design, level: float, null: NDArray | None = None, below: NDArray | None = None
+    ) -> Limits:
+        """Under a weak prior. The data sets differ only in their responses.
 
         `null`, [sets, rows], is the value of eta that any p-value tests, if that is not 0.
+        `below`, [rows], is the probability under each lower limit, if the tails are not equal.
         """
 
 

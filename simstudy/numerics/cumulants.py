@@ -87,14 +87,14 @@ def quantile(cumulants: Cumulants, probability: ArrayLike) -> Array:
 def mixture_quantiles(
     weights: Float[Array, "parts"],
     parts: Cumulants,
-    probabilities: Float[Array, "levels"],
+    probabilities: Float[Array, "levels *targets"],
 ) -> Float[Array, "levels targets"]:
     """Quantiles of mixtures whose `parts` have the shape (parts, targets).
 
     Newton's method, kept between the parts' own quantiles by bisection.
     """
     curve = _curve(Cumulants(*(field[:, None] for field in parts)))
-    weights, wanted = weights[:, None, None], probabilities[:, None]
+    weights, wanted = weights[:, None, None], probabilities.reshape(len(probabilities), -1)
     own = curve.at_normal_score(ndtri(wanted))
     tolerance = _TOLERANCE * jnp.sum(weights * curve.sd, 0)
 

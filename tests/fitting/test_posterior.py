@@ -1,4 +1,4 @@
-"""`posterior` for any random terms, against a posterior on a grid and against Student's t."""
+"""The posterior for any random terms, against a grid, an exact sampler and Student's t."""
 
 import numpy as np
 import pandas as pd
@@ -7,6 +7,7 @@ from scipy import optimize, special, stats
 
 import simstudy
 from simstudy.models.generalized import prior
+from validation import check_exact_posterior
 
 M, N = 6, 5
 
@@ -92,3 +93,23 @@ def test_with_a_slope_the_limits_are_those_of_a_uniform_correlation():
 
     lower, upper = (optimize.brentq(below, -99, 99, (p,), xtol=1e-3) for p in (0.025, 0.975))
     assert [ours.lower, ours.upper] == pytest.approx([lower, upper], abs=0.04 * (upper - lower))
+
+
+@pytest.mark.long
+def test_a_new_clusters_limits_leave_their_tails_of_the_exact_posterior():
+    """With 5 clusters, a mean count has a sixth of an equal tail below it."""
+    found = check_exact_posterior.tails(check_exact_posterior.data_set(2, 1.2))
+    assert list(found.values()) == pytest.approx([0.025, 0.025, 0.025 / 6, 0.275 / 6], rel=0.25)
+
+
+@pytest.mark.long
+def test_only_a_new_clusters_mean_has_unequal_tails():
+    data = trial(0.7).assign(y=lambda data: np.round(np.exp(1 + data.y / 2)))
+    fit, rows = simstudy.fit("y ~ 1 + (1|g)", data, "poisson"), pd.DataFrame({"g": [0, 99]})
+
+    def link(level):
+        return np.exp(fit.predict(rows, level, target="link")[["lower", "upper"]].to_numpy())
+
+    known, new = fit.predict(rows, target="mean")[["lower", "upper"]].to_numpy()
+    assert known == pytest.approx(link(0.95)[0])
+    assert new == pytest.approx([link(0.99)[1, 0], link(0.91)[1, 1]], rel=1e-3)

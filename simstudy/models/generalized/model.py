@@ -182,7 +182,9 @@ class GeneralizedMixedModel(
         added = estimates.kernel.coef_cov - estimates.coef_cov
         return PenalisedFit(estimates, self.coef_cov_slopes(estimates), added)
 
-    def posterior(self, rows: Design, level: float, null: NDArray | None = None) -> Limits:
+    def posterior(
+        self, rows: Design, level: float, null: NDArray | None = None, below: NDArray | None = None
+    ) -> Limits:
         """`null` is the value of each row's eta that the p-value tests, if that is not 0."""
         require_nesting(self.design, rows)
         start, each = self.fit(self.quickest_fitter("")).kernel, []
@@ -191,7 +193,7 @@ class GeneralizedMixedModel(
         )
         for index, mixture in enumerate(mixtures):
             tested = None if null is None else null[index]
-            each.append(limits_of(self.family, mixture, start.cause[index], level, tested))
+            each.append(limits_of(self.family, mixture, start.cause[index], level, tested, below))
         return concatenated(each)
 
 

@@ -18,7 +18,12 @@ _TOO_FEW = "The variance parameters are too many, or too poorly determined, to a
 
 
 def limits_of(
-    family: Family, mixture: Mixture, cause: int, level: float, null: NDArray | None
+    family: Family,
+    mixture: Mixture,
+    cause: int,
+    level: float,
+    null: NDArray | None,
+    below: NDArray | None,
 ) -> Limits:
     """As a block of one data set. `cause` is its fit's. The p-values test that eta is `null`."""
     weights, at, variance = mixture
@@ -27,7 +32,7 @@ def limits_of(
     status = np.select([unfit, too_few], [Status.ERROR, Status.NOT_CONVERGED], Status.OK)
 
     def interval(means: NDArray, variances: NDArray) -> Interval:
-        found = mixture_interval(weights, means, variances, level)
+        found = mixture_interval(weights, means, variances, level, below)
         return Interval(*selected(found[:4], None))._replace(status=status)
 
     link = interval(at.eta, variance)._replace(

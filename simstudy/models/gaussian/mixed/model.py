@@ -127,14 +127,16 @@ class LinearMixedModel(
     def penalised_fit(self) -> PenalisedFit:
         return penalised_fit(self)
 
-    def posterior(self, rows: Design, level: float, null: NDArray | None = None) -> Limits:
+    def posterior(
+        self, rows: Design, level: float, null: NDArray | None = None, below: NDArray | None = None
+    ) -> Limits:
         """The kernel for any family has it."""
         require_nesting(self.design, rows)
         units = self.units
         design = replace(units.standardised(self.design, self._z_whiteners), y=units.y)
         general = GeneralizedMixedModel(design, self.used)
         tested = ((0.0 if null is None else null) - units.origin(rows)) / units.unit(rows)
-        found = general.posterior(units.standardised(rows, self._z_whiteners), level, tested)
+        found = general.posterior(units.standardised(rows, self._z_whiteners), level, tested, below)
         assert found.response is not None
         link = self.in_users_units(rows, found.link)
         return Limits(link, link, found.at, self.in_users_units(rows, found.response))

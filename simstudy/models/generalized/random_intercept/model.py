@@ -185,10 +185,12 @@ class InterceptModel(GeneralizedMixedModel):
         dispersion = np.asarray(self.parameters(estimates).dispersion)[:, None]
         return Prediction(Predictors(eta, dispersion), mse, mse)
 
-    def posterior(self, rows: Design, level: float, null: NDArray | None = None) -> Limits:
+    def posterior(
+        self, rows: Design, level: float, null: NDArray | None = None, below: NDArray | None = None
+    ) -> Limits:
         """By nested quadrature. It rests on no fit, and gives no p-value."""
         pooled = self.pooled
-        found = pooled.kernels.recommended(pooled.counts, pooled.targets(rows), level)
+        found = pooled.kernels.recommended(pooled.counts, pooled.targets(rows), level, below)
         status = np.where(found.converged, Status.OK, Status.NOT_CONVERGED)
         link = Interval(
             *found[:4],

@@ -41,7 +41,7 @@ from simstudy.models.generalized.random_intercept.fit import Estimates, fit
 from simstudy.models.generalized.random_intercept.padding import Padded, pad, pad_targets, unpadded
 from simstudy.numerics import threefry
 from simstudy.numerics.compile.kernel import compiled
-from simstudy.numerics.compile.sizes import in_batches
+from simstudy.numerics.compile.sizes import in_batches, padded
 from simstudy.numerics.lanes import map_lanes
 from simstudy.numerics.samplers import MOST_INVERTED_TRIALS
 
@@ -242,13 +242,14 @@ class RandomIntercept:
         return self._on_totals(_posterior_summary, counts, theta, float(level))[..., : self.model.m]
 
     def recommended(
-        self, counts: Counts, targets: Targets, level: float
+        self, counts: Counts, targets: Targets, level: float, below: NDArray | None = None
     ) -> recommended.Recommended:
         model, wide = self._padded.model, pad_targets(targets)
+        tails = padded(np.array([(1 - level) / 2]) if below is None else below, len(wide.offset))
         rows = max(len(model.size), len(wide.offset), len(model.row))
 
         def call(counts: Counts, count: int) -> recommended.Recommended:
-            return _recommended(model, counts, count, wide, float(level))
+            return _recommended(model, counts, count, wide, float(level), tails)
 
         return _real(self._counted(call, _NUMBERS_A_POSTERIOR_ROW * rows, counts), targets)
 

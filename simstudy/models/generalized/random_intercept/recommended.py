@@ -1,4 +1,4 @@
-"""`recommended`: the equal-tailed posterior interval under the weak prior, by nested quadrature.
+"""`recommended`: the posterior interval under the weak prior, by nested quadrature.
 
 From the outside in:
 
@@ -60,12 +60,22 @@ class _Slice(NamedTuple):
 
 
 def recommended(
-    model: Arrays, counts: Counts, count: ArrayLike, targets: Targets, level: ArrayLike
+    model: Arrays,
+    counts: Counts,
+    count: ArrayLike,
+    targets: Targets,
+    level: ArrayLike,
+    below: Array | None = None,
 ) -> Recommended:
-    """Intervals on the link scale, for the first `count` data sets on the first axis."""
+    """Intervals on the link scale, for the first `count` data sets on the first axis.
+
+    `below` is the probability under each lower limit, if the tails are not equal.
+    """
+    lower = jnp.full(len(targets.offset), (1 - level) / 2) if below is None else below
+    wanted = jnp.stack([jnp.full(len(lower), 0.5), lower, lower + level])
 
     def next_set(index: Array, found: Recommended) -> Recommended:
-        one = _of_one_set(model, jax.tree.map(lambda part: part[index], counts), targets, level)
+        one = _of_one_set(model, jax.tree.map(lambda part: part[index], counts), targets, wanted)
         return jax.tree.map(lambda kept, new: kept.at[index].set(new), found, one)
 
     sets = len(counts.total)
@@ -74,11 +84,12 @@ def recommended(
     return jax.lax.fori_loop(0, count, next_set, start)
 
 
-def _of_one_set(model: Arrays, counts: Counts, targets: Targets, level: ArrayLike) -> Recommended:
+def _of_one_set(
+    model: Arrays, counts: Counts, targets: Targets, probabilities: Array
+) -> Recommended:
     posterior = Posterior(model, counts)
     slices = _over_sigma(posterior, targets)
     weights = jax.nn.softmax(slices.log_mass)
-    probabilities = jnp.stack([0.5, (1 - level) / 2, (1 + level) / 2])
     median, lower, upper = mixture_quantiles(weights, slices.targets, probabilities)
     se = jnp.sqrt(pooled(weights[:, None], slices.targets).variance)
     dispersion = weights @ slices.dispersion if model.family.dispersed else jnp.zeros(())
