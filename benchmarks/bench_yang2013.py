@@ -5,8 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from benchmarks.bench_intervals import seconds_each
-from benchmarks.bench_wait import empty_cache
-from benchmarks.harness import Figure, Usage, run_python
+from benchmarks.harness import Figure, Usage, empty_cache, run_python
 from simstudy.engine.request.build import build_request
 
 _LARGEST = {

@@ -1,6 +1,7 @@
 """Seven studies that trial statisticians run. They use only what release 5459fe5 offered.
 
-As a script, `designs.py NAME REPLICATES [TARGET]` prints the seconds that a replicate takes.
+As a script, `designs.py NAME REPLICATES [TARGET]` prints the seconds that a replicate takes, and
+`designs.py plan` finds the number of subjects for design E.
 """
 
 import sys
@@ -94,11 +95,11 @@ DESIGNS = {
 
 
 def seconds_each(design: Design, replicates: int, **keys: Any) -> float:
-    """Processor time for a whole run over its replicates: simulated, fitted, stored and scored."""
+    """A whole run's time over its replicates: simulated, fitted, stored and scored."""
     study = design.study()
     for seed in (1, 2):  # the first run compiles
         with tempfile.TemporaryDirectory() as out:
-            began = time.process_time()
+            began = time.perf_counter()
             simstudy.run(
                 study,
                 methods=design.method,
@@ -108,9 +109,19 @@ def seconds_each(design: Design, replicates: int, **keys: Any) -> float:
                 out=out,
                 **keys,
             ).summary()
-    return (time.process_time() - began) / replicates
+    return (time.perf_counter() - began) / replicates
 
 
-if __name__ == "__main__":
+def plan_for_the_mmrm() -> object:
+    design = DESIGNS["E"]
+    keywords = repeated_measures("subjects") | {"parameters": {"subjects": 460}}
+    study = simstudy.mixed_study(design.formula, name="design", **keywords)
+    goal = {"target": design.target, "method": design.method, "power": 0.8}
+    return simstudy.plan(study, vary="subjects", values=range(100, 1001, 10), **goal)
+
+
+if __name__ == "__main__" and sys.argv[1] == "plan":
+    print(plan_for_the_mmrm())
+elif __name__ == "__main__":
     name, count, *targets = sys.argv[1:]
     print(seconds_each(DESIGNS[name], int(count), **({"targets": targets} if targets else {})))

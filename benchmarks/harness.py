@@ -5,12 +5,17 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from timeit import timeit
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
+ROOT = Path(__file__).parents[1]
+RELEASE = "5459fe5"  # some targets are speeds beside it
 PEERS = Path(__file__).parent / "peers"
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 
@@ -69,9 +74,9 @@ def in_turns(small: Callable[[], Any], large: Callable[[], Any], rounds: int = 2
     return [sum(column) / rounds for column in zip(*times, strict=True)]
 
 
-def run_peer(script: str, *arguments: object) -> Any:
+def run_peer(script: str, *arguments: object, rscript: str = "Rscript") -> Any:
     """Run peers/<script> in R; its last line of output is JSON."""
-    command = ["Rscript", str(PEERS / script), *map(str, arguments)]
+    command = [rscript, str(PEERS / script), *map(str, arguments)]
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     return json.loads(output.strip().splitlines()[-1])
 
@@ -112,3 +117,28 @@ def read_meter(printed: str) -> Usage:
     output, _, reading = printed.rstrip().rpartition("\n")
     seconds, kilobytes = map(float, reading.split())
     return Usage(seconds, kilobytes * 1024 / 1e9, output)
+
+
+@contextmanager
+def empty_cache() -> Iterator[None]:
+    with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, SIMSTUDY_CACHE=cache):
+        yield
+
+
+@contextmanager
+def released_code() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        run_command(sys.executable, "-m", "compileall", "-q", folder, ROOT / "simstudy")
+        yield Path(folder)
+
+
+def run_command(*command: object, code: Path = ROOT) -> tuple[float, str]:
+    """Its seconds and its output, in an empty folder, with the simstudy that is in `code`."""
+    with tempfile.TemporaryDirectory() as folder:
+        began, variables = time.perf_counter(), os.environ | {"PYTHONPATH": str(code)}
+        ended = subprocess.run(
+            [*map(str, command)], cwd=folder, env=variables, check=True, capture_output=True
+        )
+        return time.perf_counter() - began, ended.stdout.decode()

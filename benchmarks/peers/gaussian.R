@@ -1,5 +1,5 @@
-# Fit each data set of a CSV file (column `set`) with lmer, or with gls and an unstructured
-# covariance. Arguments: the file, "lmer" or "gls", and the formula.
+# Fit each data set of a CSV file (column `set`) with lmer, with mmrm, or with gls and an
+# unstructured covariance. Arguments: the file, one of those three names, and the formula.
 arguments <- commandArgs(trailingOnly = TRUE)
 sets <- read.csv(arguments[1])
 sets <- split(sets, sets$set)
@@ -21,7 +21,12 @@ fit_gls <- function(data) {
   list(coef = unname(coef(fit)), loglik = as.numeric(logLik(fit)))
 }
 
-fit_one <- if (arguments[2] == "lmer") fit_lmer else fit_gls
+fit_mmrm <- function(data) {
+  fit <- mmrm::mmrm(formula, transform(data, id = factor(id), visit = factor(visit)))
+  list(coef = unname(coef(fit)), loglik = as.numeric(logLik(fit)))
+}
+
+fit_one <- switch(arguments[2], lmer = fit_lmer, mmrm = fit_mmrm, gls = fit_gls)
 invisible(fit_one(sets[[1]]))
 seconds <- system.time(fits <- lapply(sets, fit_one))[["elapsed"]]
 cat(jsonlite::toJSON(

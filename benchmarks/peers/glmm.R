@@ -1,5 +1,6 @@
 # Seconds for one fit by lme4 or glmmTMB, over the data sets in a CSV file with a column `set`.
-# Arguments: the file, the formula, the family, lme4's nodes, and "fit" or "bootstrap".
+# Arguments: the file, the formula, the family, lme4's nodes, and "fit", "bootstrap" or "alone",
+# which is for data sets whose rows differ, and so cannot be refitted.
 arguments <- commandArgs(trailingOnly = TRUE)
 data <- read.csv(arguments[1], stringsAsFactors = TRUE)
 sets <- split(data, if (is.null(data$set)) 1 else data$set)
@@ -19,7 +20,7 @@ each <- function(work) system.time(quietly(lapply(sets, work)))[["elapsed"]] / l
 set.seed(1)
 result <- if (arguments[5] == "bootstrap") {
   list(draw = each(function(rows) again(simulate(first)[[1]])))
-} else if (family == "negbin" || is.null(data$set)) {
+} else if (family == "negbin" || is.null(data$set) || arguments[5] == "alone") {
   list(fit = each(fit))
 } else {
   list(fit = each(fit), refit = each(function(rows) again(rows$y)))

@@ -107,7 +107,7 @@ def test_mmrms_prediction_intervals_within_the_error_of_its_ten_draws(reference,
 @pytest.mark.parametrize("index", range(3))
 def test_kenward_roger_is_mmrms_linear_variant(shared, fitted, index):
     entries = json.loads((shared / "reference" / "few_cluster_tests.json").read_text())
-    theirs = [entry for entry in entries if entry["test"] == "kenward_roger"][index]
+    theirs = [entry for entry in entries if entry.get("test") == "kenward_roger"][index]
     table = fitted(theirs | {"method": "reml"}).confint("kenward_roger").loc[list(theirs["coef"])]
     assert_allclose(table["se"], theirs["se"], rtol=2e-4)
     assert_allclose(table["df"], theirs["df"], rtol=1e-3)
