@@ -104,7 +104,7 @@ def _by_sd(fit: Fit) -> _Varied:
     limits = (sd**2 + noise) * (levels - 1) / chdtri(levels - 1, [0.05, 0.95]) - noise
     ceiling = np.inf if family.linear else max(sd, _LARGEST_SD / np.abs(effect.Z[:, 0]).max())
     others = [float(f"{limit:.3g}") for limit in np.sqrt(limits.clip(0)).clip(0, ceiling)]
-    what = "random intercept" if np.ptp(effect.Z[:, 0]) == 0 else f"effect of {effect.names[0]}"
+    what = "random intercept" if np.ptp(effect.Z[:, 0]) == 0 else f"effect of {effect.sd_names[0]}"
     return _Varied(
         "sd" if family.linear else "sigma",
         f"standard deviation of the {what} by {factor}",

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from simstudy.data import columns
+from simstudy.data import columns, structured
 from simstudy.data.aliasing import Aliasing, require_full_rank
 from simstudy.data.columns import Factor, listing
 from simstudy.data.expression import Name, Node, split_formula, variables
@@ -29,10 +29,12 @@ from simstudy.data.variables import Coding, Variables
 from simstudy.errors import SimstudyError, raise_problems
 from simstudy.families import family_named
 from simstudy.families.family import Dispersion, Family
+from simstudy.numerics.patterns import Pattern
 from simstudy.numerics.runs import Runs
 
 __all__ = ["Columns", "Design", "Factor", "RandomEffect", "Repeated", "make_design"]
 
+INTERCEPT = "(Intercept)"
 _MOST_UNFOLDED = 20_000_000
 
 Change = Callable[[np.ndarray, int], np.ndarray]
@@ -49,11 +51,38 @@ class Columns(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RandomEffect:
-    """Correlated effects, one set for each level of `group`. `Z` is rows by effects."""
+    """Correlated effects, one set for each level of `group`. `Z` is rows by effects.
+
+    of: with a structure, the factor that has an effect for each of its levels.
+    """
 
     group: Factor
     names: tuple[str, ...]
     Z: np.ndarray
+    structure: str = "us"
+    of: str = ""
+
+    @property
+    def pattern(self) -> Pattern:
+        return Pattern.named(self.structure, len(self.names))
+
+    @property
+    def sd_names(self) -> tuple[str, ...]:
+        """A standard deviation that all the effects share has their factor's name."""
+        return (self.of,) if self.pattern.one_sd else self.names
+
+    @property
+    def cells(self) -> np.ndarray:
+        """With a structure, a code for each row's effect: its group and its level."""
+        return self.group.codes * len(self.names) + self.Z.argmax(-1)
+
+    @property
+    def intercept(self) -> str | None:
+        """Among `sd_names`, that of an effect which every row has with one variance."""
+        return self.of if self.pattern.one_sd else INTERCEPT if INTERCEPT in self.names else None
+
+    def __str__(self) -> str:
+        return f"{self.structure}(0 + {self.of} | {self.group.name})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +180,23 @@ class Design:
         for effect in self.random:
             found.setdefault(effect.group.name, []).append(effect)
         return found
+
+    @property
+    def has_free_covariances(self) -> bool:
+        """Whether each random term's covariance may be any matrix."""
+        return not any(effect.of for effect in self.random)
+
+    @property
+    def strata(self) -> list[tuple[np.ndarray, list[np.ndarray]]]:
+        """For an analysis of variance: each factor's codes, and the Z of its terms.
+
+        The cells of a structured term are a factor, within the groups.
+        """
+        found = [
+            (group.codes, [x.Z for x in self.by_factor.get(name, ()) if not x.of])
+            for name, group in self.groups.items()
+        ]
+        return found + [(effect.cells, []) for effect in self.random if effect.of]
 
     @property
     def varies(self) -> bool:
@@ -329,7 +375,10 @@ def make_design(
     if not design.names:
         raise SimstudyError("The model needs an intercept or another fixed effect.")
     for effect in design.random:
-        require_full_rank(effect.Z, effect.names, f"random effects of '{effect.group.name}'")
+        if effect.of:
+            structured.require_identified(design, effect)
+        else:
+            require_full_rank(effect.Z, effect.names, f"random effects of '{effect.group.name}'")
     for name, group in design.groups.items():
         if len(group.levels) < 2:
             raise SimstudyError(
@@ -345,7 +394,9 @@ def _build(
     weights: str | None,
     owner: np.ndarray | None = None,
 ) -> Design:
-    every = [*formula.fixed, *(term for x in formula.random for term in x.among or x.terms)]
+    periods = [x.terms[0][0] for x in formula.random if x.structure != "us"]
+    slopes = [term for x in formula.random if x.structure == "us" for term in x.among or x.terms]
+    every = [*formula.fixed, *slopes]
     every += [term for _, own in formula.further for term in own.fixed]
     predictors = list(dict.fromkeys(node for term in every for node in term))
     labels = [node for effect in formula.random for node in effect.group]
@@ -356,8 +407,8 @@ def _build(
         labels += [spec.subject, spec.group] if spec.group else [spec.subject]
         (numeric if spec.structure == "sp_exp" else labels).extend(spec.times)
     cluster, time = _cluster_columns(formula, table)
-    labels += [node for node in (cluster, time) if node is not None]
-    in_time_order = [time, *(spec.times if spec else ())]
+    labels += [node for node in (cluster, time, *periods) if node is not None]
+    in_time_order = [time, *periods, *(spec.times if spec else ())]
     fitted_only = [formula.response, *([] if weights is None else [Name(weights)])]
     fitted_only += formula.removed if formula.dot else ()
     _require_columns(table, [*([] if table.new else fitted_only), *predictors, *labels, *numeric])
@@ -442,6 +493,10 @@ def _random_effects(
     term: RandomTerm, rows: Rows, values: dict[Node, Value], factors: dict[Node, Factor]
 ) -> list[RandomEffect]:
     table, group = rows.table, rows.open(term.group, _interaction([factors[x] for x in term.group]))
+    if term.structure != "us":
+        (period,) = term.terms[0]
+        names, Z = structured.indicators(term, factors[period], rows)
+        return [RandomEffect(group, names, Z, term.structure, str(period))]
     Z, names, terms = model_matrix(term.among or term.terms, values, len(group.codes), table.remark)
     if not term.among:
         return [RandomEffect(group, names, Z)]

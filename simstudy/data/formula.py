@@ -8,8 +8,10 @@ from itertools import product
 from simstudy.data.expression import Call, Name, Node, Number, arguments_of, split_formula, walk
 from simstudy.data.functions import find_function
 from simstudy.errors import SimstudyError, unknown
+from simstudy.numerics.patterns import STRUCTURED
 
 STRUCTURES = ("us", "cs", "csh", "ar1", "ar1h", "toep", "toeph", "ad", "adh", "sp_exp")
+_AS_IN_GLMMTMB = {"csh": "cs", "ar1h": "hetar1", "toeph": "toep"}
 WORKING = ("independence", "exchangeable", "ar1")
 MAX_TERMS = 1000
 DOT = Name(".")
@@ -27,11 +29,13 @@ class RandomTerm:
 
     among: for one term of `(a + b || group)`, all the terms, which decide how its factors are
         coded. Each of its columns is then an independent effect.
+    structure: for ar1(0 + period | group) and its like, whose one term is that factor.
     """
 
     terms: tuple[Term, ...]
     group: Term
     among: tuple[Term, ...] = field(default=(), compare=False)
+    structure: str = "us"
 
 
 @dataclass(frozen=True)
@@ -110,6 +114,8 @@ def parse_formula(text: str, others: Sequence[str] = ()) -> Formula:
             offsets.extend(special[0].arguments)
         elif special[0].function == "(":
             random.extend(_random_terms(special[0]))
+        elif _is_of_effects(special[0]):
+            random.extend(_structured_terms(special[0]))
         else:
             repeated.append(_repeated_term(special[0]))
     if (response,) in [*fixed, *(x for effect in random for x in (effect.group, *effect.terms))]:
@@ -295,6 +301,28 @@ def _random_terms(node: Call) -> list[RandomTerm]:
         groups = [group[::-1] for group in reversed(groups)]
     among = terms if independent else ()
     return [RandomTerm(block, group, among) for group in groups for block in blocks]
+
+
+def _is_of_effects(node: Call) -> bool:
+    """A structure is that of the errors, unless it has `0 +` or only effects can have it."""
+    lacks_intercept = _expand(_bar(node.arguments[-1])[0])[1] is False
+    return lacks_intercept or node.function in STRUCTURED.keys() - STRUCTURES
+
+
+def _structured_terms(node: Call) -> list[RandomTerm]:
+    name = _AS_IN_GLMMTMB.get(node.function, node.function)
+    if name not in ("us", *STRUCTURED):
+        raise SimstudyError(unknown("structure of random effects", name, [*STRUCTURED, "us"]))
+    plain = _random_terms(Call("(", node.arguments[-1:]))
+    if name == "us":
+        return plain
+    if node.arguments[1:] or any([*map(len, x.terms)] != [1] or x.among for x in plain):
+        slopes = " For independent slopes, write (x || group)." if "diag" in name else ""
+        raise SimstudyError(
+            f"Cannot read '{node}'. Write {node.function}(0 + period | group), with 0 + and one "
+            f"factor, each of whose levels has an effect.{slopes}"
+        )
+    return [replace(term, structure=name) for term in plain]
 
 
 def _repeated_term(node: Call) -> RepeatedTerm:

@@ -37,6 +37,15 @@ class Repeated:
         """For each row, its visit's code or its coordinates, on a last axis."""
         return self.visit.codes[..., None] if self.visit else np.asarray(self.coordinates)
 
+    @property
+    def _as_effects(self) -> str:
+        """What to write where a visit is meant to have several rows."""
+        name = {"cs": "homcs", "toep": "homtoep", "ad": "ar1", "adh": "ar1h"}.get(self.structure)
+        if self.visit is None:
+            return ""
+        term = f"{name or self.structure}(0 + {self.visit.name} | {self.subject.name})"
+        return f" If they are meant to share a random effect, write {term}."
+
     def take(self, rows: np.ndarray) -> "Repeated":
         def part(labels: Factor | None) -> Factor | None:
             return labels and replace(labels, codes=labels.codes[rows])
@@ -78,7 +87,7 @@ class Repeated:
                 when = f"visit '{self.visit.levels[self.visit.codes[row]]}'"
             else:
                 when = f"time {np.asarray(self.coordinates)[row]}"
-            raise SimstudyError(f"{describe(row)} has two rows for {when}.")
+            raise SimstudyError(f"{describe(row)} has two rows for {when}.{self._as_effects}")
         if group := self.group:
             first = pd.Series(group.codes).groupby(subject).transform("first")
             for row in np.flatnonzero(group.codes != first.to_numpy())[:1]:

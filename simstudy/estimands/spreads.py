@@ -17,6 +17,8 @@ def spread_of(estimand: Estimand, design: Design) -> Spread:
     for term, random in enumerate(design.random):
         own = effects.setdefault(random.group.name, {})
         own |= {name: (term, place) for place, name in enumerate(random.names)}
+        if random.intercept:
+            own.setdefault(_INTERCEPT, (term, 0))
     has_residual = estimand.kind == "sd" and family.linear
     if has_residual and factor.lower() == _RESIDUAL and factor not in effects:
         if estimand.effect:

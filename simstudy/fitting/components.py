@@ -5,6 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from simstudy.data import structured
+from simstudy.data.design import RandomEffect
 from simstudy.models.interface import Estimates, Model
 
 
@@ -17,6 +19,16 @@ def components(group: str, terms: Iterable[str], covariance: np.ndarray) -> list
         {"group": group, "term": term, "sd": sd[i], "corr": tuple(correlation[i, :i].tolist())}
         for i, term in enumerate(terms)
     ]
+
+
+def of_term(effect: RandomEffect, root: np.ndarray) -> list[dict[str, object]]:
+    """Effects that share an SD have one row, with the correlations that state their structure."""
+    rows = components(effect.group.name, effect.sd_names, root @ root.T)
+    if effect.pattern.one_sd:
+        rows[0]["corr"] = tuple(structured.correlations(effect.pattern, root).tolist())
+    elif effect.pattern.correlation == "diag":
+        rows = [row | {"corr": ()} for row in rows]
+    return rows
 
 
 def effects_table(model: Model, estimates: Estimates) -> pd.DataFrame:

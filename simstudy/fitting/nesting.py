@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from simstudy.data.design import Design
+from simstudy.data.design import INTERCEPT, Design, RandomEffect
 from simstudy.errors import SimstudyError
 from simstudy.families.zeros import Hurdle
 
@@ -93,12 +93,38 @@ def _of_formulas(smaller: "Fit", larger: "Fit") -> Iterator[str]:
         yield "the other's dispersion cannot be the same in every row"
     for effect in a.random:
         if not any(
-            _same_groups(effect.group.codes, other.group.codes) and _spans(other.Z, effect.Z)
+            _same_groups(effect.group.codes, other.group.codes) and _holds(other, effect)
             for other in b.random
-        ):
+        ) and not any(_holds_cells(other, effect) for other in b.random):
             yield f"the other lacks some of its random effects of '{effect.group.name}'"
+    for other in (x for x in b.random if x.pattern.correlation == "ar1" and len(x.names) > 2):
+        own = [x for x in a.random if x.names == (INTERCEPT,)]
+        both = any(_holds_cells(other, x) for x in own) and any(
+            _same_groups(other.group.codes, x.group.codes) for x in own
+        )
+        if both and len(b.random) < len(a.random):
+            yield f"its two random intercepts make an exchangeable correlation, unlike {other}"
     if a.repeated and not _contains_covariance(b, a):
         yield "its covariance within subjects is no special case of the other's"
+
+
+def _holds(larger: RandomEffect, smaller: RandomEffect) -> bool:
+    """For terms of the same groups."""
+    if not larger.of:
+        return _spans(larger.Z, smaller.Z)
+    wide, narrow = larger.pattern, smaller.pattern
+    if smaller.names == (INTERCEPT,):  # at a correlation of 1, or where no group has two effects
+        return wide.n_angles > 0 or _same_groups(larger.cells, larger.group.codes)
+    if not smaller.of or not np.array_equal(larger.Z, smaller.Z):
+        return False
+    special = narrow.correlation in ("diag", wide.correlation) or wide.correlation == "toep"
+    return special and (narrow.one_sd or not wide.one_sd)
+
+
+def _holds_cells(larger: RandomEffect, smaller: RandomEffect) -> bool:
+    """(1 | cluster:period) is any structure at a correlation of 0."""
+    is_intercept = smaller.names == (INTERCEPT,)
+    return bool(larger.of) and is_intercept and _same_groups(larger.cells, smaller.group.codes)
 
 
 def _spans(columns: np.ndarray, others: np.ndarray) -> bool:

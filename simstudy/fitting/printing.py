@@ -9,6 +9,7 @@ from scipy.special import stdtr
 
 from simstudy.analysis.text_rows import aligned
 from simstudy.data.design import Design
+from simstudy.data.structured import BETWEEN
 from simstudy.families.zeros import WithZeros
 
 if TYPE_CHECKING:
@@ -163,7 +164,12 @@ def variances(fit: "Fit") -> list[str]:
     ]
     series = fit.design.repeated
     heading = f"Covariance within subjects ({series.structure}):" if series else "Random effects:"
-    return [heading, *aligned(list(zip(*columns, strict=True)), labels=2)]
+    meanings = [
+        f"In {effect}, Corr is {BETWEEN[effect.pattern.correlation].format(effect.of)}."
+        for effect in fit.design.random
+        if effect.pattern.one_sd and effect.pattern.n_angles
+    ]
+    return [heading, *aligned(list(zip(*columns, strict=True)), labels=2), *meanings]
 
 
 def _sizes(fit: "Fit") -> list[str]:

@@ -16,7 +16,7 @@ from simstudy.estimands.functions import Function
 from simstudy.estimands.vocabulary import read_estimands
 from simstudy.families.family import Predictors
 from simstudy.fitting import inference, nesting, new_rows, printing
-from simstudy.fitting.components import components, effects_table
+from simstudy.fitting.components import components, effects_table, of_term
 from simstudy.fitting.estimands import POPULATION_MEAN, estimands_table, population_means
 from simstudy.methods.analysis import Analysis, Question
 from simstudy.methods.estimating import estimated, level_problems
@@ -129,10 +129,13 @@ class Fit:
 
     @property
     def variance_components(self) -> pd.DataFrame:
-        """Columns group, term, sd and corr: with the group's earlier terms."""
+        """Columns group, term, sd and corr: with the group's earlier terms.
+
+        A structure with one SD has one row, whose corr is its correlation, or one for each lag.
+        """
         rows, parameters = [], self._parameters
-        for effect, covariance in zip(self.design.random, parameters.covariances, strict=True):
-            rows += components(effect.group.name, effect.names, covariance)
+        for effect, root in zip(self.design.random, parameters.roots, strict=True):
+            rows += of_term(effect, root)
         if self.design.distribution.linear:
             rows += components("Residual", [""], np.array([[parameters.dispersion]]))
         return pd.DataFrame(rows, columns=["group", "term", "sd", "corr"])

@@ -20,7 +20,7 @@ from simstudy.numerics.whitening import whiteners
 _NONE = 1e-9  # a share of a sum of squares that is rounding
 
 Factor = tuple[NDArray, Sequence[NDArray]]
-"""Each row's level, and the Z of each of the factor's terms."""
+"""Each row's level, perhaps by data set, and the Z of each of the factor's terms."""
 
 
 class _Stratum(NamedTuple):
@@ -41,7 +41,8 @@ def between_within_df(
     crossed factors may leave none within the strata: it then has those of the poorest stratum.
     """
     used = counts > 0
-    x = np.broadcast_to(x, np.broadcast_shapes(x.shape, (*used.shape, 1))) * used[..., None]
+    by_row = np.broadcast_shapes(used.shape, *(codes.shape for codes, _ in factors))
+    x = np.broadcast_to(x, np.broadcast_shapes(x.shape, (*by_row, 1))) * used[..., None]
     whitener = whiteners(x, used)[0] / np.sqrt(np.maximum(used.sum(1), 1))[:, None, None]
     x, matrix = x @ whitener, matrix @ whitener
     strata = [
@@ -51,10 +52,10 @@ def between_within_df(
     ]
     df: list[NDArray] = []
     for place, stratum in enumerate(strata):
-        outer = zip(strata[:place], df, strict=True)
-        df.append(
-            stratum.df - sum(own for other, own in outer if _lies_within(stratum, other, used))
-        )
+        outer = [index for index in range(place) if _lies_within(stratum, strata[index], used)]
+        df.append(stratum.df - sum(df[index] for index in outer))
+        for index in outer:  # with no more levels, it is the same stratum again
+            stratum.between[stratum.levels == strata[index].levels] = False
     within = counts.sum(1) - x.shape[2] - sum(df) + np.zeros(len(x))
     if strata:
         poorest = np.min([np.where(each > 0, each, np.inf) for each in df], 0)
@@ -100,7 +101,7 @@ def _stratum(
 def _lies_within(inner: _Stratum, outer: _Stratum, used: NDArray) -> bool:
     if not np.array_equal(inner.column, outer.column):
         return False
-    rows = used.any(0)
-    parent = np.zeros(inner.codes.max() + 1, int)
-    parent[inner.codes[rows]] = outer.codes[rows]
-    return bool((parent[inner.codes[rows]] == outer.codes[rows]).all())
+    own, others, rows = np.broadcast_arrays(inner.codes, outer.codes, used.any(0))
+    parent = np.zeros(own.max() + 1, int)
+    parent[own[rows]] = others[rows]
+    return bool((parent[own[rows]] == others[rows]).all())

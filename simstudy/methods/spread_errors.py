@@ -19,7 +19,8 @@ _STEP = 3e-4  # about the share by which a step changes the variance of a level'
 
 def has_plain_variances(model: Model, fitter: str = "") -> bool:
     """Whether they are a free covariance matrix for each random term, and any one dispersion."""
-    return not (model.design.repeated or "dispersion" in model.design.further)
+    design = model.design
+    return design.has_free_covariances and not (design.repeated or "dispersion" in design.further)
 
 
 def has_errors(model: Model, fitter: str) -> bool:

@@ -51,10 +51,7 @@ def df_between_within(analysis: Analysis, matrix: NDArray) -> NDArray:
     weights = runs.totals(model.kept) * (design.trials > 0)
     if design.weights is not None and design.counts_rows:
         weights = weights * np.ceil(design.weights)
-    factors = [
-        (group.codes, [effect.Z for effect in design.by_factor.get(name, ())])
-        for name, group in design.groups.items()
-    ]
+    factors = design.strata
     if design.cluster and not factors:
         factors = [(design.cluster.codes, [])]
     return between_within_df(matrix, design.X, weights, factors) + np.zeros((len(model), 1))

@@ -223,9 +223,8 @@ class Model(ABC, Generic[Kernel]):
 
     def n_parameters(self, fitter: str) -> int:
         design = self.design
-        widths = [len(effect.names) for effect in design.random]
         further = sum(len(own.names) for own in design.further.values())
-        variances = sum(q * (q + 1) // 2 for q in widths) + bool(design.one_dispersion)
+        variances = sum(x.pattern.size for x in design.random) + bool(design.one_dispersion)
         return len(design.names) + further + variances
 
     @abstractmethod

@@ -1,14 +1,13 @@
 """Random terms, for linear and generalised models alike.
 
 Each level of term r has its own effects, with covariance Lambda_r Lambda_r' (in a linear model,
-times the residual variance). Theta lists the lower triangles of the Lambda_r by rows. Their signs
-are free, so zero is an ordinary point.
+times the residual variance). Theta lists each term's parameters, which `numerics/patterns.py`
+describes. Their signs are free, so zero is an ordinary point.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -17,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from simstudy.errors import SimstudyError
+from simstudy.numerics.patterns import Pattern
 
 if TYPE_CHECKING:
     from simstudy.data.design import Design, RandomEffect
@@ -36,6 +36,11 @@ class Term:
     z: Any  # [rows, q], in NumPy or JAX
     codes: Any  # [rows]
     n_levels: int = field(metadata={"static": True})
+    structure: str = field(default="us", metadata={"static": True})
+
+    @property
+    def pattern(self) -> Pattern:
+        return Pattern.named(self.structure, self.width)
 
     @property
     def width(self) -> int:
@@ -47,29 +52,25 @@ class Rows(NamedTuple):
     terms: tuple[Term, ...]
 
 
-def on_diagonal(widths: Sequence[int]) -> np.ndarray:
-    """Which entries of theta lie on the diagonal of a Lambda."""
-    return np.array([same for q in widths for same in np.equal(*np.tril_indices(q))], bool)
+def on_diagonal(patterns: Sequence[Pattern]) -> np.ndarray:
+    """Which entries of theta make a Lambda singular at 0, as those on its diagonal do."""
+    return np.array([entry for own in patterns for entry in own.on_diagonal], bool)
 
 
-def factors(widths: Sequence[int], theta: Any) -> list[Any]:
+def first_angles(patterns: Sequence[Pattern]) -> np.ndarray:
+    """For each entry of theta that is the sinh of an angle, one to start from; for others, 0."""
+    return np.array([entry for own in patterns for entry in own.first_angles], float)
+
+
+def by_pattern(patterns: Sequence[Pattern], theta: Any) -> list[Any]:
+    """Each term's part of theta's last axis."""
+    ends = accumulate(own.size for own in patterns)
+    return [theta[..., end - own.size : end] for own, end in zip(patterns, ends, strict=True)]
+
+
+def factors(patterns: Sequence[Pattern], theta: Any) -> list[Any]:
     """The Lambda_r, on the last two axes. A NumPy theta gives NumPy arrays."""
-    found, used = [], 0
-    for width in widths:
-        places = _places_in_triangle(width)
-        count = places.shape[-1]
-        found.append((places * theta[..., None, None, used : used + count]).sum(-1))
-        used += count
-    return found
-
-
-@cache
-def _places_in_triangle(width: int) -> np.ndarray:
-    """[width, width, entries]: a 1 where each entry lies."""
-    row, column = np.tril_indices(width)
-    places = np.zeros((width, width, len(row)))
-    places[row, column, np.arange(len(row))] = 1
-    return places
+    return list(map(Pattern.root, patterns, by_pattern(patterns, theta)))
 
 
 def random_part(terms: tuple[Term, ...], effects: list[Array]) -> Float[Array, " rows"]:
@@ -83,7 +84,7 @@ def random_part(terms: tuple[Term, ...], effects: list[Array]) -> Float[Array, "
 def term_of(effect: "RandomEffect") -> Term:
     known = effect.group.n_known
     codes = np.where(effect.group.codes < known, effect.group.codes, -1)
-    return Term(effect.Z, codes, known)
+    return Term(effect.Z, codes, known, effect.structure)
 
 
 def parent_codes(inner: Term, outer: Term) -> np.ndarray:

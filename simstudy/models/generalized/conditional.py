@@ -49,7 +49,7 @@ class Natural(NamedTuple):
 
 
 def n_theta(shape: Shape) -> int:
-    return sum(q * (q + 1) // 2 for q in shape.widths)
+    return sum(pattern.size for pattern in shape.patterns)
 
 
 def dispersion_at(family: Family, coordinate: Any, xp: Any) -> Any:
@@ -62,15 +62,7 @@ def natural(family: Family, shape: Shape, data: Data, point: Array) -> Natural:
     """A point is the coefficients, arcsinh(theta), any dispersion, and further coefficients."""
     p, k = len(data.x), n_theta(shape)
     fixed = data.offset + combine(data.x, data.origin + data.unit * point[:p])
-    theta, lambdas, used = data.unit * jnp.sinh(point[p : p + k]), [], 0
-    for bundle in shape.bundles:
-        width, corner = sum(factor.width for factor in bundle), 0
-        places = np.zeros((width, width, k))
-        for q in (q for factor in bundle for q in factor.terms):
-            row, column = np.tril_indices(q)
-            places[corner + row, corner + column, used + np.arange(len(row))] = 1
-            corner, used = corner + q, used + len(row)
-        lambdas.append(jnp.tensordot(places, theta, 1))
+    lambdas = _lambdas(shape, jnp.sinh(point[p : p + k]), data.unit)
     further, start = {}, p + k
     if family.dispersed and "dispersion" not in data.further:
         further["dispersion"] = dispersion_at(family, point[start], jnp)
@@ -80,6 +72,25 @@ def natural(family: Family, shape: Shape, data: Data, point: Array) -> Natural:
         further[name] = family.further_value(name, linear)
         start += len(x)
     return Natural(fixed, lambdas, further)
+
+
+def _lambdas(shape: Shape, theta: Array, unit: Array) -> list[Array]:
+    """For each bundle, with its terms' Lambdas on the diagonal."""
+    lambdas, used = [], 0
+    for bundle in shape.bundles:
+        width, corner = sum(factor.width for factor in bundle), 0
+        places, structured = np.zeros((width, width, len(theta))), []
+        for pattern in (pattern for factor in bundle for pattern in factor.terms):
+            if pattern.structured:
+                root = jnp.moveaxis(pattern.root(theta[used : used + pattern.size].T), 0, -1)
+                margins = corner, width - corner - pattern.width
+                structured.append(unit * jnp.pad(root, (margins, margins, (0, 0))))
+            else:
+                row, column = np.tril_indices(pattern.width)
+                places[corner + row, corner + column, used + np.arange(len(row))] = 1
+            corner, used = corner + pattern.width, used + pattern.size
+        lambdas.append(sum(structured, jnp.tensordot(places, unit * theta, 1)))
+    return lambdas
 
 
 def combine(columns: Array, coef: Array) -> Array:

@@ -15,6 +15,7 @@ from simstudy.models import structure
 from simstudy.models.arrays import Arrays, Parameters, times
 from simstudy.models.generalized.conditional import Data, Further, dispersion_at, n_theta
 from simstudy.models.generalized.layout import Layout
+from simstudy.numerics.patterns import Pattern
 from simstudy.numerics.whitening import whiteners
 
 _SCORING_STEPS = 3
@@ -47,9 +48,9 @@ class Coordinates(NamedTuple):
 
     def lambdas(self, family: Family, layout: Layout, point: NDArray) -> list[NDArray]:
         """For the whitened Z, in the order of the model's terms."""
-        theta = self.unit[:, None] * np.sinh(self.parts(family, layout, point)[1])
-        found = structure.factors(layout.shape.widths, theta)
-        return [found[place] for place in np.argsort(layout.order)]
+        theta = np.sinh(self.parts(family, layout, point)[1])
+        found = structure.factors(layout.shape.patterns, theta)
+        return [self.unit[:, None, None] * found[place] for place in np.argsort(layout.order)]
 
     def parameters(self, family: Family, layout: Layout, point: NDArray) -> Parameters:
         coef, _, spread, rest = self.parts(family, layout, point)
@@ -119,11 +120,10 @@ def prepare(model: Arrays, layout: Layout, y: NDArray) -> Prepared:
     counts = alike.totals(1.0 * kept)
     offset, (weights, y, trials) = alike.shared(offset), alike.pooled(weights, y, trials)
 
-    def whitened(matrix: Any) -> tuple[NDArray, NDArray]:
-        white, used = (
-            whiteners(matrix, kept)[0],
-            kept if matrix.ndim > 2 else np.asarray(kept.any(0)),
-        )
+    def whitened(matrix: Any, pattern: Pattern | None = None) -> tuple[NDArray, NDArray]:
+        pattern = pattern or Pattern(matrix.shape[-1])
+        white = pattern.whitener(matrix, lambda columns: whiteners(columns, kept)[0])
+        used = kept if matrix.ndim > 2 else np.asarray(kept.any(0))
         columns = alike.shared(np.where(used[..., None], matrix, 0.0).mT).mT @ white
         return np.broadcast_to(white, (sets, *white.shape[1:])), columns
 
@@ -135,7 +135,7 @@ def prepare(model: Arrays, layout: Layout, y: NDArray) -> Prepared:
     def mean_row(matrix: NDArray) -> NDArray:
         return (counts[:, None] @ matrix)[:, 0] / np.maximum(counts.sum(1), 1)[:, None]
 
-    (white_x, x), terms = whitened(model.x), [whitened(term.z) for term in model.terms]
+    (white_x, x), terms = whitened(model.x), [whitened(x.z, x.pattern) for x in model.terms]
     ordinary = weights * ~family.ordinary.refuses(y) if "zeros" in model.further else weights
     origin, unit, dispersion = _without_effects(family.ordinary, x, y, offset, trials, ordinary)
     white_further, further, further_start, typical = {}, {}, [], None
@@ -161,7 +161,8 @@ def prepare(model: Arrays, layout: Layout, y: NDArray) -> Prepared:
         origin,
         unit,
     )
-    theta = 0.5 * structure.on_diagonal(layout.shape.widths)
+    angles = structure.first_angles(layout.shape.patterns)
+    theta = np.where(angles > 0, angles, 0.5 * structure.on_diagonal(layout.shape.patterns))
     start = [0 * origin, np.tile(theta, (sets, 1))]
     if family.dispersion is not None and typical is None:
         root = np.sqrt(dispersion)[:, None]

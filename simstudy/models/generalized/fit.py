@@ -26,6 +26,7 @@ from simstudy.models.generalized.search import (
     maximise,
 )
 from simstudy.models.interface import UNDETERMINED
+from simstudy.numerics.patterns import at_limit
 from simstudy.numerics.quasi_newton import CONVERGED
 from simstudy.study import Status
 
@@ -193,7 +194,9 @@ def _result(model: Arrays, layout: Layout, prepared: Prepared, search: Ended) ->
     # A search ends beside zero, not on it.
     cost = search.x**2 * np.abs(np.einsum("sii->si", hessian))
     vanished = (cost < _NO_LOSS) & (np.abs(search.x) < 0.05)
-    singular = vanished[:, theta[structure.on_diagonal(layout.shape.widths)]].any(1)
+    singular = vanished[:, theta[structure.on_diagonal(layout.shape.patterns)]].any(1)
+    angles = theta[structure.first_angles(layout.shape.patterns) > 0]
+    singular |= at_limit(search.x[:, angles]).any(1)
     vanished[:, theta] &= singular[:, None]
     vanished[:, np.setdiff1d(np.arange(hessian.shape[1]), [*theta, *spread])] = False
     point = search.x

@@ -22,6 +22,7 @@ from simstudy.models.arrays import Arrays
 from simstudy.models.generalized.alike_rows import AlikeRows
 from simstudy.models.structure import MOST_CROSSINGS, Term, order_terms, parent_codes
 from simstudy.numerics.compile.sizes import bucket, padded
+from simstudy.numerics.patterns import Pattern
 
 MOST_IN_A_ROW = 20  # random effects that act on one row
 _MOST_CROSSED_PADDED = 100  # levels; their cost is cubic
@@ -31,13 +32,13 @@ Effects = tuple[Array, ...]
 
 
 class Factor(NamedTuple):
-    terms: tuple[int, ...]  # their widths
+    terms: tuple[Pattern, ...]
     n_levels: int
 
     @property
     def width(self) -> int:
         """A model without random terms has a factor of one effect, whose variance is zero."""
-        return sum(self.terms) or 1
+        return sum(term.width for term in self.terms) or 1
 
 
 class Shape(NamedTuple):
@@ -51,9 +52,9 @@ class Shape(NamedTuple):
         return self.nested + self.crossed
 
     @property
-    def widths(self) -> list[int]:
+    def patterns(self) -> list[Pattern]:
         """Of the terms, in the order of theta."""
-        return [width for factor in self.factors for width in factor.terms]
+        return [term for factor in self.factors for term in factor.terms]
 
     @property
     def bundles(self) -> list[tuple[Factor, ...]]:
@@ -87,7 +88,7 @@ class Layout:
             for term in others
         ]
         factors = [
-            Factor(tuple(model.terms[place].width for place in members), n)
+            Factor(tuple(model.terms[place].pattern for place in members), n)
             for members, n in zip(self.members, levels, strict=True)
         ]
         self.shape = Shape(tuple(factors[: len(chain)]), tuple(factors[len(chain) :]))

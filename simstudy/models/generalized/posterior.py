@@ -26,6 +26,7 @@ from simstudy.study import Status
 
 FEWEST_DRAWS, _ENOUGH_DRAWS = 15, 80  # effective ones
 _WIDEST_GUESS = 0.6  # of a coordinate's standard deviation
+_WIDEST_ANGLE = 2.2  # as a guess, since draws beyond pi are wasted
 
 
 class Mixture(NamedTuple):
@@ -94,7 +95,7 @@ def _has_one_intercept(model: Arrays) -> bool:
 
 def _positive(dispersion: Dispersion | None, layout: Layout, count: int) -> NDArray:
     """Which of the coordinates after the coefficients are drawn on a log scale."""
-    diagonal = structure.on_diagonal(layout.shape.widths)
+    diagonal = structure.on_diagonal(layout.shape.patterns)
     spread = [dispersion.may_vanish] if dispersion else []
     return np.array([*diagonal, *spread, *[False] * count], bool)[:count]
 
@@ -106,11 +107,13 @@ def _first_guess(
     point = (fit.point if fit.scored[0] else prepared.start)[0, p:]
     root = fit.point_root[0, p:] if fit.scored[0] else np.zeros((len(point), 1))
     # A column of Lambda may have either sign, and the draws take the positive one.
-    signs, used = np.where(positive & (point < 0), -1.0, 1.0), 0
-    for q in layout.shape.widths:
-        row, column = np.tril_indices(q)
-        signs[used : used + len(row)] = signs[used + np.flatnonzero(row == column)][column]
-        used += len(row)
+    patterns, point = layout.shape.patterns, point.copy()
+    angles = np.flatnonzero(structure.first_angles(patterns))
+    point[angles] = (point[angles] + np.pi) % (2 * np.pi) - np.pi
+    signs = np.where(positive & (point < 0), -1.0, 1.0)
+    for pattern, own in zip(patterns, structure.by_pattern(patterns, signs), strict=True):
+        if not pattern.structured:
+            own[:] = own[pattern.on_diagonal][np.tril_indices(pattern.width)[1]]
     point, root = signs * point, signs[:, None] * root
     length = np.linalg.norm(root, axis=1)
     directions = root / np.maximum(length, 1e-300)[:, None]
@@ -118,6 +121,7 @@ def _first_guess(
     correlation = 0.8 * directions @ directions.T
     np.fill_diagonal(correlation, 1)
     typical = np.hypot(point, 1.2 * sd)
+    typical[angles] = np.minimum(typical[angles], _WIDEST_ANGLE)
     sd = 1.1 * np.where(positive, sd / typical, sd)
     return np.where(positive, np.log(typical), point), correlation * np.outer(sd, sd)
 

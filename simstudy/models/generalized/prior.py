@@ -7,6 +7,7 @@
         gives Student's interval; a larger delta gives a shorter one.
     A term's correlation matrix:  uniform. A Wishart-like prior with that tail favours correlations
         near 1, and then a slope seems to explain the intercepts' spread.
+    A structure's correlation, or each partial autocorrelation of toep:  uniform.
     A dispersion a that may be zero:  a / (1 + a) is uniform. Any other is flat in its logarithm.
     Coefficients:  flat for a continuous response, and otherwise normal about the pooled rate.
 
@@ -22,6 +23,8 @@ from numpy.typing import NDArray
 from simstudy.families.family import Family
 from simstudy.models.generalized.coordinates import Prepared
 from simstudy.models.generalized.layout import Layout
+from simstudy.models.structure import by_pattern
+from simstudy.numerics.patterns import Pattern
 
 NOISE_SHARE = 0.3  # c
 TAIL_DF = 0.25  # delta
@@ -36,6 +39,18 @@ def of_coefficients(family: Family, prepared: Prepared) -> tuple[NDArray, float]
     return constant * pooled_rate - origin, family.discrete / _COEFFICIENT_SD**2
 
 
+def of_structure(
+    pattern: Pattern, x: NDArray, unit: NDArray, scale: NDArray, large_sd: float
+) -> NDArray:
+    """The log density of a structured term's arcsinh(theta), all above 0. `scale` is sqrt(c s)."""
+    of_sds, angles = np.split(x, [pattern.n_sds], axis=1)
+    sds = unit[:, None] * pattern.sds(np.sinh(x))
+    slopes = np.sinh(2 * of_sds) if pattern.squares_sds else np.cosh(of_sds)
+    each = np.log(slopes / scale) - (1 + TAIL_DF) / 2 * np.log1p((sds / scale) ** 2)
+    each -= sds**2 / (2 * large_sd**2)
+    return each.sum(1) + np.log(np.where(angles < np.pi, np.sin(angles), 0.0)).sum(1)
+
+
 def log_density(
     family: Family, layout: Layout, prepared: Prepared, points: NDArray, one_intercept: bool
 ) -> NDArray:
@@ -44,8 +59,16 @@ def log_density(
     _, theta, spread, zero = coordinates.parts(family, layout, points)
     dispersion = coordinates.parameters(family, layout, points).dispersion
     scale = np.sqrt(NOISE_SHARE * family.link_noise(dispersion))[:, None, None]
-    total = np.log(np.cosh(theta) / scale[:, 0]).sum(1)
-    roots = coordinates.lambdas(family, layout, points)
+    total, roots = np.zeros(len(points)), []
+    patterns, lambdas = layout.shape.patterns, coordinates.lambdas(family, layout, points)
+    for place, pattern, own in zip(
+        layout.order, patterns, by_pattern(patterns, theta), strict=True
+    ):
+        if pattern.structured:
+            total += of_structure(pattern, own, coordinates.unit, scale[:, 0], family.link.large_sd)
+        else:
+            total += np.log(np.cosh(own) / scale[:, 0]).sum(1)
+            roots.append(lambdas[place])
     if one_intercept:
         sigma = np.abs(roots.pop()[:, 0, 0])
         total += np.log(sigma) - 2 * np.log(sigma**2 + family.link_noise(dispersion))

@@ -8,10 +8,11 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from simstudy.analysis.words import listed
-from simstudy.data.design import Design
+from simstudy.data.design import INTERCEPT, Design
+from simstudy.data.structured import BETWEEN
 from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.simulate import Simulator
-from simstudy.studies.mixed.truth import INTERCEPT
+from simstudy.studies.mixed.structured_truth import corr_holder
 from simstudy.studies.mixed.values import Values, is_list
 
 _SCALES = {
@@ -119,19 +120,26 @@ class _Sentences:
             yield from self.of_series()
             return
         for factor, given in self.by_factor(truth.sd).items():
-            names = [x for term in self.template.by_factor.get(factor, ()) for x in term.names]
+            terms = self.template.by_factor.get(factor, [])
+            names = [name for term in terms for name in term.sd_names]
             sds = self.by_name(given, names)
             if isinstance(sds, Mapping):
                 sds = {name: sd for name, sd in sds.items() if sd is not None}
                 sds = sds[INTERCEPT] if list(sds) == [INTERCEPT] else sds
+            if isinstance(sds, Mapping) and len(terms) == 1 and terms[0].pattern.one_sd:
+                sds = sds.get(terms[0].of, sds)
             text = f"The SD between levels of {factor}, {self.scale}, is {self.text(sds)}"
-            if len(names) > 1:
+            if not corr_holder(terms) and len(names) > 1 and not all(x.of for x in terms):
                 corr = self.by_factor(truth.corr).get(factor, 0)
                 text += f", with {self.correlations(corr)}"
             yield text
         latent = "" if family.linear else ", on the latent scale"
         for factor, icc in self.by_factor(truth.icc).items():
             yield f"The ICC of {factor} is {self.text(icc)}{latent}"
+        for factor, corr in self.by_factor(truth.corr).items():
+            if holder := corr_holder(self.template.by_factor.get(factor, [])):
+                between = BETWEEN[holder.pattern.correlation].format(holder.of)
+                yield f"The effects of {factor} have {self.correlations(corr)} {between}"
         for name, value in truth.dispersion.items():
             if name == "residual_sd":
                 yield f"The residual SD is {self.text(value)}"

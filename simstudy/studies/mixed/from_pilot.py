@@ -18,8 +18,9 @@ from simstudy.studies.mixed.correlations import of_factors
 from simstudy.studies.mixed.model_spec import FURTHER, ZEROS, ModelSpec
 from simstudy.studies.mixed.resizing import resizable
 from simstudy.studies.mixed.simulate import SAMPLE_KEYS
+from simstudy.studies.mixed.structured_truth import corr_holder, sds_by_name
 from simstudy.studies.mixed.tables import Tables
-from simstudy.studies.mixed.truth import FURTHER_COEF, INTERCEPT, effect_names
+from simstudy.studies.mixed.truth import FURTHER_COEF, effect_names, intercept_of
 from simstudy.studies.mixed.values import Values, first_values, plain
 from simstudy.study import Parameter
 
@@ -149,7 +150,12 @@ def _still_meant(found: Keywords, then: Design, now: Design) -> Keywords:
         effects = old_names[earlier]
         sds = dict(zip(effects, found["sd"][earlier], strict=True))
         kept["sd"][factor] = {name: sds[name] for name in names if name in sds}
-        if names[1:]:
+        both = then.by_factor[earlier], now.by_factor[factor]
+        if any(term.of for terms in both for term in terms):
+            old, new = ({(x.of, x.pattern.correlation) for x in terms if x.of} for terms in both)
+            if old == new and all(map(corr_holder, both)):
+                kept["corr"][factor] = found["corr"][earlier]
+        elif names[1:]:
             corr = pd.DataFrame(found["corr"].get(earlier, [[1.0]]), effects, effects)
             matrix = corr.reindex(index=names, columns=names, fill_value=0.0).to_numpy()
             sizes = [len(term.names) for term in now.by_factor[factor]]
@@ -170,11 +176,11 @@ def _variances(found: Keywords, given: Keywords, template: Design) -> Keywords:
     values.require_no_problems()
     sds = found.get("sd", {}) | sd
     for factor, effects in names.items():
-        own = found.get("sd", {}).get(factor, {})
+        own, terms = found.get("sd", {}).get(factor, {}), template.by_factor[factor]
         own = dict(own) if isinstance(own, Mapping) else dict(zip(effects, own, strict=True))
         if factor in icc:
-            own.pop(INTERCEPT, None)
+            own.pop(intercept_of(terms), None)
         if isinstance(sd.get(factor), Mapping) or (factor in icc and factor not in sd):
-            sds[factor] = own | dict(sd.get(factor, {}))
+            sds[factor] = own | dict(sds_by_name(sd.get(factor, {}), terms, values))
     sds = {factor: own for factor, own in sds.items() if own != {}}
     return {"sd": sds, "corr": found.get("corr", {}) | corr, "icc": icc}

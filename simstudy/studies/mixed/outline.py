@@ -9,14 +9,14 @@ import pandas as pd
 from simstudy.analysis.text_rows import one_line
 from simstudy.analysis.words import listed
 from simstudy.data import columns
-from simstudy.data.design import Design
+from simstudy.data.design import INTERCEPT, Design
 from simstudy.data.expression import variables
 from simstudy.errors import SimstudyError
 from simstudy.models.arrays import Parameters, SeriesCovariance
 from simstudy.numerics import threefry
 from simstudy.studies.mixed.simulate import SAMPLE_KEYS, Simulator
 from simstudy.studies.mixed.tables import lies_within
-from simstudy.studies.mixed.truth import INTERCEPT, error_variance, resolve
+from simstudy.studies.mixed.truth import error_variance, resolve
 from simstudy.studies.mixed.values import Values
 
 _MOST_LEVELS = 8  # that are named
@@ -188,16 +188,17 @@ def _spread(design: Design, parameters: Parameters) -> Iterator[str]:
     family = design.distribution
     covariances = dict(zip(design.random, parameters.covariances, strict=True))
     scale = "" if family.linear else f" on the {family.link.name} scale"
-    intercepts = {}
+    intercepts: dict[str, float] = {}
     for factor, terms in design.by_factor.items():
         sds, correlations = {}, list[float]()
         for term in terms:
             sd = np.sqrt(np.diag(covariances[term]))
-            sds |= dict(zip(term.names, sd, strict=True))
+            sds |= dict(zip(term.sd_names, sd, strict=False))
             pairs = [(a, b) for a in range(len(sd)) for b in range(a) if sd[a] * sd[b] > 0]
-            correlations += [covariances[term][a, b] / (sd[a] * sd[b]) for a, b in pairs]
-        if INTERCEPT in sds:
-            intercepts[factor] = sds[INTERCEPT] ** 2
+            if term.pattern.correlation != "diag":
+                correlations += [covariances[term][a, b] / (sd[a] * sd[b]) for a, b in pairs]
+            if term.intercept:
+                intercepts[factor] = intercepts.get(factor, 0) + sds[term.intercept] ** 2
         yield f"The SD between levels of {factor}{scale} is {_of_effects(sds, correlations)}"
     if family.linear:
         yield f"The residual SD is {_number(np.sqrt(parameters.dispersion))}"
@@ -205,7 +206,7 @@ def _spread(design: Design, parameters: Parameters) -> Iterator[str]:
     if intercepts and error is not None:
         total = sum(intercepts.values()) + error
         shares = listed(f"{_number(x / total)} for {name}" for name, x in intercepts.items())
-        has_slopes = any(term.names != (INTERCEPT,) for term in design.random)
+        has_slopes = any(term.sd_names != (term.intercept,) for term in design.random)
         where = ", where the slopes' covariates are 0" if has_slopes else ""
         yield f"The {'ICC' if family.linear else 'latent ICC'} is {shares}{where}"
 
@@ -215,6 +216,9 @@ def _of_effects(sds: Mapping[str, float], correlations: list[float]) -> str:
         return _number(sds[INTERCEPT])
     names = {name: "the intercept" if name == INTERCEPT else name for name in sds}
     text = listed(f"{_number(sd)} for {names[name]}" for name, sd in sds.items())
+    if len(sds) == 1 and correlations:  # a structure, with one SD
+        (only,) = sds
+        text = f"{_number(sds[only])} in each {only}"
     return f"{text}, with correlation {_range(np.round(correlations, 9))}" if correlations else text
 
 

@@ -1,18 +1,21 @@
 """The truth and the design of a study, from a fit."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from simstudy.data import structured
 from simstudy.data.design import Design, Repeated
 from simstudy.errors import SimstudyError
 from simstudy.fitting.result import Fit
 from simstudy.models.arrays import SeriesCovariance
 from simstudy.studies.mixed.designs import with_copies
 from simstudy.studies.mixed.model_spec import FURTHER, ModelSpec
+from simstudy.studies.mixed.structured_truth import corr_holder
 from simstudy.studies.mixed.truth import FURTHER_COEF
 
 LOST = "lost in the pilot"  # a column of the design
@@ -83,8 +86,13 @@ def estimates(fit: Fit) -> dict[str, Any]:
     roots = dict(zip(design.random, parameters.roots, strict=True))
     for factor, terms in design.by_factor.items():
         root = block_diag(*(roots[term] for term in terms))
-        found["sd"][factor], corr = _split(root @ root.T)
-        if len(root) > 1:
+        sds, corr = _split(root @ root.T)
+        distinct = [place < x.pattern.n_sds for x in terms for place in range(len(x.names))]
+        found["sd"][factor] = list(compress(sds, distinct))
+        if holder := corr_holder(terms):
+            stated = np.nan_to_num(structured.correlations(holder.pattern, roots[holder]))
+            found["corr"][factor] = stated.round(9).tolist()
+        elif len(root) > 1:
             found["corr"][factor] = corr
     if known := design.one_dispersion:
         with np.errstate(divide="ignore"):

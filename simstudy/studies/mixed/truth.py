@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simstudy.data.columns import listing
-from simstudy.data.design import Design
+from simstudy.data.design import INTERCEPT, Design, RandomEffect
 from simstudy.errors import unknown
 from simstudy.families.effects import DISTRIBUTIONS
 from simstudy.models.arrays import Parameters
 from simstudy.models.simulate import Shapes
-from simstudy.studies.mixed.correlations import correlations, of_factors, root
+from simstudy.studies.mixed.correlations import of_factors, root
 from simstudy.studies.mixed.series_truth import series_covariance
+from simstudy.studies.mixed.structured_truth import factor_correlations, sds_by_name
 from simstudy.studies.mixed.values import Values, is_list
 
-INTERCEPT = "(Intercept)"
 FURTHER_COEF = {"dispersion": "dispersion_coef", "zeros": "zero_coef"}
 
 
@@ -135,22 +135,28 @@ def _dispersion(
 
 
 def effect_names(design: Design) -> dict[str, list[str]]:
-    """By grouping factor."""
+    """By grouping factor, the names of its SDs."""
     factors = design.by_factor.items()
-    return {factor: [x for term in terms for x in term.names] for factor, terms in factors}
+    return {factor: [x for term in terms for x in term.sd_names] for factor, terms in factors}
+
+
+def intercept_of(terms: Sequence[RandomEffect]) -> str | None:
+    """The SD that a factor's ICC sets."""
+    found = [term.intercept for term in terms if term.intercept]
+    return INTERCEPT if INTERCEPT in found else next(iter(found), None)
 
 
 def _roots(
     given: TrueValues, design: Design, dispersion: float, values: Values
 ) -> tuple[np.ndarray, ...]:
     """For each term."""
-    factors, names = design.by_factor, effect_names(design)
+    factors = design.by_factor
     sd, corr, icc = (
         of_factors(getattr(given, what), list(factors), what, values)
         for what in ("sd", "corr", "icc")
     )
     sds = {
-        factor: _sds(sd.get(factor), factor, names[factor], factor in icc, values)
+        factor: _sds(sd.get(factor), factors[factor], factor in icc, values)
         for factor in factors
         if factor in sd or factor in icc
     }
@@ -160,14 +166,16 @@ def _roots(
     for factor, terms in factors.items():
         if factor not in sds:
             values.problems.append(f"sd lacks the grouping factor '{factor}'.")
-        size, what = len(names[factor]), f"corr of '{factor}'"
-        if size == 1 and factor in corr:
+        names = [name for x in terms for name in np.resize(x.sd_names, len(x.names))]
+        what = f"corr of '{factor}'"
+        if len(names) == 1 and factor in corr:
             values.problems.append(f"{what}: it has one effect, so there is no correlation.")
-        matrix = correlations(corr.get(factor, 0), size, what, values)
+        matrix = factor_correlations(corr.get(factor), terms, what, values)
         term = np.repeat(np.arange(len(terms)), [len(each.names) for each in terms])
-        if matrix[term[:, None] != term].any():
+        apart = np.array([each.pattern.correlation == "diag" for each in terms])[term]
+        if (matrix - np.eye(len(matrix)))[(term[:, None] != term) | apart].any():
             values.problems.append(f"{what}: the formula makes these effects independent.")
-        own = [sds.get(factor, {}).get(name, np.nan) for name in names[factor]]
+        own = [sds.get(factor, {}).get(name, np.nan) for name in names]
         whole = np.reshape(own, (-1, 1)) * root(matrix, what, values)
         for place, effect in enumerate(terms):
             roots[effect] = whole[np.ix_(term == place, term == place)]
@@ -175,12 +183,14 @@ def _roots(
 
 
 def _sds(
-    given: Any, factor: str, effects: list[str], has_icc: bool, values: Values
+    given: Any, terms: Sequence[RandomEffect], has_icc: bool, values: Values
 ) -> dict[str, float]:
     """By effect. Beside an ICC, those of the slopes alone."""
-    what = f"sd of '{factor}'"
+    factor, intercept = terms[0].group.name, intercept_of(terms)
+    what, effects = f"sd of '{factor}'", [name for term in terms for name in term.sd_names]
+    given = sds_by_name(given, terms, values)
     if has_icc:
-        if INTERCEPT not in effects:
+        if intercept is None:
             values.problems.append(
                 f"'{factor}' has no random intercept, so it has no icc: give sd."
             )
@@ -190,8 +200,8 @@ def _sds(
             given = dict(zip(effects, given, strict=True))
         if isinstance(given, Mapping):
             given = {name: value for name, value in given.items() if value is not None}
-        effects = [name for name in effects if name != INTERCEPT]
-        if INTERCEPT in given if isinstance(given, Mapping) else given is not None and not effects:
+        effects = [name for name in effects if name != intercept]
+        if intercept in given if isinstance(given, Mapping) else given is not None and not effects:
             values.problems.append(f"The intercept of '{factor}' has an sd and an icc; give one.")
             return {}
         what += " beside its icc"
@@ -221,7 +231,8 @@ def _fill_from_icc(
     elif sum(shares.values()) >= 1:
         values.problems.append("The ICCs must add up to less than 1.")
     else:
-        rest += sum(own.get(INTERCEPT, 0) ** 2 for own in sds.values())
+        intercepts = {(x.group.name, x.intercept or "") for x in design.random}
+        rest += sum(sds.get(factor, {}).get(name, 0) ** 2 for factor, name in sorted(intercepts))
         total = rest / (1 - sum(shares.values()))
         for name, share in shares.items():
-            sds[name][INTERCEPT] = np.sqrt(share * total)
+            sds[name][intercept_of(design.by_factor[name]) or INTERCEPT] = np.sqrt(share * total)

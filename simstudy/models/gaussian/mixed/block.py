@@ -12,7 +12,7 @@ from simstudy.models.gaussian.mixed import fit as kernel
 from simstudy.models.gaussian.mixed import prediction
 from simstudy.models.gaussian.mixed.fit import LmmEstimates, Start
 from simstudy.models.gaussian.mixed.sums import Sums
-from simstudy.models.structure import Rows, Term, on_diagonal
+from simstudy.models.structure import Rows, Term, by_pattern, first_angles, on_diagonal
 from simstudy.numerics.compile.data_sets import as_block, each_data_set, selected
 from simstudy.numerics.compile.sizes import bucket, padded
 from simstudy.study import Status
@@ -46,8 +46,7 @@ class LmmBlock:
         """
         sums, widths = self.sums, self.sums.widths
         count, p = len(sums.n), sums.blocks[-1].shape[-1] - 1
-        usual = Start(1.0 * on_diagonal(widths), tuple(map(np.eye, widths)))
-        start = as_block(usual, count) if near is None else Start(near.theta, near.axes)
+        start = as_block(self._usual, count) if near is None else Start(near.theta, near.axes)
         held = held or Held(np.zeros((count, p)), np.zeros(count))
         remls = np.full(count, bool(reml))
         found = each_data_set(kernel.fit, sums, remls, start, held)
@@ -60,11 +59,23 @@ class LmmBlock:
                 kept[stuck] = new
         return found
 
+    @property
+    def _usual(self) -> Start:
+        patterns = self.sums.patterns
+        angles = first_angles(patterns)
+        axes = tuple(own if own.structured else np.eye(own.width) for own in patterns)
+        return Start(np.where(angles > 0, np.sinh(angles), on_diagonal(patterns)), axes)
+
     def _principal(self, fit: LmmEstimates) -> Start:
-        axes, sds, _ = zip(*map(np.linalg.svd, fit.roots), strict=True)
-        theta = np.zeros_like(fit.theta)
-        theta[:, on_diagonal(self.sums.widths)] = np.minimum(np.hstack(sds), _LARGEST_RESTART)
-        return Start(theta, axes)
+        """A structured term goes on from where it is."""
+        patterns, theta, axes = self.sums.patterns, np.array(fit.theta), list(fit.axes)
+        parts = zip(patterns, fit.roots, by_pattern(patterns, theta), strict=True)
+        for place, (pattern, root, own) in enumerate(parts):
+            if not pattern.structured:
+                axes[place], sds, _ = np.linalg.svd(root)
+                own[:] = 0
+                own[:, pattern.on_diagonal] = np.minimum(sds, _LARGEST_RESTART)
+        return Start(theta, tuple(axes))
 
     def deviance(self, roots: list[np.ndarray], variance: np.ndarray, reml: bool) -> np.ndarray:
         """At any `roots`, and at a residual variance."""

@@ -13,21 +13,32 @@ diagonal, less K C K', where K holds that term's products with the later columns
 from collections.abc import Sequence
 from itertools import accumulate
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from simstudy.models.arrays import Held
 from simstudy.models.gaussian import core
-from simstudy.models.gaussian.mixed.elimination import Products, roots_at, times
+from simstudy.models.gaussian.mixed.elimination import Axes, Products, roots_at, times
 from simstudy.models.structure import Theta
 
 
-def _quadratic_forms(axes: Sequence[Array], k: int) -> Float[Array, "entries k k"]:
+def _quadratic_forms(axes: Sequence[Axes], k: int) -> Float[Array, "entries k k"]:
     """theta' F theta, for each F, is an entry of a term's Lambda Lambda'."""
     forms = [jnp.einsum("iac,jbc->abij", unit, unit) for unit in roots_at(np.eye(k), axes)]
     joined = jnp.concatenate([form.reshape(-1, *form.shape[2:]) for form in forms])
     return (joined + joined.mT) / 2
+
+
+def _of_entries(theta: Theta, axes: Sequence[Axes]) -> tuple[Array, Float[Array, "entries k k"]]:
+    """The first and second derivatives of the entries of each term's Lambda Lambda'."""
+
+    def entries(theta: Theta) -> Array:
+        return jnp.concatenate([(root @ root.T).ravel() for root in roots_at(theta, axes)])
+
+    bends, jacobian = jax.jacfwd(lambda at: (jax.jacfwd(entries)(at),) * 2, has_aux=True)(theta)
+    return jacobian, bends
 
 
 def _pairs(a: Float[Array, "i q j r"], b: Float[Array, "i q j r"]) -> Float[Array, "q*q r*r"]:
@@ -42,7 +53,7 @@ def _times_each_entry(columns: Float[Array, "levels q c"], u: Float[Array, "leve
 
 
 def deviance_derivatives(
-    products: Products, theta: Theta, axes: Sequence[Array], reml: ArrayLike, held: Held
+    products: Products, theta: Theta, axes: Sequence[Axes], reml: ArrayLike, held: Held
 ) -> tuple[Float[Array, ""], Theta, Float[Array, "k k"]]:
     sums, eliminated = products.sums, products.eliminate(roots_at(theta, axes))
     solved, n = core.least_squares(eliminated.products, held), sums.n
@@ -107,7 +118,10 @@ def deviance_derivatives(
     quadratic = symmetric(direct) - joined @ (weight + from_coef) @ joined.T
     bend = w * (2 * quadratic - squares[:, None] * squares / solved.rss) - symmetric(traces)
 
-    forms = _quadratic_forms(axes, len(theta))
-    jacobian = 2 * (forms * theta).sum(-1)
-    hessian = jacobian.T @ bend @ jacobian + 2 * jnp.tensordot(slope, forms, 1)
+    if any(pattern.structured for pattern in sums.patterns):
+        jacobian, bends = _of_entries(theta, axes)
+    else:
+        forms = _quadratic_forms(axes, len(theta))
+        jacobian, bends = 2 * (forms * theta).sum(-1), 2 * forms
+    hessian = jacobian.T @ bend @ jacobian + jnp.tensordot(slope, bends, 1)
     return value, slope @ jacobian, hessian

@@ -27,6 +27,10 @@ from jaxtyping import Array, Float, Int
 from simstudy.models.gaussian.mixed.sums import Stratum, Sums, by_stratum
 from simstudy.models.structure import Theta, factors
 from simstudy.numerics.inverse import inverse_and_logdet
+from simstudy.numerics.patterns import Pattern
+
+Axes = Array | Pattern
+"""A term's orthogonal axes. One with a structure cannot be turned, and has its pattern here."""
 
 Square = Float[Array, "groups width width"]
 _LONGEST_WRITTEN_OUT = 4  # terms of a sum
@@ -40,11 +44,13 @@ def times(a: Array, b: Array) -> Array:
     return reduce(add, (a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1])))
 
 
-def roots_at(theta: Theta | np.ndarray, axes: Sequence[Array]) -> list[Array]:
-    """Each term's Lambda: its orthogonal `axes` times its lower triangle of theta."""
-    lowers = factors([own.shape[-1] for own in axes], theta)
-    pairs = zip(axes, lowers, strict=True)
-    return [lower if own.shape[-1] == 1 else times(own, lower) for own, lower in pairs]
+def roots_at(theta: Theta | np.ndarray, axes: Sequence[Axes]) -> list[Array]:
+    """Each term's Lambda: its `axes` times the root that its part of theta gives."""
+    patterns = [own if isinstance(own, Pattern) else Pattern(own.shape[-1]) for own in axes]
+    return [
+        root if isinstance(own, Pattern) or own.shape[-1] == 1 else times(own, root)
+        for own, root in zip(axes, factors(patterns, theta), strict=True)
+    ]
 
 
 def split(stratum: Stratum, columns: Float[Array, "groups width *rest"]) -> list[Array]:

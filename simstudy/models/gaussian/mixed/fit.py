@@ -10,13 +10,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from simstudy.models.arrays import Held
 from simstudy.models.gaussian import core
 from simstudy.models.gaussian.mixed.derivatives import deviance_derivatives
-from simstudy.models.gaussian.mixed.elimination import Products, roots_at, times
+from simstudy.models.gaussian.mixed.elimination import Axes, Products, roots_at, times
 from simstudy.models.gaussian.mixed.sums import Sums
-from simstudy.models.structure import Theta, factors, on_diagonal
+from simstudy.models.structure import Theta, by_pattern, first_angles, on_diagonal
 from simstudy.numerics.optimize import Minimum, minimize, newton
+from simstudy.numerics.patterns import Pattern, at_limit
 from simstudy.study import Status
 
 _ZERO = 1e-4  # a standard deviation below this share of sigma is zero, as for lme4's isSingular
+_BESIDE = 1e-6  # a structure's derivatives vanish at its limits, but not their directions
 _ROUNDING = 1e-13  # a residual sum of squares this small beside y'y has no correct digits
 
 
@@ -29,7 +31,7 @@ class LmmEstimates(NamedTuple):
     """A term's effects have the covariance sigma^2 (A Lambda) (A Lambda)', for its `axes` A."""
 
     theta: Theta
-    axes: tuple[Float[Array, "q q"], ...]
+    axes: tuple[Axes, ...]
     theta_root: Float[Array, "k k"]  # R R' is the inverse observed information of theta
     coef: Float[Array, " p"]  # the EBLUE, (7) of Jiang and Zhang (2002)
     coef_cov: Float[Array, "p p"]
@@ -48,7 +50,8 @@ def fit(sums: Sums, reml: ArrayLike, start: Start, held: Held) -> LmmEstimates:
     """Newton's method on arcsinh(theta), which is linear near zero and logarithmic far out."""
     products = Products(sums)
     found = _search(products, reml, start, held)
-    vanished = on_diagonal(sums.widths) & (jnp.abs(found.x) < _ZERO)
+    vanished = on_diagonal(sums.patterns) & (jnp.abs(found.x) < _ZERO)
+    singular = vanished | (first_angles(sums.patterns) > 0) & at_limit(found.x)
     theta = jnp.where(vanished, 0.0, jnp.sinh(found.x))
     eliminated = products.eliminate(roots_at(theta, start.axes))
     coef, unscaled, rss, _ = core.least_squares(eliminated.products, held)
@@ -63,7 +66,7 @@ def fit(sums: Sums, reml: ArrayLike, start: Start, held: Held) -> LmmEstimates:
         rss / df,
         df,
         -found.value / 2,
-        core.status(found, vanished.any()),
+        core.status(found, singular.any()),
     )
 
 
@@ -109,16 +112,15 @@ def coef_cov_slopes(sums: Sums, fit: LmmEstimates) -> Float[Array, "k+1 p p"]:
 def kenward_roger(sums: Sums, fit: LmmEstimates) -> tuple[Array, Array]:
     """The parameters are a factor on all of V, and the entries of each term's covariance.
 
+    A structured covariance is replaced by its tangent, as in mmrm's linear variant.
     Their information is the expected one, as in pbkrtest.
     """
     products = Products(sums)
 
     def linearised(at: Array) -> tuple[Array, Array]:
         scale = 1 + at[-1]
-        changes = [
-            times(times(axes, lower + lower.T), axes.T) / scale
-            for axes, lower in zip(fit.axes, factors(sums.widths, at[:-1]), strict=True)
-        ]
+        parts = by_pattern(sums.patterns, fit.theta), by_pattern(sums.patterns, at[:-1])
+        changes = [change / scale for change in map(_linear_change, fit.axes, *parts)]
         eliminated = products.eliminate(fit.roots, changes)
         return (
             eliminated.products / (scale * fit.residual_variance),
@@ -126,6 +128,15 @@ def kenward_roger(sums: Sums, fit: LmmEstimates) -> tuple[Array, Array]:
         )
 
     return core.kenward_roger(linearised, core.expected_root(linearised, len(fit.theta) + 1))
+
+
+def _linear_change(axes: Axes, theta: Theta, at: Array) -> Array:
+    """Of a term's covariance."""
+    if not isinstance(axes, Pattern):
+        lower = Pattern(len(axes)).root(at)
+        return times(times(axes, lower + lower.T), axes.T)
+    root, change = jax.jvp(axes.root, (theta + _BESIDE,), (at,))
+    return change @ root.T + root @ change.T
 
 
 def reasons(fit: LmmEstimates) -> dict[str, Bool[Array, ""]]:

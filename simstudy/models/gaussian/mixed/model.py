@@ -64,7 +64,10 @@ class LinearMixedModel(
 
     @cached_property
     def _z_whiteners(self) -> list[NDArray]:
-        return [self.units.whitener_of(effect.Z)[0] for effect in self.units.pooled.random]
+        return [
+            effect.pattern.whitener(effect.Z, lambda z: self.units.whitener_of(z)[0])
+            for effect in self.units.pooled.random
+        ]
 
     def _terms(self, rows: Design) -> list[Term]:
         """Standardised, and in the order of elimination."""

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from simstudy.models.structure import Term, parent_codes
 from simstudy.numerics.compile.data_sets import as_block
 from simstudy.numerics.compile.sizes import bucket, padded
+from simstudy.numerics.patterns import Pattern
 
 Item = TypeVar("Item")
 
@@ -44,13 +45,14 @@ class Stratum(NamedTuple):
 class Sums:
     """blocks: by stratum, each group's products of its own columns with those and all later ones.
     parents: for each nested stratum but the last, the group of the next that holds each group.
-    strata: those of the random terms.
+    strata, patterns: those of the random terms.
     """
 
     blocks: tuple[Float[Array | np.ndarray, "groups width columns"], ...]
     parents: tuple[Int[Array | np.ndarray, " groups"], ...]
     n: Float[Array | np.ndarray, ""]
     strata: tuple[Stratum, ...] = field(metadata={"static": True})
+    patterns: tuple[Pattern, ...] = field(metadata={"static": True})
 
     @property
     def widths(self) -> list[int]:
@@ -101,7 +103,8 @@ def sums_of(pools: Pools, n_nested: int) -> Sums:
         for inner, outer, block in zip(pools.terms, pools.terms[1:n_nested], blocks, strict=False)
     )
     n = pools.counts.sum(1) + np.zeros(sets)
-    return Sums((*blocks, _of_fixed(pools)), as_block(parents, sets), n, tuple(strata))
+    patterns = tuple(term.pattern for term in pools.terms)
+    return Sums((*blocks, _of_fixed(pools)), as_block(parents, sets), n, tuple(strata), patterns)
 
 
 def _with_later_columns(pools: Pools, term: Term, first: int, n_nested: int) -> NDArray:
