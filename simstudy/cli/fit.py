@@ -24,23 +24,28 @@ def main(arguments: list[str]) -> int:
         metavar="YAML",
         help="such as 'week8: {difference: arm, at: {visit: w8}}', or a file of them; repeatable",
     )
-    add("--test", metavar="NAME", help="their method, such as kenward_roger or profile")
+    add("--test", metavar="NAME", help="such as kenward_roger or cr2; alone, for the coefficients")
     add("--level", type=float, help="default: 0.95")
     add("--bootstrap", type=int, metavar="B", help="draws for parametric_bootstrap")
     add("--out", metavar="FILE", help="write their table as CSV; - for standard output alone")
     options = parser.parse_args(arguments)
     settings = {x: getattr(options, x) for x in _OF_ESTIMANDS if getattr(options, x) is not None}
-    if settings and not options.estimand:
-        raise SimstudyError(f"--{next(iter(settings))} is for estimands: give --estimand too.")
+    if settings and not (options.estimand or options.test):
+        raise SimstudyError(
+            f"--{next(iter(settings))} is for estimands: give --estimand or --test."
+        )
     own_data.require_writable(options.out, options.file, *(options.estimand or ()))
     estimands = _estimands(options.estimand) if options.estimand else None
 
     fit = own_data.fit_model(options)
-    if estimands is None:
+    if estimands is None and options.test is None:
         print(fit)
         return int(fit.status == "error")
     given = {name: settings[name] for name in ("level", "bootstrap") if name in settings}
-    table = fit.estimate(estimands, options.test, seed=options.seed, **given)
+    if estimands is None:
+        table = fit.confint(options.test, seed=options.seed, **given).rename_axis("coefficient")
+    else:
+        table = fit.estimate(estimands, options.test, seed=options.seed, **given)
     if options.out != "-":
         print(f"{fit}\n\n{_as_text(table)}")
     if options.out:
@@ -70,7 +75,9 @@ def _as_text(table: "pd.DataFrame") -> str:
     from simstudy.analysis.text_rows import aligned
 
     methods = table.attrs["method"]
-    heading = f"Estimands, with {100 * table.attrs['level']:g}% intervals"
+    heading = (
+        f"{str(table.index.name).capitalize()}s, with {100 * table.attrs['level']:g}% intervals"
+    )
     shown = table.map(lambda value: f"{value:.5g}", na_action="ignore").astype(object)
     if isinstance(methods, str):
         heading += f" by {methods}"

@@ -40,8 +40,8 @@ _OPTIONS = {
 def why_not_by_cluster(model: Model) -> str | None:
     if model.design.nonlinear:
         return "it is for linear and generalised linear models, and not for a curve."
-    if further := list(model.design.further):
-        return f"it takes a model of the mean alone, with no formula for the {further[0]}."
+    if further := [name for name in model.design.further if name != "dispersion"]:
+        return f"it takes a model with one predictor for the mean, and none for the {further[0]}."
     return why_no_clusters(one_table(model.design))
 
 

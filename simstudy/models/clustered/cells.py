@@ -158,7 +158,7 @@ def local_codes(codes: NDArray, cluster: NDArray) -> NDArray:
 def _arranged(design: Design) -> tuple[NDArray, NDArray]:
     """The order of the rows, and where in it each cell starts."""
     factors = [design.repeated.subject.codes] if design.repeated else []
-    if design.random:
+    if design.random and not design.repeated:
         order, n_nested = elimination_order(design.random)
         outermost_last = order[n_nested:] + order[:n_nested]
         factors = [design.random[place].group.codes for place in outermost_last]
@@ -168,6 +168,8 @@ def _arranged(design: Design) -> tuple[NDArray, NDArray]:
         return order, every_row
     values = [design.offset, design.trials, *np.moveaxis(design.X, -1, 0)]
     values += [column for effect in design.random for column in np.moveaxis(effect.Z, -1, 0)]
+    for own in design.further.values():
+        values += [own.offset, *np.moveaxis(own.X, -1, 0)]
     if design.weights is not None and not design.counts_rows:
         values.append(design.weights)
     keys = [*(np.atleast_2d(each)[0] for each in values), *factors]

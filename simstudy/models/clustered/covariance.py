@@ -40,15 +40,30 @@ class Effects(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class RandomEffects:
-    """Independent errors, and effects whose levels each lie within those of the later ones."""
-
+class Independent:
     variance: NDArray  # [sets, clusters, slots]
-    terms: Sequence[Effects] = ()
     serial: ClassVar[bool] = False
 
     def times(self, vectors: NDArray) -> NDArray:
-        found = self.variance[:, :, None] * vectors
+        return vectors * self.variance[:, :, None]
+
+    def solve(self, vectors: NDArray) -> NDArray:
+        return vectors / self.variance[:, :, None]
+
+
+@dataclass(frozen=True, eq=False)
+class RandomEffects:
+    """Effects beside some errors. All that is correlated so far lies within each term's levels."""
+
+    errors: "Independent | BySubject"
+    terms: Sequence[Effects]
+
+    @property
+    def serial(self) -> bool:
+        return self.errors.serial
+
+    def times(self, vectors: NDArray) -> NDArray:
+        found = self.errors.times(vectors)
         for term in self.terms:
             found = found + term.combined(term.products(term.z, vectors), term.z)
         return found
@@ -65,7 +80,7 @@ class RandomEffects:
         return found
 
     def _solved(self, vectors: NDArray, eliminated: list[tuple[Effects, NDArray]]) -> NDArray:
-        found = vectors / self.variance[:, :, None]
+        found = self.errors.solve(vectors)
         for term, inverse in eliminated:
             found = found - term.combined(inverse @ term.products(term.z, vectors), term.z)
         return found
@@ -73,12 +88,12 @@ class RandomEffects:
     def solve(self, vectors: NDArray) -> NDArray:
         return self._solved(vectors, self._eliminated)
 
-    def variance_of_effects(self) -> NDArray:
-        """[sets, clusters, slots]: of all that they add to each slot, given the responses."""
+    def lost_precision(self) -> NDArray:
+        """[sets, clusters, slots]: what the effects take off the diagonal of the inverse."""
         parts = [
             (x.z * x.combined(x.scale * inverse, x.z)).sum(2) for x, inverse in self._eliminated
         ]
-        return self.variance**2 * np.sum(parts, axis=0)
+        return np.sum(parts, axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +145,7 @@ class Autoregressive:
         return found / self.sd[:, :, None]
 
 
-Covariance = RandomEffects | BySubject | Autoregressive
+Covariance = Independent | RandomEffects | BySubject | Autoregressive
 
 
 class Equations(NamedTuple):

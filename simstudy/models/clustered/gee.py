@@ -19,6 +19,7 @@ from simstudy.models.clustered.covariance import (
     Covariance,
     Effects,
     Equations,
+    Independent,
     RandomEffects,
 )
 from simstudy.models.clustered.linearised import LEAST_VARIANCE
@@ -119,11 +120,11 @@ class Linear(NamedTuple):
     def _covariance(self, working: str, correlation: NDArray) -> Covariance:
         data, alpha = self.data, correlation[:, None, None]
         if not alpha.any():
-            return RandomEffects(self.variance)
+            return Independent(self.variance)
         if working == "exchangeable":
             shared = np.sqrt(data.count * self.variance)[:, :, None]
             effects = Effects(shared, None, alpha[..., None])
-            return RandomEffects((1 - alpha) * self.variance, [effects])
+            return RandomEffects(Independent((1 - alpha) * self.variance), [effects])
         lag = np.maximum(np.diff(data.time), 1)
         step = alpha if (lag == 1).all() else alpha**lag
         return Autoregressive(np.sqrt(self.variance), step * (data.count[..., 1:] > 0))

@@ -17,9 +17,9 @@ from simstudy.models.arrays import SeriesCovariance, linear_predictor
 from simstudy.models.clustered.cells import Cells, Panel, local_codes, of_sets
 from simstudy.models.clustered.covariance import (
     BySubject,
-    Covariance,
     Effects,
     Equations,
+    Independent,
     RandomEffects,
 )
 from simstudy.models.interface import Estimates, Model
@@ -54,16 +54,16 @@ def linearised_equations(
             root_count = np.sqrt(panel.of(of_sets(cells.count, sets))) * panel.real
             slope, residual, variance = (panel.of(each[sets]) for each in linear[:3])
             slope = (root_count * slope)[:, :, None]
-            covariance: Covariance
-            if parameters.series is None:
-                roots = [root[sets] for root in parameters.roots]
-                covariance = RandomEffects(variance, _terms(cells, panel, sets, roots, slope))
-                if linear.skew is not None:
-                    spread = covariance.variance_of_effects() / slope[:, :, 0] / root_count
-                    residual = residual - np.nan_to_num(panel.of(linear.skew[sets]) * spread / 2)
-            else:
+            errors: Independent | BySubject = Independent(variance)
+            if parameters.series is not None:
                 series = selected(parameters.series, sets)
-                covariance = _by_subject(cells, panel, sets, series, root_count > 0)
+                errors = _by_subject(cells, panel, sets, series, root_count > 0)
+            roots = [root[sets] for root in parameters.roots]
+            covariance = RandomEffects(errors, _terms(cells, panel, sets, roots, slope))
+            if linear.skew is not None:
+                # The variance of eta given the responses, on the scale of a cell's mean.
+                spread = variance**2 * covariance.lost_precision() / slope[:, :, 0] / root_count
+                residual = residual - np.nan_to_num(panel.of(linear.skew[sets]) * spread / 2)
             residuals = np.where(root_count > 0, root_count * residual, 0)[:, :, None]
             found.append(Equations(slope * panel.columns(x), residuals, covariance))
         yield sets, found
@@ -93,7 +93,7 @@ def _skew(family: Family, at: Predictors, trials: NDArray) -> NDArray:
 def _terms(
     cells: Cells, panel: Panel, sets: NDArray, roots: list[NDArray], slope: NDArray
 ) -> list[Effects]:
-    """A factor that crosses others within the clusters has a column for each of its levels."""
+    """Within a cluster, a factor that crosses others or a series has a column for each level."""
     random, found = cells.design.random, []
     order, n_nested = elimination_order(random) if random else ([], 0)
     for rank, place in enumerate(order):
@@ -102,7 +102,7 @@ def _terms(
         local = local_codes(effect.group.codes, cells.cluster)[panel.cell]
         if not local.any():
             found.append(Effects(z))
-        elif rank < n_nested:
+        elif rank < n_nested and not cells.design.repeated:
             codes = effect.group.codes[panel.cell]
             level = np.cumsum(np.diff(codes.ravel(), prepend=-1) != 0) - 1
             found.append(Effects(z, level.reshape(codes.shape)))

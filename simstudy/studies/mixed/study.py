@@ -156,11 +156,20 @@ def _analyses(model: ModelSpec, given: Mapping[str, Any]) -> dict[str, ModelSpec
         fresh |= dict.fromkeys(ZEROS if own.keys() & ZEROS else ())
         fresh |= dict.fromkeys(["method"] * bool({"family", "formula"} & own.keys()))
         fresh |= dict.fromkeys(["working"] if "formula" in own else [])
+        fresh |= dict.fromkeys(FURTHER if _is_gee(model, own) else ())
         found[f"{name}."] = model.with_keywords(
             **fresh | {x: own[x] for x in _OF_MODEL if x in own}
         )
     raise_problems(problems)
     return found or {"": model}
+
+
+def _is_gee(model: ModelSpec, keywords: Mapping[str, Any]) -> bool:
+    """It models the mean alone, so it does not take the truth's other predictors."""
+    if not keywords.get("cluster", model.cluster) or "formula" not in keywords:
+        return False
+    parsed = ModelSpec(keywords["formula"]).parsed
+    return not (parsed.random or parsed.repeated)
 
 
 def _with_chosen_method(
