@@ -1,6 +1,7 @@
 """The pictures in a check's report: the departures, and coverage on held-out data."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -43,14 +44,12 @@ def _sizes(tests: pd.DataFrame) -> Chart:
     ]
     rows = tests.assign(name=[name.replace(FITTED, "fitted") for name in names])
     clear = rows["p_value"] <= REJECTED_AT
+    found, rest = ((own["name"].tolist(), own["z"].tolist()) for own in (rows[clear], rows[~clear]))
     marks = [
-        Mark("bars", own["name"].tolist(), own["z"].tolist(), label=label, colour=colour)
-        for own, label, colour in [
-            (rows[clear], "rejects the model", "red"),
-            (rows[~clear], "within chance", "grey"),
-        ]
-        if len(own)
+        Mark("bars", *found, label="rejects the model", colour="red"),
+        Mark("bars", *rest, label="within chance", colour="grey"),
     ]
+    marks = [mark for mark in marks if mark.x]
     return Chart("The largest departures from the simulations.", "", "z score", marks)
 
 
@@ -83,6 +82,6 @@ def _coverage(table: pd.DataFrame, by: str, caption: str, x_label: str, level: f
     marks = [Mark("hline", y=[level], label=f"nominal {percent(level)}", colour="grey")]
     for row in table.to_dict("records"):
         error = [_REACH * float(np.nan_to_num(row["coverage_se"]))]
-        colour = "red" if row["short"] else "blue"
-        marks.append(Mark("points", [row[by]], [row["coverage"]], error, colour=colour))
+        mark = Mark("points", [row[by]], [row["coverage"]], error)
+        marks.append(replace(mark, colour="red") if row["short"] else mark)
     return Chart(caption, x_label, "Coverage", marks)

@@ -93,7 +93,7 @@ def check(
     real = _on_real_data(fit, Trial(list(dict.fromkeys(tried)), level, seed, options), leave_out)
     findings = Check(fit, design, summary, messages, real, level)
     if out:
-        settings = {"methods": methods, "slow": slow, "replicates": replicates}
+        settings: dict[str, object] = {"methods": methods, "slow": slow, "replicates": replicates}
         settings |= {"leave_out": leave_out, "level": level, "seed": seed, "out": os.fspath(out)}
         usual = inspect.signature(check).parameters
         settings = {name: x for name, x in settings.items() if x != usual[name].default}

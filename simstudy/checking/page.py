@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from simstudy.analysis.findings_file import Findings, Section, save_findings
+from simstudy.analysis.findings_file import Chart, Findings, Section, save_findings
 from simstudy.analysis.words import percent
 from simstudy.checking import charts, robust
 from simstudy.checking.findings import Check
@@ -67,7 +67,7 @@ def _departures(real: RealData) -> Section:
 
 
 def _held_out(real: RealData) -> Iterator[Section]:
-    paragraphs, pictures = [], []
+    paragraphs, pictures = list[str](), list[Chart]()
     for held, what, how in real.held_out():
         if len(held.answered):
             paragraphs.append(f"{_capital(how)}. {real.shortfalls(held)}")

@@ -100,4 +100,4 @@ def test_a_new_sites_mean_is_said_to_be_the_typical_sites(shared, caplog):
     found = fit.predict({"site": "new", "mined": "no"}, target="mean", method="laplace")
     assert found["estimate"].item() == pytest.approx(np.exp(fit.coef.iloc[0]), rel=0.02)
     assert "a typical level's mean" in caplog.text
-    assert "population" in caplog.text
+    assert "population_mean" in caplog.text

@@ -143,8 +143,8 @@ def build_request(
     jobs = list(_jobs(study, basis, how["out"], declared, pipeline, points, problems))
     raise_problems(problems[:10])
     description = _description(scenario, declared, given) | {"sources": _sources(pipeline)}
-    description["words"] = _words(scenario, declared, chosen_methods)
-    description["words"]["data"] = _outlines(study, jobs)
+    words = _words(scenario, declared, chosen_methods)
+    description["words"] = words | {"data": _outlines(study, jobs)}
     return Request(pipeline, jobs, description, basis, **how)
 
 
@@ -187,7 +187,7 @@ def _outlines(study: Study, jobs: list[Job]) -> dict[str, str]:
     if study.outline is None:
         return {}
     cells = list({identity(job.goal.cell.parameters): job for job in jobs}.values())
-    alike: dict[str, list[Mapping[str, Any]]] = {}
+    alike: dict[str, list[dict[str, Any]]] = {}
     for job in cells if len(cells) <= _MOST_OUTLINED else [cells[0], cells[-1]]:
         alike.setdefault(study.outline(job.settings), []).append(job.goal.cell.parameters)
     found: dict[str, str] = {}

@@ -102,7 +102,7 @@ def _own_rows(fit: Fit, model: ModelSpec, given: Keywords, is_same: bool) -> Key
 
 def _other_factors(given: Keywords) -> list[str]:
     """The columns by which an analysis or the dropout groups the rows."""
-    found = []
+    found: list[str] = []
     if isinstance(missing := given.get("missing"), Mapping):
         found += map(str, grouping.parts_of(missing.get("by"), ()))
     analyses = given.get("analyses")
@@ -134,8 +134,8 @@ def _still_meant(found: Keywords, then: Design, now: Design) -> Keywords:
     elif old and not now.one_dispersion:
         kept["dispersion_coef"] = {INTERCEPT: pilot.rounded(np.log(kept.pop(old.name)))}
     for predictor, keyword in FURTHER_COEF.items():
-        names = now.further[predictor].names if predictor in now.further else ()
-        if own := {x: y for x, y in kept.pop(keyword, {}).items() if x in names}:
+        known = now.further[predictor].names if predictor in now.further else ()
+        if own := {x: y for x, y in kept.pop(keyword, {}).items() if x in known}:
             kept[keyword] = own
     if then.repeated or now.repeated:
         is_alike = then.repeated and now.repeated and then.groups.keys() == now.groups.keys()

@@ -190,7 +190,7 @@ def _spread(design: Design, parameters: Parameters) -> Iterator[str]:
     scale = "" if family.linear else f" on the {family.link.name} scale"
     intercepts: dict[str, float] = {}
     for factor, terms in design.by_factor.items():
-        sds, correlations = {}, list[float]()
+        sds, correlations = dict[str, float](), list[float]()
         for term in terms:
             sd = np.sqrt(np.diag(covariances[term]))
             sds |= dict(zip(term.sd_names, sd, strict=False))
@@ -201,7 +201,7 @@ def _spread(design: Design, parameters: Parameters) -> Iterator[str]:
                 intercepts[factor] = intercepts.get(factor, 0) + sds[term.intercept] ** 2
         yield f"The SD between levels of {factor}{scale} is {_of_effects(sds, correlations)}"
     if family.linear:
-        yield f"The residual SD is {_number(np.sqrt(parameters.dispersion))}"
+        yield f"The residual SD is {_number(float(parameters.dispersion) ** 0.5)}"
     error = error_variance(design, float(parameters.dispersion))
     if intercepts and error is not None:
         total = sum(intercepts.values()) + error

@@ -186,7 +186,7 @@ def _of_rows(cluster: np.ndarray, fixed: Traits, inner: list[np.ndarray]) -> Tra
 def _of_clusters(cluster: np.ndarray, fixed: Traits, outer: list[np.ndarray]) -> Traits:
     first, sizes = np.unique(cluster, return_index=True)[1], np.bincount(cluster)
     arms = [factor[first] for factor in fixed.factors if lies_within(cluster, factor)]
-    amounts = []
+    amounts: list[np.ndarray] = []
     most = max(_FEW_VALUES, min(_MOST_REPLICATED, len(first) // 2))
     for amount in fixed.amounts:
         if lies_within(cluster, amount):
