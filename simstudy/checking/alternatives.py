@@ -114,11 +114,13 @@ def _changes(fit: Fit, test: str, of: str, group: str, z: float) -> Iterator[dic
         yield {"formula": f"{formula} + I({of}^2)"}
     if test == "slope":
         yield {"formula": _with_slope(formula, of, group)}
-    if design.repeated and design.repeated.visit and test in ("serial", "spread"):
-        yield {"formula": re.sub(rf"\b{design.repeated.structure}\(", "us(", formula)}
+    if (series := design.repeated) and series.visit and test in ("serial", "spread"):
+        wider = "us" if design.series_alone else "ar1h" if test == "spread" else "ad"
+        yield {"formula": re.sub(rf"\b{series.structure}\(", f"{wider}(", formula)}
     elif test == "serial" and family.linear and of != ROW_ORDER:
         without = formula.replace(f" + (1 | {group})", "")
         few = of in fit.data and fit.data[of].nunique() <= _MOST_VISITS
+        yield {"formula": f"{formula} + {'ar1' if few else 'sp_exp'}({of} | {group})"}
         for structure in ("ar1", "toep") if few else ("sp_exp",):
             yield {"formula": f"{without} + {structure}({of} | {group})"}
 

@@ -40,6 +40,7 @@ def check(
     *,
     link: str | None = None,
     weights: str | None = None,
+    variances: str | None = None,
     zero_inflation: str | None = None,
     hurdle: str | None = None,
     dispersion: str | None = None,
@@ -67,6 +68,7 @@ def check(
     """
     keywords = {"link": link, "weights": weights, "zero_inflation": zero_inflation}
     keywords |= {"hurdle": hurdle, "dispersion": dispersion, "cluster": cluster}
+    keywords |= {"variances": variances}
     fit = _fitted(model, data, family, method, keywords)
     fit._choose(None, None, level)
     raise_problems(

@@ -103,7 +103,7 @@ def _chi(z: np.ndarray) -> np.ndarray:
 def _of_curves(design: Design, found: Residuals) -> Statistics:
     for name, x in continuous(design).items():
         square = x**2 - design.X @ np.linalg.lstsq(design.X, x**2)[0]
-        if square.std() > 1e-6 and not design.repeated:
+        if square.std() > 1e-6 and not design.series_alone:
             score = (found.pearson * np.sqrt(found.information)) @ square
             spread = (found.information * found.pearson**2) @ square**2
             yield Departure("curve", name), score / np.sqrt(spread)

@@ -34,6 +34,7 @@ _OF_MMRM = {
     "y_missing": ("y", "a missing response"),
     "mean": ("mu", "its mean, given the subject's responses"),
 }
+_OF_SERIAL = _OF_LMM | {"y_seen": ("y", "a response, given the subject's others")}
 
 
 class _Varied(NamedTuple):
@@ -44,7 +45,11 @@ class _Varied(NamedTuple):
 
 def own_design(fit: Fit) -> OwnDesign:
     frame, design = pilot.rows_of(fit)
-    targets = _OF_MMRM if design.repeated else _OF_LMM if design.distribution.linear else _OF_GLMM
+    targets = _OF_LMM if design.distribution.linear else _OF_GLMM
+    if design.repeated:
+        targets = _OF_SERIAL if design.random else _OF_MMRM
+    if design.distribution.known_variances:
+        targets = _OF_GLMM
     if not (design.distribution.linear or design.binary):
         targets = targets | {"y_seen": _OF_LMM["y_seen"]}
     varied = _by_correlation(fit) if isinstance(fit, SeriesFit) else _by_sd(fit)
@@ -94,6 +99,9 @@ def _predicted_rows(design: Design) -> np.ndarray:
 def _by_sd(fit: Fit) -> _Varied:
     """The formula's first effect, with rough 90% limits as for a balanced one-way layout."""
     design, family = fit.design, fit.design.distribution
+    if not design.random:
+        sd = float(f"{np.sqrt(fit._parameters.dispersion):.4g}")
+        return _Varied("sd", "residual standard deviation of a typical row", {sd: {}})
     effect, sds = design.random[0], pilot.estimates(fit)["sd"]
     factor, levels = effect.group.name, effect.group.n_known
     at = fit._predictors

@@ -13,7 +13,16 @@ if TYPE_CHECKING:
     from simstudy.fitting.result import Fit
 
 _NONLINEAR = "start", "group", "random", "fixed", "covariance"
-_NOT_NONLINEAR = "weights", "link", "zero_inflation", "hurdle", "dispersion", "cluster", "working"
+_NOT_NONLINEAR = (
+    "weights",
+    "variances",
+    "link",
+    "zero_inflation",
+    "hurdle",
+    "dispersion",
+    "cluster",
+    "working",
+)
 
 
 def file_parser(verb: str, description: str | None, example: str) -> argparse.ArgumentParser:
@@ -53,6 +62,7 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         "mcem or mcem_prior",
     )
     add("--weights", metavar="COLUMN", help="each row's precision, or a proportion's trials")
+    add("--variances", metavar="COLUMN", help="known sampling variances, as in a meta-analysis")
     add("--cluster", metavar="COLUMN", help="for robust tests; with no random term, it fits a GEE")
     add("--working", help="of a GEE: independence (default), exchangeable, ar1 or 'ar1(visit)'")
     add("--seed", type=int, default=1, help="for whatever draws random numbers; default: 1")

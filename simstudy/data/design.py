@@ -27,7 +27,7 @@ from simstudy.data.response import read_response
 from simstudy.data.values import Value, any_in_row
 from simstudy.data.variables import Coding, Variables
 from simstudy.errors import SimstudyError, raise_problems
-from simstudy.families import family_named
+from simstudy.families import family_named, with_known_variances
 from simstudy.families.family import Dispersion, Family
 from simstudy.numerics.patterns import Pattern
 from simstudy.numerics.runs import Runs
@@ -92,7 +92,8 @@ class Design:
     X: without its aliased columns.
     trials, weights: in new data, NaN where they are not given. Weights are precisions for a
         Gaussian model, and else multiply each row's log density. They are None without
-        `weights_column`, and also where that column holds a proportion's trials.
+        `weights_column`, and also where that column holds a proportion's trials. Where it holds
+        known variances, they are their reciprocals.
     missing: by variable, how many of the dropped rows lack it.
     inestimable: the positions of new rows that were dropped since the fit says nothing about them.
     success: what a binomial response counts.
@@ -142,7 +143,9 @@ class Design:
     @property
     def groups(self) -> dict[str, Factor]:
         """The grouping factors, the one with the most levels first."""
-        factors = [self.repeated.subject] if self.repeated else [x.group for x in self.random]
+        factors = [effect.group for effect in self.random]
+        if self.repeated and all(x.name != self.repeated.subject.name for x in factors):
+            factors.insert(0, self.repeated.subject)
         return {group.name: group for group in sorted(factors, key=lambda x: -x.n_known)}
 
     @property
@@ -167,7 +170,12 @@ class Design:
     @property
     def has_plain_errors(self) -> bool:
         """Whether they are independent, with one variance."""
-        return self.weights is None and self.repeated is None
+        return self.weights is None and self.repeated is None and "dispersion" not in self.further
+
+    @property
+    def series_alone(self) -> bool:
+        """Whether a covariance structure gives all the variances, as in an MMRM."""
+        return self.repeated is not None and not (self.random or self.further)
 
     @property
     def weights_are_trials(self) -> bool:
@@ -259,6 +267,26 @@ class Design:
         cluster = self.cluster and replace(self.cluster, codes=self.cluster.codes[places])
         return replace(taken, repeated=repeated, cluster=cluster, rows=self.rows[places])
 
+    def followed_by(self, other: Self) -> Self:
+        """With the rows of another design of one data set, whose codes mean the same."""
+        theirs: list[np.ndarray] = []
+
+        def note(array: np.ndarray, _: int) -> np.ndarray:
+            theirs.append(array)
+            return array
+
+        replace(other, times=None).with_arrays(note)
+        both = replace(self, times=None).with_arrays(
+            lambda x, _: np.concatenate([x, theirs.pop(0)])
+        )
+        random = tuple(
+            replace(own, group=replace(own.group, codes=np.r_[own.group.codes, more.group.codes]))
+            for own, more in zip(both.random, other.random, strict=True)
+        )
+        repeated = self.repeated and other.repeated and self.repeated.followed_by(other.repeated)
+        rows = np.r_[self.rows, other.rows]
+        return replace(both, random=random, repeated=repeated, cluster=None, rows=rows)
+
     def unfolded(self) -> Self:
         """Where whole weights count the rows, with each row as often as its weight says."""
         weights = self.weights
@@ -303,7 +331,8 @@ class Design:
 
         Another factor's effects count where the clusters are nested in it. A crossed factor's are
         zero for the cluster's mean, and those of a new level for an `observable` response. Each
-        row has its cluster's mean number of trials, and the mean weight of all the data.
+        row has its cluster's mean number of trials, and the mean weight of all the data, or
+        with known variances that of its cluster. It has no visit.
         """
         clusters = next(iter(self.groups.values()))
         sizes = np.bincount(clusters.codes)
@@ -324,8 +353,12 @@ class Design:
                 group = replace(group, levels=(*group.levels, ""), codes=new)
             return replace(effect, group=group, Z=mean(effect.Z) * (nested or observable))
 
+        weights = None if self.weights is None else np.full(len(sizes), self.weights.mean())
+        if self.weights is not None and self.distribution.known_variances:
+            weights = mean(self.weights[:, None])[:, 0]
         return replace(
             self,
+            repeated=None,
             y=np.full(len(sizes), np.nan),
             trials=np.maximum(np.round(mean(self.trials[:, None])[:, 0]), 1.0),
             X=mean(self.X),
@@ -333,7 +366,7 @@ class Design:
             random=tuple(map(averaged, self.random)),
             rows=self.rows[first],
             cluster=None,
-            weights=None if self.weights is None else np.full(len(sizes), self.weights.mean()),
+            weights=weights,
             further={
                 name: Columns(mean(own.X), own.names, mean(own.offset[:, None])[:, 0])
                 for name, own in self.further.items()
@@ -353,11 +386,16 @@ def make_design(
     *,
     dispersion: str | None = None,
     hurdle: str | None = None,
+    variances: str | None = None,
 ) -> Design:
     """Drop incomplete rows and aliased columns, and refuse what no fitter could estimate."""
     distribution = family_named(
         family, link, zero_inflated=zero_inflation is not None, hurdle=hurdle is not None
     )
+    distribution = with_known_variances(distribution, variances, weights)
+    weights = weights if variances is None else variances
+    if dispersion is not None and variances is not None:
+        raise SimstudyError("The variances are known, so there is no dispersion to give a formula.")
     if dispersion is not None and not distribution.dispersed:
         raise SimstudyError(f"The {distribution.name} family has no dispersion to give a formula.")
     response = variables(split_formula(formula)[0])

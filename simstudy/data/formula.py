@@ -120,10 +120,9 @@ def parse_formula(text: str, others: Sequence[str] = ()) -> Formula:
             repeated.append(_repeated_term(special[0]))
     if (response,) in [*fixed, *(x for effect in random for x in (effect.group, *effect.terms))]:
         raise SimstudyError(f"The response '{response}' is on both sides of the formula.")
-    if len(repeated) > 1 or (repeated and random):
+    if len(repeated) > 1:
         raise SimstudyError(
-            "A covariance structure such as us(visit | id) cannot be combined with another, "
-            "or with random effects."
+            "A covariance structure such as us(visit | id) cannot be combined with another."
         )
     return Formula(
         text,

@@ -33,6 +33,11 @@ def read_response(
     Whole weights on a binomial proportion are its trials, as in R.
     """
     given = None if weights is None else read_weights(table, weights)
+    if given is not None and family.known_variances:
+        for row in np.flatnonzero(given == 0)[:1]:
+            place = locate(table.data, row, str(weights))
+            raise SimstudyError(f"{place}: a known variance must be above 0.")
+        given = 1 / given
     pair = tuple((arguments_of(x, "=") or [x])[-1] for x in arguments_of(node, "cbind"))
     if pair and len(pair) != 2:
         raise SimstudyError(f"'{node}' must be cbind(successes, failures).")

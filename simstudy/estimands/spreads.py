@@ -19,7 +19,7 @@ def spread_of(estimand: Estimand, design: Design) -> Spread:
         own |= {name: (term, place) for place, name in enumerate(random.names)}
         if random.intercept:
             own.setdefault(_INTERCEPT, (term, 0))
-    has_residual = estimand.kind == "sd" and family.linear
+    has_residual = estimand.kind == "sd" and family.linear and family.dispersed
     if has_residual and factor.lower() == _RESIDUAL and factor not in effects:
         if estimand.effect:
             raise SimstudyError("effect picks a random slope, and the residual has none.")
@@ -39,6 +39,8 @@ def spread_of(estimand: Estimand, design: Design) -> Spread:
         return Spread(own[name])
     if _INTERCEPT not in own:
         raise SimstudyError(f"An ICC is of a random intercept, and '{factor}' has none. Use sd.")
+    if family.known_variances:
+        raise SimstudyError("With known variances there is no one ICC. Use sd.")
     if not family.linear and family.link.latent_variance is None:
         raise SimstudyError(f"A {family.name} model has no ICC on the scale of its link. Use sd.")
     intercepts = tuple(each[_INTERCEPT] for each in effects.values() if _INTERCEPT in each)

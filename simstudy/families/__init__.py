@@ -7,7 +7,7 @@ from simstudy.families.binomial import Binomial
 from simstudy.families.counts import CountFamily
 from simstudy.families.family import Family
 from simstudy.families.gamma import Gamma
-from simstudy.families.gaussian import Gaussian
+from simstudy.families.gaussian import Gaussian, KnownVariance
 from simstudy.families.negbin import NegativeBinomial
 from simstudy.families.negbin1 import LinearNegativeBinomial
 from simstudy.families.poisson import Poisson
@@ -26,6 +26,19 @@ FAMILIES: dict[str, type[Family]] = {
         Beta,
     )
 }
+
+
+def with_known_variances(family: Family, variances: object, weights: object) -> Family:
+    """The family itself, where the keyword `variances` is None."""
+    if variances is None:
+        return family
+    if not isinstance(variances, str):
+        raise SimstudyError(f"variances is a column's name, not a {type(variances).__name__}.")
+    if not family.linear:
+        raise SimstudyError(f"variances is for the gaussian family, not {family.name}.")
+    if weights is not None:
+        raise SimstudyError("Give variances or weights, not both: known variances set the weights.")
+    return KnownVariance(family.link)
 
 
 def family_named(

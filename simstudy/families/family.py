@@ -118,6 +118,11 @@ class Family(ABC):
         return False
 
     @property
+    def known_variances(self) -> bool:
+        """Whether the column of the weights holds each row's variance, which is not estimated."""
+        return self.linear and not self.dispersed
+
+    @property
     def pools(self) -> bool:
         """Whether it has the closed forms of `PooledFamily`, for the fast random intercept."""
         return False

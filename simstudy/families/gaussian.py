@@ -1,7 +1,7 @@
 """The normal distribution. Its `dispersion` is the variance."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +20,7 @@ class Gaussian(Family):
     title = "normal"
     links = (Identity(),)
     support = Support.REAL
-    dispersion = Dispersion(
+    dispersion: ClassVar[Dispersion | None] = Dispersion(
         "residual_sd",
         "the standard deviation of the errors",
         lambda variance: variance**0.5,
@@ -44,3 +44,25 @@ class Gaussian(Family):
 
     def distribution(self, y: NDArray, at: Predictors, trials: Any) -> NDArray:
         return special().ndtr((y - at.eta) / np.sqrt(at.dispersion))
+
+
+@dataclass(frozen=True)
+class KnownVariance(Gaussian):
+    """With a variance of 1, so that a row's weight is the reciprocal of its known variance."""
+
+    dispersion = None
+
+    def variance(self, at: Predictors, trials: Any = 1.0) -> Any:
+        return 1 + 0 * self.mean(at)
+
+    def link_noise(self, dispersion: Any) -> Any:
+        return 1 + 0 * dispersion
+
+    def log_likelihood(self, y: Array, at: Predictors, trials: Array) -> Array:
+        return super().log_likelihood(y, at._replace(dispersion=1.0), trials)
+
+    def sample(self, keys: Keys, at: Predictors, trials: Array, most_trials: float) -> Array:
+        return super().sample(keys, at._replace(dispersion=1.0), trials, most_trials)
+
+    def distribution(self, y: NDArray, at: Predictors, trials: Any) -> NDArray:
+        return super().distribution(y, at._replace(dispersion=1.0), trials)

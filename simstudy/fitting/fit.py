@@ -8,7 +8,7 @@ from simstudy.data.design import make_design
 from simstudy.errors import raise_problems, unknown
 from simstudy.fitting.marginal import MarginalFit
 from simstudy.fitting.result import Fit
-from simstudy.fitting.series import SeriesFit
+from simstudy.fitting.series import SerialFit, SeriesFit
 from simstudy.models.choice import model_for
 
 log = logging.getLogger("simstudy")
@@ -22,6 +22,7 @@ def fit(
     *,
     link: str | None = None,
     weights: str | None = None,
+    variances: str | None = None,
     zero_inflation: str | None = None,
     hurdle: str | None = None,
     dispersion: str | None = None,
@@ -42,9 +43,10 @@ def fit(
     weights: a column's name. A Gaussian row's residual variance is divided by its weight; for a
         binomial proportion it is the number of trials; otherwise it multiplies the row's log
         density.
+    variances: the column of each row's known sampling variance, as in a meta-analysis.
     zero_inflation: for counts, a formula such as "~ x" for the log odds of an extra zero.
     hurdle: the same for any zero. The main formula is then for the counts above 0.
-    dispersion: a formula for the log of the family's dispersion, such as kappa.
+    dispersion: a formula for the log of the family's dispersion, such as kappa or the residual SD.
     cluster: the column of independent clusters, for tests such as "cr2"; by default the outermost
         factor. With no random term it makes the model a GEE.
     working: a GEE's correlation: "independence" (the default), "exchangeable", "ar1" by the rows'
@@ -52,6 +54,7 @@ def fit(
     """
     model = {"link": link, "weights": weights, "zero_inflation": zero_inflation}
     model |= {"hurdle": hurdle, "dispersion": dispersion, "cluster": cluster, "working": working}
+    model |= {"variances": variances}
     result = fit_quietly(formula, data, family, method, **model, **options)
     for remark in result.remarks:
         log.warning("%s", remark)
@@ -66,6 +69,7 @@ def fit_quietly(
     *,
     link: str | None = None,
     weights: str | None = None,
+    variances: str | None = None,
     zero_inflation: str | None = None,
     hurdle: str | None = None,
     dispersion: str | None = None,
@@ -76,10 +80,13 @@ def fit_quietly(
     """For callers that show the remarks themselves, or have shown them."""
     keywords: dict[str, Any] = {"link": link, "weights": weights, "zero_inflation": zero_inflation}
     keywords |= {"hurdle": hurdle, "dispersion": dispersion, "cluster": cluster, "working": working}
+    keywords |= {"variances": variances}
     design = make_design(formula, data, family, **keywords)
     model = model_for(design)
     fitter = model.fitter_named(method)
     keywords |= {"family": design.family, "method": fitter}
     raise_problems(unknown("option", name, keywords) for name in options)
-    result = SeriesFit if design.repeated else MarginalFit if design.formula.working else Fit
+    result = MarginalFit if design.formula.working else Fit
+    if design.repeated:
+        result = SeriesFit if design.series_alone else SerialFit
     return result(model, fitter, partial(fit_quietly, formula, **keywords))

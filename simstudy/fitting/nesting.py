@@ -78,6 +78,8 @@ def _of_formulas(smaller: "Fit", larger: "Fit") -> Iterator[str]:
         yield "their families differ"
     if isinstance(a.distribution, Hurdle) != isinstance(b.distribution, Hurdle):
         yield "only one has a hurdle"
+    if a.distribution.known_variances != b.distribution.known_variances:
+        yield "only one has known variances"
     if smaller.link != larger.link:
         yield "their links differ"
     if not _spans(b.X, np.column_stack([a.X, a.offset - b.offset])):

@@ -24,6 +24,11 @@ Size = float | str | None
 def require_applicable(fitted: Design, trials: Size, weights: Size, history: Any) -> None:
     if trials is not None and fitted.success is None:
         raise SimstudyError(f"trials is for a binomial response, not a {fitted.family} one.")
+    if weights is not None and fitted.distribution.known_variances:
+        raise SimstudyError(
+            f"A future response's known variance goes in the new rows' column "
+            f"'{fitted.weights_column}', so it takes no weights."
+        )
     if weights is not None and fitted.weights_column is None:
         raise SimstudyError("The fit has no weights, so a future response takes none.")
     if weights is not None and fitted.weights is not None and not fitted.distribution.linear:
@@ -64,7 +69,7 @@ def warn_of_surprises(new: Design, target: str) -> None:
     for name, labels in new.new_groups().items():
         group, given = new.groups[name], ~np.isnan(new.y)
         partly = np.intersect1d(group.codes[given], group.codes[~given])
-        if new.random and (partly := partly[partly >= group.n_known]).size:
+        if new.random and not new.repeated and (partly := partly[partly >= group.n_known]).size:
             log.warning(
                 "%s %s: the responses in these rows are not used. To predict from them, add the "
                 "rows to the fitted data.",
@@ -103,7 +108,7 @@ def of_clusters(fitted: Design, target: str, trials: Size, weights: Size) -> Des
                 "number, give trials (--trials).",
                 counts.format(rows.trials.min(), rows.trials.max()),
             )
-        if rows.weights is not None and rows.distribution.linear:
+        if rows.weights is not None and rows.distribution.linear and rows.distribution.dispersed:
             log.warning(
                 "Each response has the mean weight of the data, %.4g. For another, give weights "
                 "(--new-weights).",
@@ -126,7 +131,10 @@ def with_sizes(rows: Design, target: str, trials: Size, weights: Size) -> Design
         advice = f"Give {source}, or trials=20 (--trials 20), or a column's name as trials."
         rows = _having(rows, ~np.isnan(rows.trials), "number of trials", advice)
     is_precision = rows.weights is not None and rows.distribution.linear
-    if is_precision and (target == "response" or rows.repeated):
+    if rows.distribution.known_variances and target == "response":
+        advice = f"Give {column}, or predict the true effect with target='mean' (--target mean)."
+        rows = _having(rows, np.asarray(rows.weights) > 0, "variance", advice)
+    elif is_precision and (target == "response" or rows.repeated):
         advice = f"Give {column}, above 0, or weights=1 (--new-weights 1)."
         rows = _having(rows, np.asarray(rows.weights) > 0, "weight", advice)
     return rows
@@ -169,6 +177,8 @@ def with_history(rows: Design, fitted: Design, history: bool | None) -> Design:
     """After the new rows, their subjects' fitted ones, at the visits that the new rows lack."""
     if not (rows.repeated and fitted.repeated) or (history is not None and not history):
         return rows
+    if fitted.random:
+        return _with_fitted(rows, fitted)
     subject = fitted.repeated.subject
     of_these = np.isin(subject.codes, rows.repeated.subject.codes)
     earlier = fitted.take(of_these & ~fitted.repeated.keys.isin(rows.repeated.keys))
@@ -183,12 +193,28 @@ def with_history(rows: Design, fitted: Design, history: bool | None) -> Design:
             listing(subject.levels[code] for code in np.unique(earlier.repeated.subject.codes)),
         )
         return rows
-    both = rows.repeated.followed_by(earlier.repeated)
+    return _followed_by(rows, earlier)
+
+
+def _with_fitted(rows: Design, fitted: Design) -> Design:
+    """With all that bears on their random effects. A row that was fitted keeps its response."""
+    assert rows.repeated is not None
+    assert fitted.repeated is not None
+    same = fitted.repeated.keys.get_indexer(rows.repeated.keys)
+    rows = replace(rows, y=np.where(np.isnan(rows.y) & (same >= 0), fitted.y[same], rows.y))
+    linked = ~np.isin(np.arange(fitted.n_rows), same)
+    if len(fitted.groups) == 1:
+        linked &= np.isin(fitted.repeated.subject.codes, rows.repeated.subject.codes)
+    return _followed_by(rows, fitted.take(linked))
+
+
+def _followed_by(rows: Design, earlier: Design) -> Design:
+    assert rows.repeated is not None
+    assert earlier.repeated is not None
     # A fitted row takes the position of its subject's first new row, for any message.
     codes, first = np.unique(rows.repeated.subject.codes, return_index=True)
-    positions = rows.rows[first[np.searchsorted(codes, earlier.repeated.subject.codes)]]
-    earlier = replace(earlier, rows=positions)
-    names = ["y", "trials", "X", "offset", "rows", *["weights"] * (rows.weights is not None)]
-    arrays: Any = {x: np.concatenate([getattr(rows, x), getattr(earlier, x)]) for x in names}
-    both.require_consistent(rows.data, arrays["rows"])
-    return replace(rows, **arrays, repeated=both)
+    own = np.searchsorted(codes, earlier.repeated.subject.codes).clip(max=len(codes) - 1)
+    both = rows.followed_by(replace(earlier, rows=rows.rows[first[own]]))
+    assert both.repeated is not None
+    both.repeated.require_consistent(rows.data, both.rows)
+    return both

@@ -41,8 +41,7 @@ _WARNINGS = {
 
 
 def describe(fit: "Fit") -> str:
-    plain = _is_ungrouped(fit) and fit.design.distribution.linear
-    method = _METHODS["nls" if plain else fit.method]
+    method = _METHODS["nls" if _is_least_squares(fit) else fit.method]
     heading = [f"{fit.title} fitted by {method}"]
     sections = [
         [*heading, f"Formula: {fit.formula}", *fit._preamble()],
@@ -72,7 +71,8 @@ def about_the_response(design: Design) -> list[str]:
     if family.linear and np.isin(design.y, (0, 1)).all():
         lines.append("The response is 0 or 1: for a logistic model, give the family binomial.")
     if design.weights is not None:
-        lines.append(f"Weights: {design.weights_column}")
+        kind = "Known variances" if family.known_variances else "Weights"
+        lines.append(f"{kind}: {design.weights_column}")
     return lines
 
 
@@ -88,7 +88,7 @@ def remarks_on_weights(design: Design) -> list[str]:
 
 def further_predictors(fit: "Fit") -> list[str]:
     family, lines = fit.design.distribution, []
-    if family.linear and _is_ungrouped(fit):
+    if _is_least_squares(fit):
         sigma, df = fit.variance_components["sd"].iloc[0], fit.n_observations - len(fit.coef)
         lines.append(f"Residual standard error: {sigma:.4g} on {df} degrees of freedom")
     if (known := family.dispersion) and fit.dispersion_coef is not None:
@@ -145,6 +145,11 @@ def _is_ungrouped(fit: "Fit") -> bool:
     return not (fit.groups or fit.design.nonlinear)
 
 
+def _is_least_squares(fit: "Fit") -> bool:
+    design = fit.design
+    return _is_ungrouped(fit) and design.distribution.linear and bool(design.one_dispersion)
+
+
 def variances(fit: "Fit") -> list[str]:
     components: pd.DataFrame = fit.variance_components
     if components.empty or _is_ungrouped(fit):
@@ -162,7 +167,7 @@ def variances(fit: "Fit") -> list[str]:
         ["Std.Dev.", *figures(components["sd"])],
         [text.ljust(widest) for text in [" Corr" * bool(widest), *correlations]],
     ]
-    series = fit.design.repeated
+    series = fit.design.repeated if fit.design.series_alone else None
     heading = f"Covariance within subjects ({series.structure}):" if series else "Random effects:"
     meanings = [
         f"In {effect}, Corr is {BETWEEN[effect.pattern.correlation].format(effect.of)}."
@@ -203,7 +208,7 @@ def _coefficients(fit: "Fit") -> list[str]:
         ["Std. Error", *both[len(table) :]],
         [f"{letter} value", *(f"{ratio:.3f}" for ratio in table["statistic"])],
     ]
-    by_satterthwaite = "df" in table and not _is_ungrouped(fit)
+    by_satterthwaite = "df" in table and not _is_least_squares(fit)
     if by_satterthwaite:
         columns.insert(3, ["df", *(f"{df:.1f}" for df in table["df"])])
     if "p" in table and _converged(fit):
@@ -228,7 +233,7 @@ def _few_clusters(fit: "Fit") -> list[str]:
 
 def _correlations(fit: "Fit") -> list[str]:
     names = list(fit.coef.index)
-    if fit.design.repeated or _is_ungrouped(fit):
+    if fit.design.series_alone or _is_ungrouped(fit):
         return []
     if not 1 < len(names) <= _MOST_CORRELATIONS or not (fit.se > 0).all():
         return []

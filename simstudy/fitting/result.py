@@ -84,7 +84,8 @@ class Fit:
 
         self.tests = self._methods.tests
         # The first target is the default.
-        targets = ("response", "mean", "link") if model.family.linear else TARGETS
+        of_responses = model.family.linear and model.family.dispersed
+        targets = ("response", "mean", "link") if of_responses else TARGETS
         self.intervals = {target: self._methods.for_target(target) for target in targets}
         self.zero_coef, self.zero_se = self._further("zeros")
         self.dispersion_coef, self.dispersion_se = self._further("dispersion")
@@ -136,7 +137,7 @@ class Fit:
         rows, parameters = [], self._parameters
         for effect, root in zip(self.design.random, parameters.roots, strict=True):
             rows += of_term(effect, root)
-        if self.design.distribution.linear:
+        if self.design.distribution.linear and self.design.one_dispersion:
             rows += components("Residual", [""], np.array([[parameters.dispersion]]))
         return pd.DataFrame(rows, columns=["group", "term", "sd", "corr"])
 
@@ -420,7 +421,8 @@ class Fit:
         trials, weights: of the future responses, as a number or a column of `new`. By default
             they come from the columns that gave the fit its own.
         history: for a covariance structure, whether to condition on the responses that each
-            subject has in the fitted data, besides those in `new`.
+            subject has in the fitted data, besides those in `new`. Beside random effects they
+            count by default.
         """
         target, method = self._choose(target, method, level)
         raise_problems([*whole_number("seed", seed, 0), *self._methods.option_problems(options)])

@@ -13,17 +13,13 @@ from simstudy.fitting.result import Fit
 from simstudy.models.arrays import SeriesCovariance
 from simstudy.models.gaussian.repeated.model import RepeatedMeasuresModel
 from simstudy.models.gaussian.repeated.places import repeated, visits_of_unknown_variance
+from simstudy.models.gaussian.repeated.structures import STRUCTURES
 
 _SIMULATIONS = ("conditional", "marginal")
 
 
-class SeriesFit(Fit):
-    _model: RepeatedMeasuresModel
-
-    @property
-    def _sample_size(self) -> int:
-        """The subjects, as in SAS and mmrm."""
-        return sum(self.groups.values())
+class SerialFit(Fit):
+    """Of errors with a covariance structure, beside any random effects."""
 
     @property
     def _series(self) -> SeriesCovariance:
@@ -59,19 +55,65 @@ class SeriesFit(Fit):
         return pd.concat(frames, keys=term.group.levels, names=[term.group.name])
 
     @property
-    def variance_components(self) -> pd.DataFrame:
+    def _has_one_variance(self) -> bool:
+        term = repeated(self.design)
+        return not (term.group or STRUCTURES[term.structure].heterogeneous)
+
+    def _by_visit(self, name: str) -> pd.DataFrame:
         term, rows = repeated(self.design), []
         labels = [f" ({label})" for label in term.group.levels] if term.group else [""]
         visits = term.visit.levels if term.visit else ["sp_exp"]
         for label, matrix in zip(labels, self._matrices, strict=True):
-            rows += components(term.subject.name + label, visits, matrix)
+            rows += components(name + label, visits, matrix)
         return pd.DataFrame(rows)
 
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        found = super().variance_components
+        if self._has_one_variance:
+            return found
+        return pd.concat([found[:-1], self._by_visit("Residual")], ignore_index=True)
+
+    def _correlation(self) -> str:
+        term = repeated(self.design)
+        if term.visit is None:
+            ranges = ", ".join(f"{value:.4g}" for value in self.covariance["range"])
+            return f"exp(-distance / range), with range {ranges}"
+        if not self._has_one_variance:
+            return f"{term.structure}, as above"
+        corr = self._series.corr[0]
+        values, between = {
+            "cs": (corr[0, 1:2], "between any two visits"),
+            "ar1": (corr[0, 1:2], "from each visit to the next"),
+            "ad": (np.diag(corr, 1), "from each visit to the next"),
+            "toep": (corr[0, 1:], "at each lag"),
+        }[term.structure]
+        return f"{term.structure}, {', '.join(f'{value:.3f}' for value in values)} {between}"
+
     def _notes(self) -> list[str]:
-        if repeated(self.design).visit is not None:
-            return []
-        ranges = ", ".join(f"{value:.4g}" for value in self.covariance["range"])
-        return [f"Correlation: exp(-distance / range), with range {ranges}"]
+        within = repeated(self.design).subject.name
+        return [
+            f"Correlation of the errors within {within}: {self._correlation()}",
+            *super()._notes(),
+        ]
+
+
+class SeriesFit(SerialFit):
+    """Of an MMRM."""
+
+    _model: RepeatedMeasuresModel
+
+    @property
+    def _sample_size(self) -> int:
+        """The subjects, as in SAS and mmrm."""
+        return sum(self.groups.values())
+
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        return self._by_visit(repeated(self.design).subject.name)
+
+    def _notes(self) -> list[str]:
+        return [] if repeated(self.design).visit else [f"Correlation: {self._correlation()}"]
 
     def simulate(  # type: ignore[override]
         self,

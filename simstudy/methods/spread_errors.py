@@ -10,6 +10,7 @@ from simstudy.intervals.hypotheses import inverse_root, variances
 from simstudy.methods.analysis import Analysis
 from simstudy.models.abilities import Likelihood, ParameterCovariance
 from simstudy.models.arrays import Parameters
+from simstudy.models.gaussian.units import weighted
 from simstudy.models.interface import Estimates, Model
 
 _SCALED_UP = 1e6  # variances so large that the responses no longer count in the likelihood
@@ -28,7 +29,7 @@ def has_errors(model: Model, fitter: str) -> bool:
         return False
     if isinstance(model, ParameterCovariance):
         return fitter != "pl"
-    return isinstance(model, Likelihood) and model.family.linear
+    return isinstance(model, Likelihood) and model.family.linear and model.family.dispersed
 
 
 def standard_errors(analysis: Analysis) -> NDArray:
@@ -143,6 +144,7 @@ def root_of_noise(model: Model, term: int, order: list[int] | None = None) -> ND
     give the least-squares effects of a typical level. `order` is that of the effects."""
     effect = model.design.random[term]
     z = effect.Z * model.kept[..., None]
+    z = weighted(model.design, z) if model.family.known_variances else z
     z = z if order is None else z[..., order]
     products = z.mT @ z / effect.group.n_known
     scale = np.sqrt(np.einsum("sii->si", products)).clip(1e-150)

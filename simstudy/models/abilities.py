@@ -81,6 +81,22 @@ class SmallSample(CovarianceSlopes[Kernel]):
         """At a REML fit: the adjusted covariance, and the slopes of the unadjusted one."""
 
 
+class KnownVariances(Model[Kernel]):
+    """Each row's error has a known variance, and the levels of one factor have an intercept."""
+
+    @abstractmethod
+    def n_levels(self) -> NDArray:
+        """[sets], those with a row."""
+
+    @abstractmethod
+    def dispersion_factor(self, estimates: Estimates[Kernel]) -> tuple[NDArray, NDArray]:
+        """The residuals' r' V^-1 r over its degrees of freedom, and those. Each is [sets]."""
+
+    @abstractmethod
+    def error_from_variance(self, estimates: Estimates[Kernel], rows: Design) -> NDArray:
+        """[sets, rows]: what estimating the effects' variance adds to a prediction's MSE."""
+
+
 class Marginal(Model[Kernel]):
     """Its coefficients are those of the population's mean. It does not say how data arise."""
 

@@ -13,6 +13,9 @@ from simstudy.models.clustered.model import GeeModel
 from simstudy.models.gaussian.linear import LinearModel
 from simstudy.models.gaussian.mixed.model import LinearMixedModel
 from simstudy.models.gaussian.repeated.model import RepeatedMeasuresModel
+from simstudy.models.gaussian.structured.meta_analysis import MetaAnalysisModel
+from simstudy.models.gaussian.structured.model import UnequalModel
+from simstudy.models.gaussian.structured.serial import SerialModel
 from simstudy.models.generalized.model import GeneralizedMixedModel
 from simstudy.models.generalized.plain import PlainModel
 from simstudy.models.generalized.random_intercept.model import InterceptModel
@@ -32,18 +35,34 @@ def model_for(design: Design, used: NDArray | None = None) -> Model:
     return kind(design, used)
 
 
+def _of_known_variances(formula: Formula) -> type[Model]:
+    if formula.working:
+        raise SimstudyError(
+            "A GEE estimates its scale, so it takes weights and not known variances. For robust "
+            "tests of a meta-analysis, add a term such as (1 | study)."
+        )
+    return MetaAnalysisModel if [x.terms for x in formula.random] == [((),)] else UnequalModel
+
+
 def kind_of(formula: Formula, family: Family) -> type[Model]:
     """As far as a formula shows it. With data, it may be a class that this one derives from."""
     if formula.repeated and not family.linear:
         raise SimstudyError(
             f"{formula.repeated.structure}(...) needs the gaussian family, not {family.name}."
         )
-    if formula.further and family.linear:
-        raise SimstudyError("A formula for the dispersion needs a family other than the gaussian.")
+    if formula.repeated and family.known_variances:
+        raise SimstudyError(
+            f"{formula.repeated.structure}(...) estimates the errors' variances, so it cannot go "
+            "with known ones."
+        )
     if formula.repeated:
-        return RepeatedMeasuresModel
+        return SerialModel if formula.random or formula.further else RepeatedMeasuresModel
+    if family.known_variances:
+        return _of_known_variances(formula)
     if formula.working:
         return GeeModel
+    if family.linear and formula.further:
+        return UnequalModel
     if family.linear:
         return LinearMixedModel if formula.random else LinearModel
     if family.pools and not formula.further and [term.terms for term in formula.random] == [((),)]:

@@ -177,6 +177,8 @@ class Model(ABC, Generic[Kernel]):
         keys = [design.y[0], design.trials, design.offset, *design.X.T]
         if design.weights is not None:
             keys.append(design.weights)
+        for own in design.further.values():
+            keys += [own.offset, *own.X.T]
         for effect in design.random:
             keys += [*effect.Z.T, effect.group.codes]
         if design.repeated:

@@ -106,7 +106,7 @@ def test_covariance_terms():
         ("y ~ x * (1|g)", "cannot be part of an interaction"),
         ("y ~ (1 | a + b)", "Cannot read the random effect"),
         ("y ~ ar(t | id)", "Did you mean 'ar1'"),
-        ("y ~ us(t | id) + (1|g)", "cannot be combined"),
+        ("y ~ us(t | id) + cs(t|g)", "cannot be combined"),
         ("y ~ y + x", "both sides"),
         ("y ~ __import__('os').system('true')", "Cannot read"),
         ("y ~ " + "(" * 500 + "x" + ")" * 500, "too deeply nested"),

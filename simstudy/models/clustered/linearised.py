@@ -56,8 +56,11 @@ def linearised_equations(
             slope = (root_count * slope)[:, :, None]
             errors: Independent | BySubject = Independent(variance)
             if parameters.series is not None:
+                relative = 1 / panel.of(of_sets(cells.precision, sets))
+                if parameters.further:
+                    relative = variance / np.asarray(parameters.dispersion)[sets, None, None]
                 series = selected(parameters.series, sets)
-                errors = _by_subject(cells, panel, sets, series, root_count > 0)
+                errors = _by_subject(cells, panel, series, relative, root_count > 0)
             roots = [root[sets] for root in parameters.roots]
             covariance = RandomEffects(errors, _terms(cells, panel, sets, roots, slope))
             if linear.skew is not None:
@@ -113,14 +116,14 @@ def _terms(
 
 
 def _by_subject(
-    cells: Cells, panel: Panel, sets: NDArray, series: SeriesCovariance, used: NDArray
+    cells: Cells, panel: Panel, series: SeriesCovariance, relative: NDArray, used: NDArray
 ) -> BySubject:
+    """Each slot's variance is that of the series times `relative`."""
     visits = cells.subject_slots or panel.cell.shape[1]
     shape = len(panel.cell), -1, visits
     matrices = _among_cells(cells.design, panel.cell.reshape(shape), series)
-    if cells.design.weights is not None:
-        scale = panel.of(of_sets(cells.precision, sets)) ** -0.5
-        scale = scale.reshape(len(scale), *shape)
+    if (relative != 1).any():
+        scale = np.sqrt(relative).reshape(len(relative), *shape)
         matrices = matrices * scale[..., None] * scale[..., None, :]
     used = used.reshape(len(used), *shape)
     kept = np.where(np.eye(visits, dtype=bool), 1 + _RIDGE, used[..., None] & used[..., None, :])

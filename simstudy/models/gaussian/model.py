@@ -20,6 +20,21 @@ from simstudy.study import Interval, Status
 NO_VARIANCE = "The data do not determine the fixed effects, or leave no variance."
 
 
+def require_several_rows(design: Design) -> None:
+    """Where the residual variance is estimated."""
+    for effect in design.random:
+        if effect.group.n_known == design.n_rows and np.ptp(effect.Z[:, 0]) == 0:
+            hint = (
+                " Weights are only relative, and the residual variance is still estimated. For "
+                "known sampling variances, as in a meta-analysis, name their column with "
+                "variances= (--variances)."
+            )
+            raise SimstudyError(
+                f"Each level of '{effect.group.name}' has one row, so its variance cannot be "
+                f"told from the residual variance.{'' if design.weights is None else hint}"
+            )
+
+
 class KernelFit(Protocol):
     @property
     def coef(self) -> Any: ...
@@ -47,6 +62,13 @@ class GaussianModel(Constrained[Fitted], Likelihood[Fitted], SmallSample[Fitted]
     @cached_property
     def units(self) -> Units:
         return Units(self.design, self.used)
+
+    @cached_property
+    def _z_whiteners(self) -> list[NDArray]:
+        return [
+            effect.pattern.whitener(effect.Z, lambda z: self.units.whitener_of(z)[0])
+            for effect in self.units.pooled.random
+        ]
 
     @property
     @abstractmethod

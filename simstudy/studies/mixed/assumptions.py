@@ -11,8 +11,10 @@ from simstudy.analysis.words import listed
 from simstudy.data.design import INTERCEPT, Design
 from simstudy.data.structured import BETWEEN
 from simstudy.studies.mixed.model_spec import ModelSpec
+from simstudy.studies.mixed.series_truth import parted
 from simstudy.studies.mixed.simulate import Simulator
 from simstudy.studies.mixed.structured_truth import corr_holder
+from simstudy.studies.mixed.truth import TrueValues
 from simstudy.studies.mixed.values import Values, is_list
 
 _SCALES = {
@@ -42,6 +44,8 @@ def model_text(model: ModelSpec) -> str:
         text += f", and a dispersion that follows {model.dispersion}"
     if model.weights:
         text += f", weighted by {model.weights}"
+    if model.variances:
+        text += f", with the known variances {model.variances}"
     return text
 
 
@@ -116,9 +120,12 @@ class _Sentences:
 
     def spreads(self) -> Iterator[str]:
         truth, family = self.truth, self.template.distribution
-        if self.template.repeated:
-            yield from self.of_series()
+        if self.template.series_alone:
+            yield from self.of_series(truth)
             return
+        if self.template.repeated:
+            truth, of_errors = parted(truth, self.template)
+            yield from self.of_series(of_errors)
         for factor, given in self.by_factor(truth.sd).items():
             terms = self.template.by_factor.get(factor, [])
             names = [name for term in terms for name in term.sd_names]
@@ -156,13 +163,14 @@ class _Sentences:
             return f"the correlation matrix, by rows, {self.text(value)}"
         return f"the correlations {self.text(value)}"
 
-    def of_series(self) -> Iterator[str]:
-        term, truth = self.template.repeated, self.truth
+    def of_series(self, truth: TrueValues) -> Iterator[str]:
+        term = self.template.repeated
         assert term is not None
         for sd in [*self.by_factor(truth.sd).values(), *truth.dispersion.values()]:
             in_turn = " at the visits in turn" if is_list(self.values.get(sd)) else ""
             yield f"The errors' SD, {self.scale}, is {self.text(sd)}{in_turn}"
         kind = term.structure.removesuffix("h")
+        they = "they" if truth.sd or truth.dispersion else "the errors"
         for corr in self.by_factor(truth.corr).values():
             value = self.values.get(corr)
             between = "between any two visits"
@@ -178,7 +186,7 @@ class _Sentences:
                 between = "from each visit to the next"
             elif is_list(value):
                 between = "at each lag"
-            yield f"Within {term.subject.name} they have {self.correlations(corr)} {between}"
+            yield f"Within {term.subject.name} {they} have {self.correlations(corr)} {between}"
 
     def shapes(self) -> Iterator[str]:
         kinds = {"random effects": self.truth.effects} if self.template.random else {}

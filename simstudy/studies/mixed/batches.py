@@ -165,12 +165,13 @@ def _further_subjects(
     coded = pooled.design  # no two rows of a series are alike
     assert coded.repeated is not None
     tables, subject = data.tables, coded.repeated.subject.name
+    factors = list(coded.groups)
     source = np.arange(len(own.rows)).reshape(len(tables), -1)
     if (_times(own)[source] != _times(own)[source[0]]).any():
         return None
     count = source.shape[1]
     if data.given is None:
-        rows = arranged(own, source, {subject: np.arange(count)})
+        rows = arranged(own, source, dict.fromkeys(factors, np.arange(count)))
         return replace(rows, y=np.full(count, np.nan)), _quantities(targets, [np.arange(count)] * 2)
     chosen = np.searchsorted(coded.rows, own.rows).reshape(source.shape)
     column = np.empty(len(coded.rows), int)
@@ -180,7 +181,8 @@ def _further_subjects(
     if (column[chosen] != column[chosen[0]]).any():
         return None
     subjects = layout.cells[subject]
-    cells = {subject: np.append(subjects, subjects.max() + 1 + np.arange(count))}
+    cells = {name: layout.cells[name] for name in factors}
+    cells = {name: np.append(x, x.max() + 1 + np.arange(count)) for name, x in cells.items()}
     rows = arranged(coded, np.hstack([layout.source, chosen]), cells)
     given = np.where(layout.real, _at_places(data.given, _places(tables, pooled, layout)), np.nan)
     y = np.hstack([given, np.full((len(data), count), np.nan)])

@@ -17,6 +17,7 @@ from simstudy.studies.mixed import designs, grouping, pilot
 from simstudy.studies.mixed.correlations import of_factors
 from simstudy.studies.mixed.model_spec import FURTHER, ZEROS, ModelSpec
 from simstudy.studies.mixed.resizing import resizable
+from simstudy.studies.mixed.series_truth import RESIDUAL, with_residual
 from simstudy.studies.mixed.simulate import SAMPLE_KEYS
 from simstudy.studies.mixed.structured_truth import corr_holder, sds_by_name
 from simstudy.studies.mixed.tables import Tables
@@ -37,7 +38,7 @@ def with_pilot(fit: Fit, given: Keywords) -> Keywords:
     keywords = _model_keywords(own, fit, given)
     model = own.with_keywords(**keywords)
     _compare_meanings(own, model, given)
-    is_same = all(x not in given for x in ("formula", "family", "cluster", *FURTHER))
+    is_same = all(x not in given for x in ("formula", "family", "cluster", "variances", *FURTHER))
 
     found = keywords | pilot.estimates(fit)
     if "design" not in given:
@@ -49,7 +50,7 @@ def with_pilot(fit: Fit, given: Keywords) -> Keywords:
     for name in ("coef", *FURTHER_COEF.values(), "parameters"):
         if hasattr(given.get(name), "items"):
             merged[name] = found.get(name, {}) | dict(given[name].items())
-    if template.repeated and "residual_sd" in given:
+    if template.series_alone and "residual_sd" in given:
         found["sd"] = {}
     return merged | _variances(found, given, template)
 
@@ -57,7 +58,7 @@ def with_pilot(fit: Fit, given: Keywords) -> Keywords:
 def _model_keywords(own: ModelSpec, fit: Fit, given: Keywords) -> Keywords:
     found = {each.name: getattr(own, each.name) for each in fields(ModelSpec)}
     if given.get("family", fit.family) != fit.family:
-        found |= dict.fromkeys(["link", "method", *FURTHER])
+        found |= dict.fromkeys(["link", "method", "variances", *FURTHER])
     if given.keys() & FURTHER:
         found |= dict.fromkeys(["method", *(ZEROS if given.keys() & ZEROS else ())])
     if "formula" in given:
@@ -129,7 +130,9 @@ def _still_meant(found: Keywords, then: Design, now: Design) -> Keywords:
     """The estimates that another model has a place for, by their names."""
     kept = dict(found)
     kept["coef"] = {name: x for name, x in found["coef"].items() if name in now.names}
-    if (old := then.one_dispersion) and (now.family != then.family or now.repeated):
+    if (old := then.one_dispersion) and (
+        now.family != then.family or now.series_alone or not now.distribution.dispersed
+    ):
         kept.pop(old.name, None)
     elif old and not now.one_dispersion:
         kept["dispersion_coef"] = {INTERCEPT: pilot.rounded(np.log(kept.pop(old.name)))}
@@ -137,11 +140,15 @@ def _still_meant(found: Keywords, then: Design, now: Design) -> Keywords:
         known = now.further[predictor].names if predictor in now.further else ()
         if own := {x: y for x, y in kept.pop(keyword, {}).items() if x in known}:
             kept[keyword] = own
-    if then.repeated or now.repeated:
-        is_alike = then.repeated and now.repeated and then.groups.keys() == now.groups.keys()
+    if then.series_alone or now.series_alone:
+        is_alike = (
+            then.series_alone and now.series_alone and then.groups.keys() == now.groups.keys()
+        )
         return kept if is_alike else kept | {"sd": {}, "corr": {}}
 
     kept["sd"], kept["corr"] = {}, {}
+    if then.repeated and now.repeated:
+        kept["corr"][RESIDUAL] = found["corr"][RESIDUAL]
     old_names, new_names = effect_names(then), effect_names(now)
     spelt = {frozenset(factor.split(":")): factor for factor in old_names}
     for factor, names in new_names.items():
@@ -167,10 +174,13 @@ def _still_meant(found: Keywords, then: Design, now: Design) -> Keywords:
 
 def _variances(found: Keywords, given: Keywords, template: Design) -> Keywords:
     """What is given for one factor, or for one of its effects by name, leaves the rest alone."""
-    names, values = effect_names(template), Values({})
-    factors = list(template.groups) if template.repeated else list(names)
+    names, values, others = effect_names(template), Values({}), {}
+    factors = list(template.groups) if template.series_alone else list(names)
+    if template.repeated and not template.series_alone:
+        given = given | {"corr": with_residual(plain(given.get("corr", {})), template)}
+        others = {"corr": [RESIDUAL]}
     sd, corr, icc = (
-        of_factors(plain(given.get(what, {})), factors, what, values)
+        of_factors(plain(given.get(what, {})), factors + others.get(what, []), what, values)
         for what in ("sd", "corr", "icc")
     )
     values.require_no_problems()

@@ -44,7 +44,8 @@ class Layout(NamedTuple):
 
 def groupings(design: Design) -> dict[str, np.ndarray]:
     term = design.repeated
-    factors = [term.group, term.subject] if term else [effect.group for effect in design.random]
+    factors = [term.group, term.subject] if term else []
+    factors += [effect.group for effect in design.random]
     return {x.name: x.codes for x in [*factors, design.cluster] if x}
 
 

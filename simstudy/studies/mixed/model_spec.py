@@ -17,7 +17,7 @@ from simstudy.data.response import Response, read_response
 from simstudy.data.variables import Coding, Variables
 from simstudy.errors import SimstudyError
 from simstudy.estimands.vocabulary import Cell
-from simstudy.families import family_named
+from simstudy.families import family_named, with_known_variances
 from simstudy.families.family import Family
 from simstudy.numerics.runs import Runs
 from simstudy.studies.mixed.subsets import read_subset, subset_of
@@ -82,6 +82,12 @@ class ModelSpec:
 
     hurdle: str | None = field(default=None, metadata={"added": True})
     dispersion: str | None = field(default=None, metadata={"added": True})
+    variances: str | None = field(default=None, metadata={"added": True})
+
+    @property
+    def weights_column(self) -> str | None:
+        """That of the weights, or of the known variances."""
+        return self.weights or self.variances
 
     @property
     def further(self) -> dict[str, str]:
@@ -90,12 +96,13 @@ class ModelSpec:
 
     @property
     def distribution(self) -> Family:
-        return family_named(
+        family = family_named(
             self.family,
             self.link,
             zero_inflated=self.zero_inflation is not None,
             hurdle=self.hurdle is not None,
         )
+        return with_known_variances(family, self.variances, self.weights)
 
     @property
     def response(self) -> Node:
@@ -122,7 +129,7 @@ class ModelSpec:
 
         They are those of a pilot's data, where that has the columns.
         """
-        named = [*self.variables, *variables(self.response), *filter(None, [self.weights])]
+        named = [*self.variables, *variables(self.response), *filter(None, [self.weights_column])]
         if pilot is None or not all(columns.matching_columns(pilot, name) for name in named):
             pilot = None
         source = tables if pilot is None else Tables.of([pilot])
@@ -141,9 +148,8 @@ class ModelSpec:
             frame.loc[np.isnan(self.read_response(source.frame, new=True).y), _Y] = np.nan
         given = self.family, self.weights, self.link
         formula = f"{left} ~ {split_formula(self.formula)[1]}"
-        design = make_design(
-            formula, frame, *given, cluster=self.cluster, working=self.working, **self.further
-        )
+        named = {"cluster": self.cluster, "working": self.working, "variances": self.variances}
+        design = make_design(formula, frame, *given, **named, **self.further)
         return replace(design, first_table=int(source.sizes[0])) if len(source) > 1 else design
 
     def with_keywords(self, **changes: Any) -> "ModelSpec":
@@ -183,13 +189,13 @@ class ModelSpec:
 
     def _columns_read(self, template: Design, tables: Tables) -> list[Hashable]:
         names = [*template.coding.columns, *variables(self.response)]
-        names += [self.weights] if self.weights else []
+        names += filter(None, [self.weights_column])
         found = [x for name in names for x in columns.matching_columns(tables.frame, name)]
         return list(dict.fromkeys(found))
 
     def read_response(self, frame: pd.DataFrame, *, new: bool = False) -> Response:
         table = Variables(frame, Coding(), new=new)
-        return read_response(self.response, table, self.distribution, self.weights)
+        return read_response(self.response, table, self.distribution, self.weights_column)
 
     def _with_placeholder(self, tables: Tables) -> tuple[pd.DataFrame, str]:
         """The table with a response that the family takes, and the formula's left side for it."""
@@ -210,7 +216,7 @@ class ModelSpec:
         return arguments_of(self.response, "cbind")
 
     def without_response(self, frame: pd.DataFrame) -> pd.DataFrame:
-        others = {*self.variables, self.weights}
+        others = {*self.variables, self.weights_column}
         own = [name for name in variables(self.response) if name not in others]
         return frame.drop(
             columns=[x for name in own for x in columns.matching_columns(frame, name)]

@@ -117,7 +117,9 @@ def _covariates(
             yield f"{name} {_allocation(frame[column], groups)}"
     if design.distribution.bounded and not design.binary:
         yield f"A row has {_range(design.trials)} trials"
-    if design.weights is not None and not design.counts_rows:
+    if design.weights is not None and design.distribution.known_variances:
+        yield f"A row's known variance is {_range(1 / design.weights)}"
+    elif design.weights is not None and not design.counts_rows:
         yield f"A row's weight is {_range(design.weights)}, and divides its residual variance"
 
 
@@ -184,7 +186,6 @@ def _missing(simulator: Simulator, values: Values, rows: int) -> Iterator[str]:
 def _spread(design: Design, parameters: Parameters) -> Iterator[str]:
     if design.repeated and parameters.series:
         yield _of_series(parameters.series, design.repeated.visit is None)
-        return
     family = design.distribution
     covariances = dict(zip(design.random, parameters.covariances, strict=True))
     scale = "" if family.linear else f" on the {family.link.name} scale"
@@ -200,7 +201,10 @@ def _spread(design: Design, parameters: Parameters) -> Iterator[str]:
             if term.intercept:
                 intercepts[factor] = intercepts.get(factor, 0) + sds[term.intercept] ** 2
         yield f"The SD between levels of {factor}{scale} is {_of_effects(sds, correlations)}"
-    if family.linear:
+    if family.linear and (own := design.further.get("dispersion")):
+        sds = np.exp(own.offset + own.X @ parameters.further["dispersion"])
+        yield f"A row's residual SD is {_range(sds)}"
+    elif family.linear and family.dispersed and not design.repeated:
         yield f"The residual SD is {_number(float(parameters.dispersion) ** 0.5)}"
     error = error_variance(design, float(parameters.dispersion))
     if intercepts and error is not None:

@@ -46,6 +46,7 @@ def mixed_methods(
     methods: Sequence[str] | None = None,
     link: str | None = None,
     weights: str | None = None,
+    variances: str | None = None,
     zero_inflation: str | None = None,
     hurdle: str | None = None,
     dispersion: str | None = None,
@@ -77,6 +78,7 @@ def mixed_methods(
         read_subset(subset),
         hurdle=hurdle,
         dispersion=dispersion,
+        variances=variances,
     )
     asked = () if estimands is None else read_estimands(estimands)
     kind = kind_of(model.parsed, model.distribution)

@@ -13,8 +13,10 @@ from simstudy.data.design import Design, Repeated
 from simstudy.errors import SimstudyError
 from simstudy.fitting.result import Fit
 from simstudy.models.arrays import SeriesCovariance
+from simstudy.models.gaussian.repeated.structures import STRUCTURES
 from simstudy.studies.mixed.designs import with_copies
 from simstudy.studies.mixed.model_spec import FURTHER, ModelSpec
+from simstudy.studies.mixed.series_truth import RESIDUAL
 from simstudy.studies.mixed.structured_truth import corr_holder
 from simstudy.studies.mixed.truth import FURTHER_COEF
 
@@ -50,9 +52,9 @@ def require_fitted(fit: Fit) -> None:
 def model_of(fit: Fit) -> ModelSpec:
     given = fit._again.keywords
     if not fit.design.nonlinear:
-        weights = fit.design.weights_column
-        own = {name: given[name] for name in ("link", "cluster", "working", *FURTHER)}
-        return ModelSpec(fit.formula, fit.family, weights=weights, method=fit.method, **own)
+        names = ("link", "weights", "variances", "cluster", "working", *FURTHER)
+        own = {name: given[name] for name in names}
+        return ModelSpec(fit.formula, fit.family, method=fit.method, **own)
     from simstudy.studies.mixed.curve_spec import CurveSpec  # its kernels take long to import
 
     return CurveSpec(
@@ -81,7 +83,7 @@ def estimates(fit: Fit) -> dict[str, Any]:
     for name in ("coef", *FURTHER_COEF.values()):
         if (values := getattr(fit, name)) is not None:
             found[name] = dict(zip(values.index, rounded(values.to_numpy()), strict=True))
-    if design.repeated and parameters.series:
+    if design.repeated and parameters.series and design.series_alone:
         return found | series_keywords(design.repeated, parameters.series)
     roots = dict(zip(design.random, parameters.roots, strict=True))
     for factor, terms in design.by_factor.items():
@@ -98,7 +100,18 @@ def estimates(fit: Fit) -> dict[str, Any]:
         with np.errstate(divide="ignore"):
             value = known.reported(np.float64(parameters.dispersion))
         found[known.name] = rounded(value if np.isfinite(value) else _AS_GOOD_AS_INFINITE)
+    if design.repeated and parameters.series:
+        sd, found["corr"][RESIDUAL] = _of_errors(design.repeated, parameters.series)
+        found |= {"residual_sd": sd} if design.one_dispersion else {}
     return found
+
+
+def _of_errors(term: Repeated, series: SeriesCovariance) -> tuple[object, object]:
+    """Their sd and corr beside random effects, each as one number where the structure has one."""
+    sd, corr = (x[term.subject.name] for x in series_keywords(term, series).values())
+    if term.visit is None or term.group or STRUCTURES[term.structure].heterogeneous:
+        return sd, corr
+    return sd[0], corr[0][1] if term.structure in ("ar1", "cs") else corr
 
 
 def series_keywords(term: Repeated, series: SeriesCovariance) -> dict[str, Any]:

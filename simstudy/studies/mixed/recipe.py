@@ -50,7 +50,7 @@ def with_lists(recipe: Mapping[str, Any]) -> dict[str, Any]:
 def _sizes(model: ModelSpec) -> set[str | None]:
     """The columns that only give the rows' trials, weights or offsets."""
     formula = model.parsed
-    named = {*grouping.names_in([*model.response_pair, *formula.offsets]), model.weights}
+    named = {*grouping.names_in([*model.response_pair, *formula.offsets]), model.weights_column}
     labels = [x for own in grouping.factor_columns(formula).values() for x in own]
     return named - {*grouping.covariates(formula), *labels}
 

@@ -1,11 +1,12 @@
 """The true covariance of errors that are correlated within subjects, as for us(visit | id)."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from simstudy.data.design import Repeated
+from simstudy.data.design import Design, Repeated
 from simstudy.errors import unknown
 from simstudy.models.arrays import SeriesCovariance
 from simstudy.studies.mixed.correlations import correlations, of_factors, root
@@ -15,9 +16,38 @@ if TYPE_CHECKING:
     from simstudy.studies.mixed.truth import TrueValues
 
 
-def series_covariance(given: "TrueValues", term: Repeated, values: Values) -> SeriesCovariance:
-    """For sp_exp, `corr` is the correlation at distance 1."""
-    subject = term.subject.name
+RESIDUAL = "residual"
+"""Beside random effects, the errors' name in `sd` and `corr`."""
+
+
+def with_residual(corr: object, design: Design) -> object:
+    """Where no random effects could be meant, the errors' `corr` may be given as for an MMRM."""
+    if design.repeated is None or design.series_alone:
+        return corr
+    subject = design.repeated.subject.name
+    several = [name for name, terms in design.by_factor.items() if terms[1:] or terms[0].names[1:]]
+    if not isinstance(corr, Mapping):
+        return corr if several else {RESIDUAL: corr}
+    if RESIDUAL in corr or subject in several:
+        return corr
+    return {RESIDUAL if name == subject else name: value for name, value in corr.items()}
+
+
+def parted(given: "TrueValues", design: Design) -> tuple["TrueValues", "TrueValues"]:
+    """The truth of the random effects, and that of the errors beside them."""
+    of_effects, of_errors = dict[str, Any](), dict[str, Any]()
+    for what, value in ("sd", given.sd), ("corr", with_residual(given.corr, design)):
+        of_effects[what], of_errors[what] = value, {}
+        if isinstance(value, Mapping) and RESIDUAL in value:
+            of_effects[what] = {name: x for name, x in value.items() if name != RESIDUAL}
+            of_errors[what] = {RESIDUAL: value[RESIDUAL]}
+    return replace(given, **of_effects, dispersion={}), replace(given, **of_errors, icc={})
+
+
+def series_covariance(
+    given: "TrueValues", term: Repeated, subject: str, values: Values
+) -> SeriesCovariance:
+    """`subject` is the errors' name in `sd` and `corr`. For sp_exp, `corr` is at distance 1."""
     sd, corr = (of_factors(getattr(given, x), [subject], x, values) for x in ("sd", "corr"))
     if "residual_sd" in given.dispersion:
         values.problems += ["Give the errors' residual_sd or their sd, not both."] * bool(sd)
@@ -28,7 +58,9 @@ def series_covariance(given: "TrueValues", term: Repeated, values: Values) -> Se
 
     def each(found: Mapping[str, Any], what: str) -> list[Any]:
         if subject not in found:
-            values.problems.append(f"{term.structure}(...) needs {what}={{'{subject}': ...}}.")
+            wanted = f"{what}={{'{subject}': ...}}"
+            wanted = "residual_sd" if (what, subject) == ("sd", RESIDUAL) else wanted
+            values.problems.append(f"{term.structure}(...) needs {wanted}.")
             return [0] * len(groups)
         if not isinstance(own := found[subject], Mapping):
             return [own] * len(groups)
@@ -43,7 +75,9 @@ def series_covariance(given: "TrueValues", term: Repeated, values: Values) -> Se
     sds = np.array([_sds(own, visits, values) for own in each(sd, "sd")])
     if subject in sd and (sds == 0).any():
         values.problems.append("The errors' sd must be above 0.")
-    matrices = [np.atleast_2d(_correlations(own, term, values)) for own in each(corr, "corr")]
+    matrices = [
+        np.atleast_2d(_correlations(own, term, subject, values)) for own in each(corr, "corr")
+    ]
     return SeriesCovariance(sds, np.array(matrices), np.ones(()))
 
 
@@ -55,8 +89,8 @@ def _sds(given: Any, visits: int, values: Values) -> list[float]:
     return [values.number(each, "The errors' sd", 0) for each in listed]
 
 
-def _correlations(given: Any, term: Repeated, values: Values) -> Any:
-    what = f"corr of '{term.subject.name}'"
+def _correlations(given: Any, term: Repeated, subject: str, values: Values) -> Any:
+    what = f"corr of '{subject}'"
     if term.visit is None:
         return values.number(given, what, 0, 1 - 1e-9)
     visits, listed = term.visit.n_known, values.get(given)

@@ -189,7 +189,7 @@ def _by_table(pooled: Pooled, tables: Tables) -> Design:
     return replace(found, repeated=Repeated(term.structure, subject, visit, points, group))
 
 
-def _simulate(model: Model, keys: np.ndarray, truth: Truth, effects: Effects) -> Simulated:
+def _simulate(model: Model, keys: np.ndarray, truth: Truth, effects: Effects | None) -> Simulated:
     drawn = model.simulate(keys, truth.parameters, effects, truth.shapes)
     if not np.isfinite(drawn.at.eta).all():
         raise SimstudyError("The true mean is not defined at some of the effects that were drawn.")
@@ -237,13 +237,17 @@ def _of_further_subjects(
     """Copies of the subjects: given their other responses, and given none. Then those given."""
     assert chosen.places is not None
     assert truth.parameters.series is not None
-    first, second = (_simulate(model, key, truth, ()) for key in keys)
+    effects = None if model.design.random else ()
+    first, second = (_simulate(model, key, truth, effects) for key in keys)
     known = np.array(np.broadcast_to(seen, (max(len(seen), len(chosen.places)), seen.shape[1])))
     known[np.arange(len(known))[:, None], chosen.places] = False
-    series = Series(model.design, model.used, truth.parameters.series)
-    expected = series.given(first.y - first.at.eta, known)[0]
-    eta, effect, own_y, new_y = (
-        by_row(each, chosen.places) for each in (first.at.eta, expected, first.y, second.y)
-    )
-    own = Drawn(eta + effect, effect, eta + effect, own_y)
-    return own, Drawn(eta, 0 * eta, eta, new_y), np.where(known, first.y, np.nan)
+    places, fixed, mean = chosen.places, model.predictors(truth.parameters).eta, first.at.eta
+    if model.design.series_alone:  # a subject has no mean of its own but what the errors foretell
+        series = Series(model.design, model.used, truth.parameters.series)
+        mean = mean + series.given(first.y - mean, known)[0]
+
+    def at_places(mean: np.ndarray, y: np.ndarray) -> Drawn:
+        return Drawn(*(by_row(each, places) for each in (mean, mean - fixed, mean, y)))
+
+    given = np.where(known, first.y, np.nan)
+    return at_places(mean, first.y), at_places(second.at.eta, second.y), given

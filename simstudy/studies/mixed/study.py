@@ -152,7 +152,9 @@ def _analyses(model: ModelSpec, given: Mapping[str, Any]) -> dict[str, ModelSpec
             for x in own
             if x not in _OF_MODEL
         ]
-        fresh: Any = dict.fromkeys(("link", *FURTHER) if "family" in own else ())
+        fresh: Any = dict.fromkeys(("link", "variances", *FURTHER) if "family" in own else ())
+        fresh |= dict.fromkeys(["variances"] if own.keys() & {"weights", "dispersion"} else [])
+        fresh |= dict.fromkeys(["weights", "dispersion"] if own.get("variances") else [])
         fresh |= dict.fromkeys(ZEROS if own.keys() & ZEROS else ())
         fresh |= dict.fromkeys(["method"] * bool({"family", "formula"} & own.keys()))
         fresh |= dict.fromkeys(["working"] if "formula" in own else [])

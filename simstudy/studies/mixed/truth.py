@@ -14,7 +14,7 @@ from simstudy.families.effects import DISTRIBUTIONS
 from simstudy.models.arrays import Parameters
 from simstudy.models.simulate import Shapes
 from simstudy.studies.mixed.correlations import of_factors, root
-from simstudy.studies.mixed.series_truth import series_covariance
+from simstudy.studies.mixed.series_truth import RESIDUAL, parted, series_covariance
 from simstudy.studies.mixed.structured_truth import factor_correlations, sds_by_name
 from simstudy.studies.mixed.values import Values, is_list
 
@@ -79,11 +79,18 @@ def resolve(given: TrueValues, design: Design, values: Values) -> Truth:
         keyword = FURTHER_COEF[name]
         further[name] = _named(getattr(given, keyword), own.names, keyword, "coefficient", values)
     dispersion = _dispersion(given, design, further, values)
-    if design.repeated:
-        series = series_covariance(given, design.repeated, values)
+    if design.repeated and design.series_alone:
+        series = series_covariance(given, design.repeated, design.repeated.subject.name, values)
         return Truth(Parameters(coef, (), series=series), Shapes(effects, errors))
+    series = None
+    if design.repeated:
+        given, of_errors = parted(given, design)
+        if further:
+            of_errors = replace(of_errors, dispersion={"residual_sd": np.sqrt(dispersion)})
+        series = series_covariance(of_errors, design.repeated, RESIDUAL, values)
+        dispersion = series.sd[0, 0] ** 2
     roots = _roots(given, design, dispersion, values)
-    return Truth(Parameters(coef, roots, dispersion, further), Shapes(effects, errors))
+    return Truth(Parameters(coef, roots, dispersion, further, series), Shapes(effects, errors))
 
 
 def _named(
@@ -112,6 +119,8 @@ def _dispersion(
     known = design.distribution.dispersion
     for name in given.dispersion.keys() - {known and known.name}:
         has = f"it has {known.name}" if known else "it has no dispersion"
+        if design.distribution.known_variances:
+            has = f"its variances are known, in '{design.weights_column}'"
         values.problems.append(f"The {design.family} family takes no {name}: {has}.")
     if known and (own := design.further.get("dispersion")):
         if known.name in given.dispersion:
@@ -212,7 +221,7 @@ def error_variance(design: Design, dispersion: float) -> float | None:
     """What an ICC counts beside the intercepts: None for a family that has no such error."""
     family = design.distribution
     if family.linear:
-        return dispersion
+        return dispersion if family.dispersed else None
     return family.link.latent_variance if family.bounded else None
 
 
@@ -226,7 +235,9 @@ def _fill_from_icc(
     """Each is a factor's share of all the intercepts' variance and the (latent) error's."""
     shares = {name: values.number(x, f"icc of '{name}'", 0, 1) for name, x in icc.items()}
     rest = error_variance(design, dispersion)
-    if rest is None:
+    if design.distribution.known_variances:
+        values.problems.append("With known variances there is no one ICC: give sd.")
+    elif rest is None:
         values.problems.append(f"A {design.family} model has no ICC on its link's scale: give sd.")
     elif sum(shares.values()) >= 1:
         values.problems.append("The ICCs must add up to less than 1.")

@@ -107,13 +107,17 @@ class Eliminated(NamedTuple):
 
 
 class Products:
-    """One data set, made ready for elimination at many values of the Lambdas."""
+    """One data set, made ready for elimination at many values of the Lambdas.
 
-    def __init__(self, sums: Sums) -> None:
+    Sums that depend on the parameters cannot be `factored`, which has no derivative.
+    """
+
+    def __init__(self, sums: Sums, *, factored: bool = True) -> None:
+        self.factored = factored and sums.n_nested > 0
         self.sums, self.blocks = sums, list(map(jnp.asarray, sums.blocks))
         self.strata = [*sums.strata, Stratum((self.blocks[-1].shape[-1],), (1,), False)]
         self.sum_of_squares = self.blocks[-1][0, -1, -1]
-        if sums.n_nested:
+        if self.factored:
             self.blocks[0] = _factored(self.blocks[0])
             rest = self.blocks[0][..., self.strata[0].width :]
             self._subtract(self.blocks, 0, rest, rest)
@@ -146,7 +150,7 @@ class Products:
         blocks, logdet, weights, solutions = list(self.blocks), jnp.zeros(()), [], []
         n_nested = self.sums.n_nested
         for index, lambdas in enumerate(by_stratum(roots, n_nested)):
-            stratum, is_factored = self.strata[index], index == 0 < n_nested
+            stratum, is_factored = self.strata[index], index == 0 and self.factored
             own, rest = jnp.split(blocks[index], [stratum.width], axis=2)
             gram = times(own.mT, own) if is_factored else own
             identity, transposed = jnp.eye(stratum.width), [factor.T for factor in lambdas]

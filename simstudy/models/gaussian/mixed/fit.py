@@ -120,7 +120,7 @@ def kenward_roger(sums: Sums, fit: LmmEstimates) -> tuple[Array, Array]:
     def linearised(at: Array) -> tuple[Array, Array]:
         scale = 1 + at[-1]
         parts = by_pattern(sums.patterns, fit.theta), by_pattern(sums.patterns, at[:-1])
-        changes = [change / scale for change in map(_linear_change, fit.axes, *parts)]
+        changes = [change / scale for change in map(linear_change, fit.axes, *parts)]
         eliminated = products.eliminate(fit.roots, changes)
         return (
             eliminated.products / (scale * fit.residual_variance),
@@ -130,7 +130,7 @@ def kenward_roger(sums: Sums, fit: LmmEstimates) -> tuple[Array, Array]:
     return core.kenward_roger(linearised, core.expected_root(linearised, len(fit.theta) + 1))
 
 
-def _linear_change(axes: Axes, theta: Theta, at: Array) -> Array:
+def linear_change(axes: Axes, theta: Theta, at: Array) -> Array:
     """Of a term's covariance."""
     if not isinstance(axes, Pattern):
         lower = Pattern(len(axes)).root(at)

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.data.design import Design
-from simstudy.errors import SimstudyError
 from simstudy.models.abilities import Forecasts, Limits, Penalised, PenalisedFit, Posterior
 from simstudy.models.arrays import Effects, Parameters
 from simstudy.models.gaussian.mixed.arrays import Arrays
@@ -15,18 +14,13 @@ from simstudy.models.gaussian.mixed.block import LmmBlock
 from simstudy.models.gaussian.mixed.fit import LmmEstimates
 from simstudy.models.gaussian.mixed.penalised import penalised_fit
 from simstudy.models.gaussian.mixed.sums import Pools, sums_of
-from simstudy.models.gaussian.model import GaussianModel
+from simstudy.models.gaussian.model import GaussianModel, require_several_rows
 from simstudy.models.gaussian.units import weighted
 from simstudy.models.generalized.model import GeneralizedMixedModel
 from simstudy.models.interface import Estimates, Forecast, Model, Prediction
 from simstudy.models.structure import Rows, Term, elimination_order, require_nesting, term_of
 
 _MOST_DENSE = 128  # effects; up to here the closed form gains more than nesting does
-
-_ON_KNOWN_VARIANCES = (
-    " Weights are only relative, and the residual variance is still estimated. Known sampling "
-    "variances, as in a meta-analysis, are another model, which simstudy does not fit."
-)
 
 
 class LinearMixedModel(
@@ -45,13 +39,7 @@ class LinearMixedModel(
     def check_design(self) -> None:
         super().check_design()
         elimination_order(self.design.random)
-        for effect in self.design.random:
-            if effect.group.n_known == self.design.n_rows and np.ptp(effect.Z[:, 0]) == 0:
-                hint = "" if self.design.weights is None else _ON_KNOWN_VARIANCES
-                raise SimstudyError(
-                    f"Each level of '{effect.group.name}' has one row, so its variance cannot be "
-                    f"told from the residual variance.{hint}"
-                )
+        require_several_rows(self.design)
 
     @cached_property
     def _order(self) -> tuple[list[int], int]:
@@ -61,13 +49,6 @@ class LinearMixedModel(
         later = sum(effects[place].group.n_known * len(effects[place].names) for place in order[1:])
         all_dense = 1 < n_nested < len(order) and later <= _MOST_DENSE
         return order, 1 if all_dense else n_nested
-
-    @cached_property
-    def _z_whiteners(self) -> list[NDArray]:
-        return [
-            effect.pattern.whitener(effect.Z, lambda z: self.units.whitener_of(z)[0])
-            for effect in self.units.pooled.random
-        ]
 
     def _terms(self, rows: Design) -> list[Term]:
         """Standardised, and in the order of elimination."""

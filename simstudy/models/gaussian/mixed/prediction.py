@@ -26,17 +26,20 @@ class Prediction(NamedTuple):
 
 
 def effects(sums: Sums, fit: LmmEstimates) -> list[Float[Array, "levels q"]]:
-    """The EBLUPs of each term, (18) of Jiang and Zhang (2002), by back substitution."""
+    """The EBLUPs of each term, (18) of Jiang and Zhang (2002)."""
     products = Products(sums)
-    solutions = products.eliminate(fit.roots).solutions
-    solved = [jnp.append(fit.coef, -1.0)[None]]
+    return back_substituted(products, products.eliminate(fit.roots).solutions, fit.coef)
+
+
+def back_substituted(products: Products, solutions: list[Array], coef: Array) -> list[Array]:
+    solved = [jnp.append(coef, -1.0)[None]]
     by_term: list[Array] = []
     for index in reversed(range(len(solutions))):
         known = [
             values[products.parents(index, later)] for later, values in enumerate(solved, index + 1)
         ]
         solved.insert(0, -(solutions[index] * jnp.concatenate(known, axis=1)[:, None]).sum(-1))
-        parts = split(sums.strata[index], solved[0])
+        parts = split(products.strata[index], solved[0])
         by_term[:0] = [part.reshape(-1, part.shape[-1]) for part in parts]
     return by_term
 

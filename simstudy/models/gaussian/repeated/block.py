@@ -1,12 +1,12 @@
 """A block of data sets of an MMRM: the NumPy face of its compiled programs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
 import numpy as np
 
-from simstudy.models.arrays import Held
+from simstudy.models.arrays import Held, SeriesCovariance
 from simstudy.models.gaussian.repeated import likelihood, prediction
 from simstudy.models.gaussian.repeated.likelihood import (
     Likelihood,
@@ -17,7 +17,7 @@ from simstudy.models.gaussian.repeated.likelihood import (
 from simstudy.models.gaussian.repeated.moments import likelihood_of, with_padding
 from simstudy.models.gaussian.repeated.structures import STRUCTURES
 from simstudy.numerics.bulk_random import as_keys
-from simstudy.numerics.compile.data_sets import each_data_set, selected
+from simstudy.numerics.compile.data_sets import as_block, each_data_set, selected
 from simstudy.numerics.compile.kernel import compiled
 
 
@@ -60,6 +60,35 @@ def without_visits(subjects: Subjects, missing: np.ndarray) -> Subjects:
     return Subjects(subjects.rows, pattern, patterns)
 
 
+def series_at(
+    patterns: Patterns, theta: np.ndarray, scale: np.ndarray, unit_distance: float
+) -> SeriesCovariance:
+    """For each row of theta, with its SDs multiplied by `scale`."""
+    count, spatial = patterns.n_groups, patterns.distance is not None
+    # A pattern for each group; for a spatial structure, two rows one unit apart.
+    pairs = np.tile(1 - np.eye(2), (count, 1, 1)) if spatial else None
+    shown = replace(
+        patterns, observed=patterns.observed[0, :1], group=np.arange(count), distance=pairs
+    )
+    matrices = each_data_set(Patterns.covariance, as_block(shown, len(theta)), theta)
+    sd = np.sqrt(np.einsum("sgii->sgi", matrices))
+    corr = matrices / sd[..., None] / sd[..., None, :]
+    if spatial:
+        sd, corr = sd[..., :1], corr[..., :1, 1:]
+    return SeriesCovariance(scale[:, None, None] * sd, corr, np.full(len(theta), unit_distance))
+
+
+def covariances_by_pattern(
+    patterns: Patterns, series: SeriesCovariance, scale: np.ndarray, unit_distance: float
+) -> np.ndarray:
+    """What `Patterns.covariance` gives at the theta for which `series_at` gives this series."""
+    own = np.arange(len(series.sd))[:, None], patterns.group
+    sd, corr = series.sd[own] / scale[:, None, None], series.corr[own]
+    if patterns.distance is not None:
+        corr = corr ** (patterns.distance * np.reshape(unit_distance / series.unit, (-1, 1, 1, 1)))
+    return sd[..., None] * corr * sd[..., None, :]
+
+
 def _sampled(
     key: Any, data: Likelihood, fit: MmrmEstimates, new: Subjects, draws: int
 ) -> prediction.Moments:
@@ -98,14 +127,9 @@ class MmrmBlock:
         held = held or Held(np.zeros((count, columns - 1)), np.zeros(count))
         return each_data_set(likelihood.fit, self.data, np.full(count, bool(reml)), start, held)
 
-    def deviance(self, sd: np.ndarray, corr: np.ndarray, reml: bool) -> np.ndarray:
-        """At standard deviations and correlations as in `SeriesCovariance`."""
-        patterns = self.data.patterns
-        own = np.arange(len(sd))[:, None], patterns.group
-        sd, corr = sd[own], corr[own]
-        if patterns.distance is not None:
-            corr = corr**patterns.distance
-        covariance, remls = sd[..., None] * corr * sd[..., None, :], np.full(len(sd), bool(reml))
+    def deviance(self, covariance: np.ndarray, reml: bool) -> np.ndarray:
+        """At a covariance for each pattern."""
+        remls = np.full(len(covariance), bool(reml))
         return each_data_set(likelihood.deviance_at, self.data, covariance, remls)
 
     def coef_cov_slopes(self, fit: MmrmEstimates) -> np.ndarray:

@@ -15,18 +15,22 @@ from simstudy.models.abilities import Forecasts, Situation
 from simstudy.models.arrays import Effects, Parameters, SeriesCovariance
 from simstudy.models.gaussian.model import GaussianModel
 from simstudy.models.gaussian.repeated import places
-from simstudy.models.gaussian.repeated.block import MmrmBlock, without_visits
+from simstudy.models.gaussian.repeated.block import (
+    MmrmBlock,
+    covariances_by_pattern,
+    series_at,
+    without_visits,
+)
 from simstudy.models.gaussian.repeated.likelihood import (
     Likelihood,
     MmrmEstimates,
-    Patterns,
     Subjects,
     Theta,
 )
 from simstudy.models.gaussian.repeated.prediction import Linearised
 from simstudy.models.gaussian.repeated.series import Series
 from simstudy.models.interface import Estimates, Forecast, Prediction
-from simstudy.numerics.compile.data_sets import as_block, each_data_set, selected
+from simstudy.numerics.compile.data_sets import as_block, selected
 from simstudy.numerics.compile.kernel import compiled
 from simstudy.numerics.distinct import places_within
 from simstudy.study import Status
@@ -117,26 +121,11 @@ class RepeatedMeasuresModel(GaussianModel[MmrmEstimates], Forecasts[MmrmEstimate
 
     def _deviance(self, parameters: Parameters, reml: bool) -> NDArray:
         assert parameters.series is not None
-        sd, corr, unit = parameters.series
-        if places.repeated(self.design).visit is None:
-            corr = corr ** np.reshape(self._unit_distance / unit, (-1, 1, 1, 1))
-        return self.block.deviance(sd / self.units.scale[:, None, None], corr, reml)
+        given = parameters.series, self.units.scale, self._unit_distance
+        return self.block.deviance(covariances_by_pattern(self.block.data.patterns, *given), reml)
 
     def _series(self, theta: NDArray) -> SeriesCovariance:
-        patterns = self.block.data.patterns
-        count, spatial = patterns.n_groups, patterns.distance is not None
-        # A pattern for each group; for a spatial structure, two rows one unit apart.
-        pairs = np.tile(1 - np.eye(2), (count, 1, 1)) if spatial else None
-        shown = replace(
-            patterns, observed=patterns.observed[0, :1], group=np.arange(count), distance=pairs
-        )
-        matrices = each_data_set(Patterns.covariance, as_block(shown, len(theta)), theta)
-        sd = np.sqrt(np.einsum("sgii->sgi", matrices))
-        corr = matrices / sd[..., None] / sd[..., None, :]
-        if spatial:
-            sd, corr = sd[..., :1], corr[..., :1, 1:]
-        unit = np.full(len(theta), self._unit_distance)
-        return SeriesCovariance(self.units.scale[:, None, None] * sd, corr, unit)
+        return series_at(self.block.data.patterns, theta, self.units.scale, self._unit_distance)
 
     def shifted(
         self, estimates: Estimates[MmrmEstimates], shifts: NDArray

@@ -1,0 +1,1 @@
+"""Gaussian models whose errors have unequal or known variances, or a correlation in time."""

@@ -1,0 +1,133 @@
+"""Best linear unbiased prediction, where the errors have unequal variances or a correlation.
+
+A row to predict goes through the same elimination as the data. With a covariance structure, its
+error is first regressed on the subject's observed ones: B = R_new,old R_old,old^-1 turns the row
+[z x 0] into [z x 0] - B [Z X y]_old, whose error is independent of the data.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from simstudy.models.gaussian import core
+from simstudy.models.gaussian.mixed.elimination import Eliminated, times
+from simstudy.models.gaussian.mixed.prediction import back_substituted
+from simstudy.models.gaussian.mixed.sums import Stratum
+from simstudy.models.gaussian.structured.likelihood import Panel, StructuredFit
+from simstudy.models.structure import Theta
+
+ByRow = Float[Array, " rows"]
+
+
+class NewRows(NamedTuple):
+    """As in `Panel`. `columns` has zeros for y and for a new level, whose Z is in `fresh`."""
+
+    columns: Float[Array, "rows columns"]
+    codes: tuple[Int[Array, " rows"], ...]
+    fresh: tuple[Float[Array, "rows q"], ...]
+    spread: Float[Array, "rows m"]
+    offset: ByRow
+
+
+class Moments(NamedTuple):
+    """Each has the mean x' beta + z' alpha, and then the response."""
+
+    estimate: Float[Array, "2 rows"]
+    variance: Float[Array, "2 rows"]  # of its error, with theta taken as known
+
+
+class Prediction(NamedTuple):
+    estimate: Float[Array, "2 rows"]
+    variance: Float[Array, "2 rows"]
+    df: Float[Array, "2 rows"]  # Satterthwaite's
+
+
+def _of_rows(
+    strata: Sequence[Stratum],
+    eliminated: Eliminated,
+    solved: core.LeastSquares,
+    row: Float[Array, "rows columns"],
+    codes: Sequence[Array],
+) -> tuple[ByRow, ByRow]:
+    """The predictions, and the variances of their errors."""
+    variance = jnp.zeros(len(row))
+    for index, stratum in enumerate(strata):
+        own = row[:, : stratum.width]
+        both = jnp.concatenate([eliminated.weights[index], eliminated.solutions[index]], axis=2)
+        image = (own[..., None] * both[codes[index]]).sum(1) if stratum.nested else own @ both[0]
+        variance += (own * image[:, : stratum.width]).sum(-1)
+        row = (row - image)[:, stratum.width :]
+    x = row[:, :-1]
+    return x @ solved.coef - row[:, -1], variance + (x @ solved.coef_cov * x).sum(-1)
+
+
+def _apart(panel: Panel, new: NewRows, theta: Theta) -> tuple[Moments, Array]:
+    """For rows whose errors are independent of the data's. Then the restricted deviance."""
+    at = panel.variances(theta)
+    eliminated = panel.eliminate(at)[1]
+    solved = core.least_squares(eliminated.products)
+    estimate, variance = _of_rows(panel.strata, eliminated, solved, new.columns, new.codes)
+    for z, root in zip(new.fresh, at.roots, strict=True):
+        variance += (times(z, root) ** 2).sum(-1)
+    noise = jnp.exp(2 * (new.offset + (new.spread * theta[slice(*panel.ends)]).sum(-1)))
+    if at.correlation is not None:  # they have no visit, so they get the mean of all
+        by_visit = jnp.diagonal(at.correlation, axis1=1, axis2=2)[panel.pattern]
+        noise *= (panel.counts * by_visit).sum() / panel.n
+    moments = Moments(jnp.stack([estimate, estimate]), jnp.stack([variance, variance + noise]))
+    return moments, core.deviance(solved, eliminated.logdet, panel.n, True, profile_scale=False)
+
+
+def _in_series(panel: Panel, given: Panel, theta: Theta) -> tuple[Moments, Array]:
+    """For every slot of `given`, from the responses that it has. The coefficients and the
+    deviance are those of `panel`."""
+    assert given.patterns is not None
+    of_fit = panel.variances(theta)
+    fitted = panel.eliminate(of_fit)[1]
+    solved = core.least_squares(fitted.products)
+    roots = [of_fit.roots[panel.places.index(place)] for place in given.places]
+    at = given.variances(theta)._replace(roots=roots)
+    assert at.correlation is not None
+    inverse, _ = given.patterns.invert(at.correlation)
+    remainder = jnp.eye(inverse.shape[1]) - at.correlation @ inverse
+    remainder = jnp.where(given.patterns.observed[..., None], 0.0, remainder)
+    sd, columns = jnp.exp(at.log_sd), jnp.asarray(given.columns)
+    of_mean = columns.at[..., -1].set(0.0)
+    of_response = sd[..., None] * (remainder[given.pattern] @ (columns / sd[..., None]))
+    of_response += of_mean - columns
+    rows = jnp.stack([of_mean, of_response]).reshape(-1, columns.shape[-1])
+    codes = [jnp.tile(own.repeat(sd.shape[1]), 2) for own in given.codes]
+    found = _of_rows(given.strata, given.eliminate(at)[1], solved, rows, codes)
+    estimate, variance = (each.reshape(2, -1) for each in found)
+    noise = sd**2 * (remainder * at.correlation).sum(-1)[given.pattern]
+    moments = Moments(estimate, variance.at[1].add(noise.ravel()))
+    return moments, core.deviance(solved, fitted.logdet, panel.n, True, profile_scale=False)
+
+
+def _moments(panel: Panel, new: NewRows | Panel) -> Callable[[Theta], tuple[Moments, Array]]:
+    if isinstance(new, Panel):
+        return lambda theta: _in_series(panel, new, theta)
+    return lambda theta: _apart(panel, new, theta)
+
+
+def predict(panel: Panel, fit: StructuredFit, new: NewRows | Panel) -> Prediction:
+    """A variance v has 2 v^2 / Var(v-hat) degrees of freedom, by the delta method."""
+    moments = _moments(panel, new)
+    found, change = jax.linearize(lambda theta: moments(theta)[0], fit.theta)
+    spread = (jax.lax.map(lambda along: change(along).variance, fit.theta_root.T) ** 2).sum(0)
+    return Prediction(*found, jnp.where(spread > 0, 2 * found.variance**2 / spread, jnp.inf))
+
+
+def at_draws(
+    panel: Panel, new: NewRows | Panel, draws: Float[Array, "draws k"]
+) -> tuple[Moments, Float[Array, " draws"]]:
+    """The moments and the restricted deviance, at several values of theta."""
+    return jax.lax.map(_moments(panel, new), draws)
+
+
+def effects(panel: Panel, fit: StructuredFit) -> list[Float[Array, "levels q"]]:
+    """The EBLUPs of each term."""
+    products, eliminated = panel.eliminate(panel.variances(fit.theta))
+    return back_substituted(products, eliminated.solutions, fit.coef)
