@@ -112,6 +112,8 @@ def _changes(fit: Fit, test: str, of: str, group: str, z: float) -> Iterator[dic
         yield from ({"family": x.name} for x in others if x.support is Support.POSITIVE)
     if test == "curve":
         yield {"formula": f"{formula} + I({of}^2)"}
+    if test in ("slope", "serial") and of in fit.data and group in design.by_factor:
+        yield from ({"formula": each} for each in _with_structures(fit, of, group))
     if test == "slope":
         yield {"formula": _with_slope(formula, of, group)}
     if (series := design.repeated) and series.visit and test in ("serial", "spread"):
@@ -125,9 +127,21 @@ def _changes(fit: Fit, test: str, of: str, group: str, z: float) -> Iterator[dic
             yield {"formula": f"{without} + {structure}({of} | {group})"}
 
 
+def _with_structures(fit: Fit, period: str, group: str) -> Iterator[str]:
+    """In place of the group's intercept, an effect for each period."""
+    rows, intercept = fit.data.iloc[fit.design.rows], f"(1 | {group})"
+    if intercept not in fit.formula or not 2 < rows[period].nunique() <= _MOST_VISITS:
+        return
+    codes = fit.design.groups[group].codes
+    shared = pd.MultiIndex.from_arrays([codes, rows[period]]).has_duplicates
+    if shared or not fit.design.distribution.linear:  # or else the errors can have the structure
+        for structure in ("ar1", "homcs") if shared else ("ar1",):
+            yield fit.formula.replace(intercept, f"{structure}(0 + {period} | {group})")
+
+
 def _with_slope(formula: str, term: str, group: str) -> str:
     def extended(match: re.Match[str]) -> str:
         return f"({'' if match[1] == '1' else f'{match[1]} + '}{term} | {group})"
 
-    changed = re.sub(rf"\(([^()|]+) \| {re.escape(group)}\)", extended, formula, count=1)
+    changed = re.sub(rf"(?<!\w)\(([^()|]+) \| {re.escape(group)}\)", extended, formula, count=1)
     return changed if changed != formula else f"{formula} + (0 + {term} | {group})"

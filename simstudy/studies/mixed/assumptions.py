@@ -213,6 +213,25 @@ class _Sentences:
             elif self.values.get(entry.get("cv")):
                 cv = self.text(entry["cv"])
                 yield f"The counts of {name} vary, with a coefficient of variation of {cv}"
+            elif entry.keys() >= {"to", "over"}:
+                yield self.sequences(name, entry)
+            if isinstance(corr := entry.get("corr"), Mapping):
+                each = listed(f"{self.text(value)} with {other}" for other, value in corr.items())
+                yield f"On the normal scale, {name} has a correlation of {each}"
+
+    def sequences(self, name: str, entry: Mapping[str, Any]) -> str:
+        unit, period = entry["to"], entry["over"]
+        order = "at random" if self.values.get(entry.get("random")) else "in turn"
+        if is_list(arms := self.values.get(entry.get("stepped_wedge"))):
+            starts = self.text(entry["starts"]) if "starts" in entry else "2 to the last"
+            return (
+                f"In a stepped wedge, the levels of {unit} change {order} from {name} = "
+                f"{self.text(arms[0])} to {self.text(arms[-1])}, in {period} number {starts}"
+            )
+        listing = self.values.get(entry.get("crossover"))
+        stated = is_list(listing) and any(map(is_list, listing))
+        which = f"the sequences {self.text(listing)}" if stated else "a Williams design's sequences"
+        return f"In a crossover of {name} over {period}, the levels of {unit} get {order} {which}"
 
     def missing(self) -> Iterator[str]:
         given = self.simulator.missing

@@ -1,16 +1,17 @@
 """A design in a few words: each entry adds a column, in order. docs/own-design.md has the rules."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaincinv
+from scipy.special import gammaincinv, ndtr, ndtri
 
 from simstudy.errors import SimstudyError, misspelt, unknown
 from simstudy.numerics import threefry
-from simstudy.studies.mixed import grouping
+from simstudy.studies.mixed import grouping, sequences
 from simstudy.studies.mixed.balance import joint
+from simstudy.studies.mixed.copula import Copula
 from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.tables import Tables, ranks, require_few_rows
 from simstudy.studies.mixed.values import Values, is_list
@@ -19,9 +20,11 @@ _KINDS = {
     "count": ("within", "cv"),
     "values": (),
     "assign": ("to", "random"),
-    "normal": ("per",),
-    "uniform": ("per",),
-    "bernoulli": ("per",),
+    "stepped_wedge": ("to", "over", "starts", "random"),
+    "crossover": ("to", "over", "random"),
+    "normal": ("per", "corr"),
+    "uniform": ("per", "corr"),
+    "bernoulli": ("per", "corr"),
     "value": (),
 }
 _COLUMNS = np.ndarray | pd.Series | pd.Categorical | pd.Index
@@ -67,7 +70,7 @@ def is_random(recipe: Mapping[str, Any]) -> bool:
 
 def follow(recipe: Mapping[str, Any], model: ModelSpec, values: Values, keys: np.ndarray) -> Tables:
     """A table for each key."""
-    table = _Growing(model, values, len(keys))
+    table = _Growing(model, values, len(keys), _correlated(recipe))
     for (name, entry), own in zip(recipe.items(), threefry.split(keys, len(recipe)), strict=True):
         values.attempt(table.add, str(name), entry, own)
     values.require_no_problems()
@@ -80,8 +83,20 @@ def follow(recipe: Mapping[str, Any], model: ModelSpec, values: Values, keys: np
     return Tables(pd.DataFrame(columns, copy=False), np.bincount(table.owner))
 
 
+def _correlated(recipe: Mapping[str, Any]) -> set[str]:
+    """The columns that have a `corr`, or are named in one."""
+    found = set()
+    for name, entry in recipe.items():
+        if isinstance(entry, Mapping) and isinstance(entry.get("corr"), Mapping):
+            found |= {str(name), *map(str, entry["corr"])}
+    return found
+
+
 class _Growing:
-    def __init__(self, model: ModelSpec, values: Values, count: int) -> None:
+    def __init__(
+        self, model: ModelSpec, values: Values, count: int, correlated: Collection[str]
+    ) -> None:
+        self.correlated, self.copula = correlated, Copula()
         self.model, self.values, self.owner = model, values, np.arange(count)
         self.parents: dict[str, list[str]] = {}  # of a crossed count that the formula nests
         self.may_grow = False  # whether a parameter has set the number of rows so far
@@ -126,7 +141,7 @@ class _Growing:
         counts = np.broadcast_to(counts, self.owner.shape)
         require_few_rows(counts.sum(dtype=float))
         self.owner = self.owner.repeat(counts)
-        for held in self.columns, self.codes:
+        for held in self.columns, self.codes, self.copula.scores:
             held.update({name: column.repeat(counts) for name, column in held.items()})
         return np.arange(len(self.owner)) - (np.cumsum(counts) - counts).repeat(counts)
 
@@ -204,10 +219,9 @@ class _Growing:
         self.may_grow |= isinstance(given, str)
         self._set(name, levels, self._copies(len(levels)))
 
-    def _assign(
-        self, name: str, given: Any, keys: np.ndarray, to: Any = None, random: Any = False
-    ) -> None:
-        levels, turn = self._levels(name, given), 0 * self.owner
+    def _turns(self, name: str, keys: np.ndarray, to: Any, random: Any) -> np.ndarray:
+        """Each row's number in the order in which values are handed out."""
+        turn = 0 * self.owner
         if (random := self.values.get(random)) not in (True, False, None):
             raise SimstudyError(f"design, '{name}': random is true or false, not {random!r}.")
         for stream, factor in enumerate(to if is_list(to) else [to], 1):
@@ -218,34 +232,141 @@ class _Growing:
                 drawn = np.where(present, threefry.uniform(keys, present.shape[1:], stream), 2)
                 codes = drawn.argsort(1).argsort(1)[self.owner, codes]
             turn = turn + codes
-        self._set(name, levels, turn % len(levels))
-        if turn.max() + 1 < len(levels) and not self.may_grow and not self.values.problems:
+        return turn
+
+    def _require_enough(self, name: str, turn: np.ndarray, count: int, what: str, to: Any) -> None:
+        if turn.max() + 1 < count and not self.may_grow and not self.values.problems:
             raise SimstudyError(
-                f"design: '{name}' has {len(levels)} values, but there are only {turn.max() + 1} "
+                f"design: '{name}' has {count} {what}, but there are only {turn.max() + 1} "
                 f"{'rows so far' if to is None else f'levels of {to!r}'} to assign them to."
             )
+
+    def _assign(
+        self, name: str, given: Any, keys: np.ndarray, to: Any = None, random: Any = False
+    ) -> None:
+        levels, turn = self._levels(name, given), self._turns(name, keys, to, random)
+        self._set(name, levels, turn % len(levels))
+        self._require_enough(name, turn, len(levels), "values", to)
+
+    def _periods(self, name: str, to: Any, over: Any) -> np.ndarray:
+        """Each row's place among its unit's periods, in the order in which the design has them."""
+        if to is None or over is None:
+            raise SimstudyError(
+                f"design: '{name}' needs `to` and `over`, as in to: cluster, over: period. Both "
+                "are earlier factors."
+            )
+        units, periods = self._factor(name, to), self._factor(name, over)
+        units = units + (units.max() + 1) * self.owner
+        if not (places := ranks(units, periods)).any():
+            raise SimstudyError(f"design, '{name}': each level of {to!r} has one {over} only.")
+        return places
+
+    def _stepped_wedge(
+        self,
+        name: str,
+        given: Any,
+        keys: np.ndarray,
+        to: Any = None,
+        over: Any = None,
+        starts: Any = None,
+        random: Any = False,
+    ) -> None:
+        levels, periods = self._levels(name, given), self._periods(name, to, over)
+        if len(levels) != 2:
+            raise SimstudyError(f"design: '{name}' needs [before, after], not {given!r}.")
+        count, starts = int(periods.max()) + 1, self.values.get(starts)
+        if starts is None:
+            starts = range(2, count + 1)
+        if not (is_list(starts) and len(starts)):
+            raise SimstudyError(f"design: the starts of '{name}' are a list, not {starts!r}.")
+        what = f"design: each of the starts of '{name}', which count the periods from 1,"
+        firsts = [self.values.count(start, what) - 1 for start in starts]
+        if max(firsts) > count:  # one past the last period is a sequence that never crosses
+            raise SimstudyError(f"{what} must be at most {count + 1}, not {max(firsts) + 1}.")
+        turn = self._turns(name, keys, to, random)
+        self._set(name, levels, sequences.wedge(count, firsts)[turn % len(firsts), periods])
+        self._require_enough(name, turn, len(firsts), "sequences", to)
+
+    def _crossover(
+        self,
+        name: str,
+        given: Any,
+        keys: np.ndarray,
+        to: Any = None,
+        over: Any = None,
+        random: Any = False,
+    ) -> None:
+        periods, listed = self._periods(name, to, over), self.values.get(given)
+        count = int(periods.max()) + 1
+        if is_list(listed) and len(listed) and all(map(is_list, listed)):
+            if any(len(sequence) != count for sequence in listed):
+                raise SimstudyError(
+                    f"design: each sequence of '{name}' needs a value for each of {count} periods."
+                )
+            levels = self._levels(name, [value for sequence in listed for value in sequence])
+            places = np.arange(len(levels)).reshape(-1, count)
+        else:
+            levels = self._levels(name, given)
+            places = sequences.williams(len(levels), count)
+        turn = self._turns(name, keys, to, random)
+        self._set(name, levels, places[turn % len(places), periods])
+        self._require_enough(name, turn, len(places), "sequences", to)
 
     def _drawn(self, name: str, draw: Any, keys: np.ndarray, per: Any) -> np.ndarray:
         codes = self._units(name, per)
         return draw(keys, (int(codes.max()) + 1,))[self.owner, codes]
+
+    def _with_corr(self, name: str, scores: np.ndarray, per: Any, corr: Any) -> np.ndarray:
+        """Standard normal scores, with those correlations with the earlier covariates'."""
+        if not isinstance(corr, Mapping | None):
+            raise SimstudyError(
+                f"design: the corr of '{name}' names earlier covariates, as in corr: {{x: 0.5}}."
+            )
+        if name not in self.correlated:
+            return scores
+        wanted = {}
+        for other, given in (corr or {}).items():
+            if other not in self.copula.scores:
+                kind = "earlier normal, uniform or bernoulli covariate"
+                drawn = self.columns.keys() - self.codes.keys()
+                raise SimstudyError(f"design, '{name}': {unknown(kind, other, sorted(drawn))}")
+            value = self.values.number(given, f"design: the corr of '{name}' and '{other}'", -1, 1)
+            wanted[other] = np.nan_to_num(value)
+        units = self._units(name, per)
+        return self.copula.add(name, scores, wanted, units + (units.max() + 1) * self.owner)
+
+    def _shares(self, name: str, keys: np.ndarray, per: Any, corr: Any, sign: int) -> np.ndarray:
+        """Uniform draws. With a `sign` of -1, the covariate is large where they are small."""
+        shares = self._drawn(name, threefry.uniform, keys, per)
+        if corr is None and name not in self.correlated:
+            return shares
+        scores = self._with_corr(name, sign * ndtri(shares), per, corr)
+        return ndtr(sign * scores) if corr else shares
 
     def _pair(self, name: str, given: Any, meaning: str) -> list[float]:
         if not (is_list(given) and len(given) == 2):
             raise SimstudyError(f"design: '{name}' needs [{meaning}], not {given!r}.")
         return [self.values.number(each, f"design: each of '{name}'") for each in given]
 
-    def _normal(self, name: str, given: Any, keys: np.ndarray, per: Any = None) -> None:
+    def _normal(
+        self, name: str, given: Any, keys: np.ndarray, per: Any = None, corr: Any = None
+    ) -> None:
         mean, sd = self._pair(name, given, "mean, sd")
         self.values.number(np.nan_to_num(sd), f"design: the sd of '{name}'", 0)
-        self.columns[name] = mean + sd * self._drawn(name, threefry.normal, keys, per)
+        scores = self._drawn(name, threefry.normal, keys, per)
+        self.columns[name] = mean + sd * self._with_corr(name, scores, per, corr)
 
-    def _uniform(self, name: str, given: Any, keys: np.ndarray, per: Any = None) -> None:
+    def _uniform(
+        self, name: str, given: Any, keys: np.ndarray, per: Any = None, corr: Any = None
+    ) -> None:
         low, high = self._pair(name, given, "lowest, highest")
-        self.columns[name] = low + (high - low) * self._drawn(name, threefry.uniform, keys, per)
+        self.columns[name] = low + (high - low) * self._shares(name, keys, per, corr, 1)
 
-    def _bernoulli(self, name: str, given: Any, keys: np.ndarray, per: Any = None) -> None:
+    def _bernoulli(
+        self, name: str, given: Any, keys: np.ndarray, per: Any = None, corr: Any = None
+    ) -> None:
         chance = self.values.number(given, f"design: the probability of '{name}'", 0, 1)
-        self.columns[name] = 1 * (self._drawn(name, threefry.uniform, keys, per) < chance)
+        self.columns[name] = 1 * (self._shares(name, keys, per, corr, -1) < chance)
 
     def _value(self, name: str, given: Any, keys: np.ndarray) -> None:
         self.columns[name] = np.full(
