@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from simstudy.checking import curve_errors
 from simstudy.checking.departures import ROW_ORDER, Departure
 from simstudy.checking.model_tests import in_words
 from simstudy.errors import SimstudyError
@@ -72,14 +73,20 @@ def suggest(fit: Fit, tests: pd.DataFrame) -> Suggestion:
     return best
 
 
-def _by_ml(fit: Fit, changes: dict[str, str]) -> Fit | None:
+def _refitted(fit: Fit, changes: dict[str, str]) -> Fit:
+    if fit.design.nonlinear:
+        return curve_errors.refitted(fit, changes)
     model = {name: x for name, x in vars(model_of(fit)).items() if x is not None}
     if fit.design.distribution.linear:
         model.pop("link", None)
     model |= changes
     model["method"] = "ml" if FAMILIES[model["family"]].support is Support.REAL else "laplace"
+    return fit_quietly(data=fit.data, **model)
+
+
+def _by_ml(fit: Fit, changes: dict[str, str]) -> Fit | None:
     try:
-        found = fit_quietly(data=fit.data, **model)
+        found = _refitted(fit, changes)
     except SimstudyError:
         return None
     same_rows = found.n_observations == fit.n_observations
@@ -104,6 +111,9 @@ def _remedies(fit: Fit, test: str, of: str, group: str, z: float) -> Iterator[_R
 
 def _changes(fit: Fit, test: str, of: str, group: str, z: float) -> Iterator[dict[str, str]]:
     design, family, formula = fit.design, fit.design.distribution, fit.formula
+    if design.nonlinear:
+        yield curve_errors.remedy(test, of)
+        return
     others = [x for x in FAMILIES.values() if x.dispersion and x.name != family.name]
     if test == "zeros" and z > 0 and family.support is Support.COUNT and not design.further:
         yield {"zero_inflation": "~ 1"}

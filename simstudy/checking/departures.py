@@ -3,12 +3,13 @@
 Each is roughly on the scale of a z score. `model_tests.py` judges them by simulation.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from simstudy.checking.curve_errors import times_of
 from simstudy.checking.residuals import Residuals
 from simstudy.data.design import Design
 
@@ -35,15 +36,17 @@ Statistics = Iterator[tuple[Departure, np.ndarray]]
 
 
 def statistics(design: Design, found: Residuals) -> dict[Departure, np.ndarray]:
+    tests: tuple[Callable[[Design, Residuals], Statistics], ...]
     tests = (_of_distribution, _of_spread, _of_curves, _of_slopes, _of_order, _of_effects)
+    tests = (_of_spread, _of_order) if design.nonlinear else tests
     with np.errstate(all="ignore"):
         return {name: np.nan_to_num(x) for test in tests for name, x in test(design, found)}
 
 
 def _main_effects(design: Design) -> dict[str, np.ndarray]:
-    """Each term's columns, standardised."""
+    """Each term's columns, standardised. A curve's terms are parameters, and have none."""
     places: dict[str, list[int]] = {}
-    for place, term in enumerate(design.column_terms):
+    for place, term in enumerate(() if design.nonlinear else design.column_terms):
         if len(term) == 1:
             places.setdefault(str(term[0]), []).append(place)
     first = list(places.items())[:_MOST_TERMS]
@@ -144,7 +147,9 @@ def _of_order(design: Design, found: Residuals) -> Statistics:
         if distinct == len(x) and not orders and len(np.unique(x)) <= len(x) / 2:
             orders[name] = np.lexsort([x, group.codes])
     in_rows = np.argsort(group.codes, kind="stable")
-    if not any(np.array_equal(in_rows, order) for order in orders.values()):
+    if design.nonlinear:
+        orders = {name: np.lexsort([x, group.codes]) for name, x in times_of(design).items()}
+    elif not any(np.array_equal(in_rows, order) for order in orders.values()):
         # Rows may have been sorted by their responses, and that is no departure.
         steps = np.diff(design.y[in_rows])[np.diff(group.codes[in_rows]) == 0]
         orders |= {ROW_ORDER: in_rows} if (steps > 0).any() and (steps < 0).any() else {}

@@ -52,8 +52,6 @@ def model_tests(fit: Fit, seed: int) -> pd.DataFrame:
 
 def examine(fit: Fit, seed: int) -> Examined:
     untested = Examined(pd.DataFrame(columns=COLUMNS))
-    if fit.design.nonlinear:
-        return untested
     design, residuals = real_then_simulated(by_observation(fit), seed)
     pieces, drawn = [], []
     for each in residuals:

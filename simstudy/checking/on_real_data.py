@@ -46,9 +46,9 @@ class RealData(NamedTuple):
 
     @property
     def adequate(self) -> bool:
-        """Where there are no tests, as for a nonlinear model, every held-out interval must fail."""
+        """With no tests, or only those of a curve's errors, held-out data can reject it too."""
         table = self.groups.table
-        if len(self.tests) or table.empty:
+        if self.suggestion or table.empty or (len(self.tests) and not self.fit.design.nonlinear):
             return self.suggestion is None
         return not (table["short"] & (table["coverage"] < near_floor(self.level))).all()
 

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from simstudy.fitting.result import Fit
 
 _NONLINEAR = "start", "group", "random", "fixed", "covariance"
+_OF_ERRORS = "correlation", "time", "variance_power"
 _NOT_NONLINEAR = (
     "weights",
     "variances",
@@ -72,6 +73,17 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     add("--random", nargs="+", metavar="NAME", help="the parameters that vary (default: all)")
     add("--fixed", nargs="+", metavar="FORMULA", help="covariates on parameters: 'a + b ~ arm'")
     add("--covariance", help="of the random effects: unstructured (default) or diagonal")
+    add(
+        "--correlation",
+        type=_number_or_word,
+        help="of errors 1 apart in time: estimate, or a number",
+    )
+    add("--time", metavar="COLUMN", help="of correlated errors (default: the first covariate)")
+    add(
+        "--variance-power",
+        type=_number_or_word,
+        help="of the mean in the SD: estimate, or a number",
+    )
 
 
 def read(arguments: argparse.Namespace) -> "pd.DataFrame":
@@ -82,7 +94,7 @@ def read(arguments: argparse.Namespace) -> "pd.DataFrame":
 
 
 def fit_model(arguments: argparse.Namespace) -> "Fit":
-    if not any(getattr(arguments, name) for name in _NONLINEAR):
+    if not any(getattr(arguments, name) for name in (*_NONLINEAR, *_OF_ERRORS)):
         from simstudy.fitting.fit import fit_quietly
 
         model = arguments.formula, read(arguments), arguments.family, arguments.method
@@ -99,8 +111,8 @@ def fit_model(arguments: argparse.Namespace) -> "Fit":
     options: dict[str, Any] = {"start": dict(map(_assignment, split_list(arguments.start)))}
     if arguments.random:
         options["random"] = split_list(arguments.random)
-    for name in "method", "fixed", "covariance":
-        if getattr(arguments, name):
+    for name in "method", "fixed", "covariance", *_OF_ERRORS:
+        if getattr(arguments, name) is not None:
             options[name] = getattr(arguments, name)
     data = read(arguments)
 
@@ -114,6 +126,13 @@ def fit_model(arguments: argparse.Namespace) -> "Fit":
 def split_list(words: list[str]) -> list[str]:
     """`a b`, `a,b` and `[a,b]` are one list."""
     return [x.strip() for word in words for x in word.strip("[]").split(",") if x.strip()]
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _assignment(text: str) -> tuple[str, float]:

@@ -177,6 +177,10 @@ class Design:
         """Whether a covariance structure gives all the variances, as in an MMRM."""
         return self.repeated is not None and not (self.random or self.further)
 
+    def holds_errors_of(self, other: "Design") -> bool:
+        """For a curve, whether the other's errors are a special case of its own."""
+        return True
+
     @property
     def weights_are_trials(self) -> bool:
         return self.weights is None and self.weights_column is not None

@@ -62,6 +62,8 @@ def _of_curves(smaller: "Fit", larger: "Fit") -> Iterator[str]:
         yield "their families differ"
     if a.nonlinear and b.nonlinear and a.random and b.random and smaller.method != larger.method:
         yield "their likelihoods are approximated in different ways"
+    if not b.holds_errors_of(a):
+        yield "its errors are no special case of the other's"
     if smaller.formula != larger.formula:
         log.warning("The curves differ. The test holds only if one is a special case of the other.")
         return

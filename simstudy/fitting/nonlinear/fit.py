@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import pandas as pd
@@ -14,7 +14,14 @@ from simstudy.fitting.nonlinear.model import CurveFit
 from simstudy.models.choice import model_for
 from simstudy.models.nonlinear import covariates, fitters
 from simstudy.models.nonlinear.design import Setup
-from simstudy.models.nonlinear.specification import Formula, Specification, named_values, specify
+from simstudy.models.nonlinear.serial import ESTIMATE, Errors
+from simstudy.models.nonlinear.specification import (
+    Formula,
+    Specification,
+    is_number,
+    named_values,
+    specify,
+)
 
 _FEWEST_DRAWS, _MOST_DRAWS = 20, 100_000
 _LOW_ESS = 10
@@ -31,18 +38,25 @@ class NonlinearFit(CurveFit):
         fixed: Mapping[str, str],
         seed: int,
         draws: int | None,
+        errors: Errors | None = None,
     ) -> None:
         """`fixed` holds the terms of each parameter that has covariates."""
         specification = specification._replace(random=tuple(sorted(specification.random)))
         raise_problems(_option_problems(specification.method, seed, draws))
         again = partial(
-            NonlinearFit, specification, start=start, fixed=fixed, seed=seed, draws=draws
+            NonlinearFit,
+            specification,
+            start=start,
+            fixed=fixed,
+            seed=seed,
+            draws=draws,
+            errors=errors,
         )
         table = as_table(data).copy()
         designs = covariates.make_designs(fixed, specification, table)
         specification = covariates.expanded(specification, designs)
         values = covariates.starting_values(start, designs, specification.curve.parameters)
-        setup = Setup(specification, values, designs, seed=seed, draws=draws)
+        setup = Setup(specification, values, designs, errors or Errors(), seed, draws)
         super().__init__(model_for(setup.fitted_design(table)), specification.method, again)
         self._fixed = fixed
         labels = setup.groups(table).take(self.design.rows).levels
@@ -73,13 +87,25 @@ class NonlinearFit(CurveFit):
         names = [f"sim_{k + 1}" for k in range(n)]
         return super().simulate(n, seed=seed).set_axis(names, axis="columns")
 
+    def _with_errors(self, changes: Mapping[str, str]) -> "NonlinearFit":
+        """With other keywords for the errors, by a method that takes them."""
+        specification, errors = self._again.args[0], self.design.setup.errors
+        errors = errors._replace(
+            correlation=changes.get("correlation", errors.correlation),
+            time=changes.get("time", errors.time),
+            power=changes.get("variance_power", errors.power),
+        )
+        specification = specification._replace(method=self._model.quickest_fitter(self.method))
+        keywords = self._again.keywords | {"errors": errors, "draws": None}
+        return NonlinearFit(specification, self.data, **keywords)
+
     def _preamble(self) -> list[str]:
         formulas = "; ".join(f"{name} ~ {terms}" for name, terms in self._fixed.items())
         return [f"Fixed: {formulas}", *self.remarks] if formulas else []
 
     def _notes(self) -> list[str]:
         if self.ess is None:
-            return []
+            return self._about_errors()
         line = f"Effective sample size: median {self.ess.median():.1f}, least {self.ess.min():.1f}."
         if self.ess.median() < _LOW_ESS:
             line += " The estimates rest on very few draws."
@@ -99,6 +125,9 @@ def fit_nonlinear(
     draws: int | None = None,
     fixed: str | Iterable[str] | Mapping[str, str] | None = None,
     covariance: str = "unstructured",
+    correlation: float | str | None = None,
+    time: str | None = None,
+    variance_power: float | str | None = None,
 ) -> NonlinearFit:
     """Fit a nonlinear model whose parameters vary between groups.
 
@@ -115,13 +144,38 @@ def fit_nonlinear(
     fixed: makes parameters linear in covariates: "a + b ~ arm * dose", a list of such formulas, or
         {"a": "arm"}. The coefficients are named as `a.armB`, and `start` may name them too.
     covariance: of the random effects: "unstructured", or "diagonal" for independent ones.
+    correlation: "estimate", or a number to hold: that of two errors of a group one unit of `time`
+        apart, which decays as its power. `time` is by default the first covariate.
+    variance_power: "estimate", or a number to hold. The errors' SD is proportional to this power
+        of the group's own mean.
     """
     values, formulas = named_values(start, "start"), covariates.right_sides(fixed)
     names = covariates.parameter_names(values, formulas)
     data = as_table(data)
     pi = not columns.matching_columns(data, "pi")
     specification = specify(formula, response, names, group, random, method, covariance, pi=pi)
-    return NonlinearFit(specification, data, values, formulas, seed, draws)
+    raise_problems(_error_problems(specification, correlation, time, variance_power))
+    errors = Errors(correlation, time or specification.curve.covariates[0], None, variance_power)
+    modelled = errors if errors.are_modelled else None
+    return NonlinearFit(specification, data, values, formulas, seed, draws, modelled)
+
+
+def _error_problems(
+    specification: Specification, correlation: object, time: str | None, power: object
+) -> Iterator[str]:
+    def is_word(value: object) -> bool:
+        return value is None or (isinstance(value, str) and value == ESTIMATE)
+
+    if not (
+        is_word(correlation) or (isinstance(correlation, Real) and 0 <= float(correlation) < 1)
+    ):
+        yield f"correlation is '{ESTIMATE}', or at least 0 and under 1, not {correlation!r}."
+    elif correlation and specification.group and not specification.random:
+        yield "nls ignores groups, so it takes a correlation only for one series, with no group."
+    if correlation is None and time is not None:
+        yield f"time is for correlated errors: give correlation='{ESTIMATE}' too."
+    if isinstance(power, bool) or not (is_word(power) or is_number(power)):
+        yield f"variance_power is '{ESTIMATE}' or a number, not {power!r}."
 
 
 def _option_problems(method: str, seed: Any, draws: Any) -> Iterator[str]:

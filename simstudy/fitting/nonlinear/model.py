@@ -69,6 +69,31 @@ class CurveFit(Fit):
         return float(self._parameters.dispersion)
 
     @property
+    def correlation(self) -> float | None:
+        """Of two errors of a group one unit of time apart; None for independent errors."""
+        return self._of_errors("correlation")
+
+    @property
+    def variance_power(self) -> float | None:
+        """The errors' SD is proportional to this power of the mean; None for equal errors."""
+        return self._of_errors("variance_power")
+
+    def _of_errors(self, name: str) -> float | None:
+        found = self._estimates.kernel.errors
+        return float(found[name][0]) if name in found else None
+
+    def _about_errors(self) -> list[str]:
+        lines = []
+        if (power := self.variance_power) is not None:
+            lines.append(f"The residual SD is multiplied by |mean|^{power:.4g}.")
+        if self.correlation is not None:
+            lines.append(
+                f"Errors are correlated over {self._setup.errors.time}: {self.correlation:.4g} "
+                "at a distance of 1."
+            )
+        return lines
+
+    @property
     def variance_components(self) -> pd.DataFrame:
         rows = components(str(self.group), self.random_cov.index, self.random_cov.to_numpy())
         if self._setup.specification.diagonal:

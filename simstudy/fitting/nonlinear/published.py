@@ -38,9 +38,10 @@ class PublishedModel(CurveFit):
         )
         start = dict(zip(curve.parameters, setup.start.tolist(), strict=True))
         again = partial(NonlinearFit, specification, start=start, fixed={}, seed=1, draws=None)
-        kernel = CurveEstimates(
-            Population._make(np.array([x], float) for x in population), np.full(1, np.inf)
-        )
+        stated = setup.errors.parameters.items()
+        errors = {name: np.array([x], float) for name, x in stated if x and is_number(x)}
+        population = Population._make(np.array([x], float) for x in population)
+        kernel = CurveEstimates(population, np.full(1, np.inf), errors=errors)
         coef, nothing = setup.start[None], np.full(1, np.nan)
         given = Estimates(
             specification.method, coef, coef_cov[None], nothing, np.full(1, Status.OK), {}, kernel
@@ -68,8 +69,9 @@ class PublishedModel(CurveFit):
         lines += [f"Formula: {self.formula}", "", *printing.variances(self)]
         if errors.variance:
             lines.append(f"The residual variance is multiplied by {errors.variance}.")
-        if errors.correlation:
+        if callable(errors.correlation):
             lines.append(f"Errors are correlated over {errors.time}.")
+        lines += self._about_errors()
         coefficients = [[name, f"{value:.6g}"] for name, value in self.coef.items()]
         return "\n".join([*lines, "", "Fixed effects:", *aligned(coefficients)])
 
@@ -88,6 +90,7 @@ def nonlinear_model(
     correlation: float | Callable[[np.ndarray], Any] | None = None,
     time: str | None = None,
     relative_variance: str | None = None,
+    variance_power: float | None = None,
 ) -> PublishedModel:
     """A model to predict from, given its parameters.
 
@@ -101,6 +104,7 @@ def nonlinear_model(
         function of an array of such distances. `time` is by default the first covariate.
     relative_variance: what multiplies `residual_variance`, such as "age" or "fitted^1.5", where
         fitted is the population curve.
+    variance_power: the errors' SD is proportional to this power of the group's own mean.
     """
     values = named_values(coef, "coef")
     if random is None and isinstance(cov, pd.DataFrame) and set(cov.columns) <= set(values):
@@ -108,6 +112,8 @@ def nonlinear_model(
     specification = specify(formula, response, values, group, random, method)
     curve, varying = specification.curve, specification.random_names
     problems = list(_error_problems(residual_variance, correlation, time))
+    if not (variance_power is None or is_number(variance_power)):
+        problems.append(f"variance_power must be a number, not {variance_power!r}.")
 
     def matrix(given: Any, argument: str, names: Sequence[str], hint: str) -> np.ndarray:
         try:
@@ -129,7 +135,7 @@ def nonlinear_model(
     raise_problems(problems)
     variance = None if relative_variance is None else parse(relative_variance)
     start = np.array(list(values.values()))
-    errors = Errors(correlation, time or curve.covariates[0], variance)
+    errors = Errors(correlation, time or curve.covariates[0], variance, variance_power)
     population = Population._make([start, cov if varying else np.zeros((0, 0)), residual_variance])
     return PublishedModel(Setup(specification, start, errors=errors), population, coef_cov)
 

@@ -18,7 +18,7 @@ from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.families import family_named
 from simstudy.models.nonlinear.covariates import Designs, design_columns
 from simstudy.models.nonlinear.curve import Curve
-from simstudy.models.nonlinear.serial import Errors
+from simstudy.models.nonlinear.serial import ESTIMATE, Errors
 from simstudy.models.nonlinear.specification import Specification
 from simstudy.numerics.precision import in_float64
 
@@ -78,6 +78,9 @@ class Setup(NamedTuple):
         shown = {name: values[name] for name in curve.covariates}
         usable = np.isfinite(fixed) & ~np.isnan(x).any(1)
         require(usable, table, rows, shown, f"is outside the domain of {curve.text}{at}")
+        if errors.power and measured:
+            complaint = "gives a mean of 0, so no variance can be a power of it"
+            require(fixed != 0, table, rows, shown, complaint)
         weights = None
         if errors.variance is not None:
             variance = errors.relative_variance(values, fixed)
@@ -126,7 +129,7 @@ class Setup(NamedTuple):
 
     def _missing(self, table: pd.DataFrame, groups: Factor) -> dict[str, int]:
         curve = self.specification.curve
-        names = *variables(curve.response), *curve.covariates
+        names = *variables(curve.response), *curve.covariates, *self.errors.columns
         counts = {name: int(np.isnan(columns.numbers(table, name)).sum()) for name in names}
         for design in self.covariates.values():
             counts = design.missing | counts
@@ -153,7 +156,14 @@ class CurveDesign(Design):
 
     @property
     def has_plain_errors(self) -> bool:
-        return self.weights is None and self.times is None
+        return self.weights is None and not self.setup.errors.are_modelled
+
+    def holds_errors_of(self, other: Design) -> bool:
+        theirs = other.setup.errors if isinstance(other, CurveDesign) else Errors()
+        own = self.setup.errors
+        same_times = not theirs.correlation or own.time == theirs.time
+        pairs = zip(own.parameters.values(), theirs.parameters.values(), strict=True)
+        return same_times and all(mine in (ESTIMATE, its) for mine, its in pairs)
 
     def with_arrays(self, change: Change) -> Self:
         times = None if self.times is None else change(self.times, 1)

@@ -7,14 +7,17 @@ import numpy as np
 
 from simstudy.models.nonlinear import predictive
 from simstudy.models.nonlinear.forecast import Forecast, Future, Past, forecast
-from simstudy.models.nonlinear.parts import Population
+from simstudy.models.nonlinear.parts import Population, group_parameters
 from simstudy.models.nonlinear.rows import Layout, Rows
 from simstudy.models.nonlinear.serial import Errors
 from simstudy.models.nonlinear.specification import Specification
 from simstudy.numerics.compile.kernel import compiled
+from simstudy.numerics.precision import in_float64
 
 _SLOTS = 2**10  # measurements in a block, all of which waits for its hardest group
 _MATRIX_ENTRIES = 2**21
+_MOST_REWEIGHTINGS = 50  # where the variance follows the group's mean, which follows the weights
+_SETTLED = 1e-4  # a change in an effect, in its standard errors
 _SHORTEST, _FEWEST_GROUPS, _FEWEST_ROWS = 4, 16, 256
 
 _forecast = compiled(forecast, "mean", "random", "conditional")
@@ -89,12 +92,43 @@ class Forecaster(NamedTuple):
             layout = Layout.of(first[groups], count[groups], *shape)
             padding = 0, _padded(len(index), _FEWEST_ROWS) - len(index)
             rows, slot = future.take(np.pad(index, padding, "edge")), np.pad(slot, padding, "edge")
-            white = self.errors.whiten(past, layout, rows, slot)
-            if not response:
-                white = white._replace(fresh=0 * white.fresh, link=None)
-            known = Past._make([layout.series(past), white.whitening])
-            ahead = Future._make([rows.x, slot, white.fresh, white.link])
-            yield _Block(index, known, ahead, _forecast(*model, self.coef_cov, known, ahead))
+            effects = np.zeros((len(layout.row), len(self._random)))
+            for _ in range(_MOST_REWEIGHTINGS):
+                weighted = self._with_variances(past, layout, rows, slot, effects)
+                white = self.errors.whiten(weighted[0], layout, weighted[1], slot)
+                if not response:
+                    white = white._replace(fresh=0 * white.fresh, link=None)
+                known = Past._make([layout.series(past), white.whitening])
+                ahead = Future._make([rows.x, slot, white.fresh, white.link])
+                found = _forecast(*model, self.coef_cov, known, ahead)
+                if not (self.errors.power and specification.conditional):
+                    break
+                sd = np.sqrt(np.einsum("gii->gi", found.effects_cov))
+                moving = (np.abs(found.effects - effects) > _SETTLED * sd).any(1)
+                effects = np.nan_to_num(found.effects)
+                if not moving.any():
+                    break
+            else:
+                found = found._replace(converged=found.converged & ~moving)
+            yield _Block(index, known, ahead, found)
+
+    @in_float64
+    def _with_variances(
+        self, past: Rows, layout: Layout, future: Rows, slot: np.ndarray, effects: np.ndarray
+    ) -> tuple[Rows, Rows]:
+        """Where they are a power of the mean, at each group's `effects`."""
+        if not self.errors.power:
+            return past, future
+
+        def relative(rows: Rows, slot: np.ndarray) -> np.ndarray:
+            phi = group_parameters(self.population.coef, effects[slot].T, self._random)
+            with np.errstate(all="ignore"):
+                mean = np.abs(self.specification.curve.at_features(phi, rows.x))
+                return rows.variance * mean ** (2 * np.asarray(self.errors.power))
+
+        measured, variance = layout.row[layout.observed], past.variance.copy()
+        variance[measured] = relative(past.take(measured), np.nonzero(layout.observed)[0])
+        return past._replace(variance=variance), future._replace(variance=relative(future, slot))
 
     def _blocks(
         self, count: np.ndarray, group: np.ndarray

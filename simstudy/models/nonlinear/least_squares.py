@@ -1,13 +1,13 @@
 """Linear and nonlinear least squares (Emdadi Fard 2018, sections 2.1 and 2.2.1)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from simstudy.models.nonlinear.parts import Mean, Series, linearize
+from simstudy.models.nonlinear.parts import Mean, MixedFit, Series, linearize
 from simstudy.numerics import linalg
 from simstudy.study import Status
 
@@ -27,6 +27,11 @@ class LeastSquaresFit(NamedTuple):
     loglik: Float[Array, ""]
     iterations: Int[Array, ""]
     status: Int[Array, ""]
+
+    def as_mixed(self) -> MixedFit:
+        """With no random effects."""
+        none: Any = np.zeros((0, 0))
+        return MixedFit(self.coef, none, self.residual_variance, self.coef_cov, none, *self[4:])
 
 
 class Search(NamedTuple):

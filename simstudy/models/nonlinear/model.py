@@ -1,6 +1,6 @@
 """The nonlinear mixed model. Its data sets are fitted in turn, so none waits for a slower one."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from simstudy.data.columns import listing
+from simstudy.data.columns import listing, locate
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError, raise_problems
 from simstudy.families.family import Predictors
 from simstudy.models.abilities import GroupPosterior
 from simstudy.models.arrays import Effects, Parameters, by_row
 from simstudy.models.interface import Estimates, Forecast, Prediction
-from simstudy.models.nonlinear import fitters
+from simstudy.models.nonlinear import fitters, serial
 from simstudy.models.nonlinear.design import CurveDesign, Setup
 from simstudy.models.nonlinear.forecaster import Answer, Forecaster
 from simstudy.models.nonlinear.parts import Population, Series
@@ -34,11 +34,13 @@ _STEP = 1e-6  # of a parameter, for the curve's derivatives
 class CurveEstimates(NamedTuple):
     """df: of the residual variance, which is infinite but for least squares.
     ess: each group's effective sample size, for a Monte Carlo fit.
+    errors: the values of `Errors.parameters` that the model has.
     """
 
     population: Population
     df: NDArray
     ess: NDArray | None = None
+    errors: Mapping[str, NDArray] = {}
 
 
 class NonlinearModel(GroupPosterior[CurveEstimates]):
@@ -71,19 +73,24 @@ class NonlinearModel(GroupPosterior[CurveEstimates]):
         if fitter in ALL_RANDOM and (curve.linear or diagonal):
             given = "fixed" if curve.linear else "a diagonal covariance"
             yield f"{fitter} does not take {given}; {usual} do."
+        if fitter in ALL_RANDOM and self.setup.errors.are_modelled:
+            yield f"{fitter} takes no correlation or variance_power; {usual} do."
 
     def quickest_fitter(self, fitter: str) -> str:
         return "lindstrom_bates" if fitter in ALL_RANDOM else fitter
 
     def n_parameters(self, fitter: str) -> int:
-        return self.setup.specification.n_parameters
+        estimated = list(self.setup.errors.parameters.values()).count(serial.ESTIMATE)
+        return self.setup.specification.n_parameters + estimated
 
     def check_design(self) -> None:
         raise_problems([*self._fitter_problems(self.fitters[0]), *self._design_problems()])
 
     def _design_problems(self) -> Iterator[str]:
-        _, name, random, method, *_ = specification = self.setup.specification
-        needed, rows = specification.n_parameters, self.design.n_rows
+        _, name, random, method, *_ = self.setup.specification
+        needed, rows = self.n_parameters(method), self.design.n_rows
+        if self.design.times is not None and rows:
+            yield from self._time_problems(self.design.times)
         if rows < needed:
             yield f"The model has {needed} parameters, but only {rows} rows are complete."
         if rows < needed or not random:
@@ -107,6 +114,18 @@ class NonlinearModel(GroupPosterior[CurveEstimates]):
                 f"limit of {_MOST_SLOTS:,}."
             )
 
+    def _time_problems(self, times: NDArray) -> Iterator[str]:
+        design, name = self.design, self.setup.errors.time
+        groups = _groups(design)
+        order = np.lexsort([times, groups])
+        repeats = order[1:][(np.diff(groups[order]) == 0) & (np.diff(times[order]) == 0)]
+        if repeats.size:
+            yield (
+                f"{locate(design.data, design.rows[repeats.min()])}: {name} = "
+                f"{times[repeats.min()]:g} comes twice in one series, so its errors' correlation "
+                "is singular. Name the column that orders each series with time."
+            )
+
     def check_responses(self) -> None:
         if np.ptp(self.design.y) == 0:
             raise SimstudyError(f"The response {self.design.formula.response} is constant.")
@@ -124,9 +143,15 @@ class NonlinearModel(GroupPosterior[CurveEstimates]):
         outcomes, df = [], np.full(len(self), np.inf)
         for index in range(len(self)):
             rows = self._own_rows(index).in_order()
-            series = _series(rows, pooled=not random, exact=alone)
+            series, layout = _series(rows, pooled=not random, exact=alone)
             given = specification, series, setup.start, setup.seed, setup.draws
-            outcomes.append(fitters.estimate(*given, once=alone))
+            outcome = fitters.estimate(*given, once=alone)
+            if setup.errors.are_modelled:
+                times = rows.time[layout.row]
+                outcome = fitters.with_errors(
+                    specification, series, times, setup.errors, outcome, once=alone
+                )
+            outcomes.append(outcome)
             if not random:
                 df[index] = len(rows.y) - len(setup.start)
         # The data sets may differ in their numbers of groups, and so in their effects.
@@ -137,7 +162,10 @@ class NonlinearModel(GroupPosterior[CurveEstimates]):
         texts = dict.fromkeys(text for outcome in outcomes for text in outcome.reasons)
         reasons = {text: np.array([x.reasons.get(text, False) for x in outcomes]) for text in texts}
         ess = outcomes[0].ess[None] if alone and outcomes[0].ess is not None else None
-        kernel = CurveEstimates(population, df, ess)
+        values = np.array([(outcome.correlation, outcome.power) for outcome in outcomes]).T
+        stated = setup.errors.parameters
+        errors = {name: own for name, own in zip(stated, values, strict=True) if stated[name]}
+        kernel = CurveEstimates(population, df, ess, errors)
         return Estimates(fitter, fit.coef, fit.coef_cov, fit.loglik, fit.status, reasons, kernel)
 
     def parameters(self, estimates: Estimates[CurveEstimates]) -> Parameters:
@@ -148,14 +176,26 @@ class NonlinearModel(GroupPosterior[CurveEstimates]):
         divisor = np.where(sd > 0, sd, 1.0)
         values, vectors = np.linalg.eigh(cov / divisor / divisor.mT)
         root = sd * vectors * np.sqrt(values.clip(0))[:, None]
-        return Parameters(coef, (root,) if self.design.random else (), variance)
+        return Parameters(
+            coef, (root,) if self.design.random else (), variance, estimates.kernel.errors
+        )
 
     def predictors(self, parameters: Parameters, effects: Effects | None = None) -> Predictors:
         phi: list[NDArray] = list(np.moveaxis(parameters.coef, -1, 0)[..., None])
         for own, effect in zip(effects or (), self.design.random, strict=False):
             for column, place in enumerate(self.setup.specification.random):
                 phi[place] = phi[place] + by_row(own[..., column], effect.group.codes)
-        return Predictors(self._curve(phi), np.asarray(parameters.dispersion)[..., None])
+        mean, variance = self._curve(phi), np.asarray(parameters.dispersion)[..., None]
+        if (power := parameters.further.get("variance_power")) is not None:
+            with np.errstate(divide="ignore"):
+                variance = variance * np.abs(mean) ** (2 * np.asarray(power)[..., None])
+        return Predictors(mean, variance)
+
+    def _errors(self, drawn: NDArray, at: Predictors, parameters: Parameters) -> NDArray:
+        if self.design.times is not None:
+            correlation = np.asarray(parameters.further["correlation"])
+            drawn = serial.correlated(drawn, _groups(self.design), self.design.times, correlation)
+        return super()._errors(drawn, at, parameters)
 
     @in_float64
     def _curve(self, phi: list[NDArray]) -> NDArray:
@@ -177,7 +217,9 @@ class NonlinearModel(GroupPosterior[CurveEstimates]):
         population = selected(estimates.kernel.population, index)
         specification = self.setup.specification._replace(method=estimates.fitter)
         coef_cov = np.nan_to_num(estimates.coef_cov[index])
-        return Forecaster(specification, population, coef_cov, self.setup.errors)
+        found = {name: np.nan_to_num(x[index]) for name, x in estimates.kernel.errors.items()}
+        errors = self.setup.errors.at(found.get("correlation", 0), found.get("variance_power", 0))
+        return Forecaster(specification, population, coef_cov, errors)
 
     def _forecasts(
         self, estimates: Estimates[CurveEstimates], rows: Design, response: bool
@@ -190,7 +232,7 @@ class NonlinearModel(GroupPosterior[CurveEstimates]):
 
     def predict(self, estimates: Estimates[CurveEstimates], rows: Design) -> Prediction:
         found, df = self._forecasts(estimates, rows, False), estimates.kernel.df
-        if self.setup.errors.correlation:
+        if self.setup.errors.are_modelled:
             response = Forecast(*self._forecasts(estimates, rows, True)[:2], df)
         else:
             noise = np.asarray(estimates.kernel.population.residual_variance)[:, None]
@@ -230,12 +272,16 @@ class NonlinearModel(GroupPosterior[CurveEstimates]):
         return limits
 
 
+def _groups(design: Design) -> NDArray:
+    return design.random[0].group.codes if design.random else np.zeros(design.n_rows, int)
+
+
 def _rows(design: Design) -> Rows:
     """Of one data set."""
     assert isinstance(design, CurveDesign)
     count = design.n_rows
     return Rows(
-        design.random[0].group.codes if design.random else np.zeros(count, int),
+        _groups(design),
         tuple(design.X.T),
         design.y,
         np.ones(count) if design.weights is None else 1 / design.weights,
@@ -243,7 +289,7 @@ def _rows(design: Design) -> Rows:
     )
 
 
-def _series(rows: Rows, *, pooled: bool, exact: bool) -> Series:
+def _series(rows: Rows, *, pooled: bool, exact: bool) -> tuple[Series, Layout]:
     """Sizes are rounded up, so that a refit without one group seldom compiles again."""
     count = np.array([len(rows.y)]) if pooled else np.bincount(rows.group)
     count = count[count > 0]
@@ -251,10 +297,11 @@ def _series(rows: Rows, *, pooled: bool, exact: bool) -> Series:
         shape = 1, _round_up(count[0], 256)
     else:
         shape = _round_up(len(count), 8), count.max() if exact else bucket(count.max())
-    series = Layout.of(np.cumsum(count) - count, count, *shape).series(rows)
+    layout = Layout.of(np.cumsum(count) - count, count, *shape)
+    series = layout.series(rows)
     if all((a[: len(count)] == a[0]).all() for a in series.x):
-        return series._replace(x=tuple(a[0] for a in series.x))
-    return series
+        return series._replace(x=tuple(a[0] for a in series.x)), layout
+    return series, layout
 
 
 def _round_up(size: int, step: int) -> int:

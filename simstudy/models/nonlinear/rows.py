@@ -21,8 +21,8 @@ class Rows(NamedTuple):
         return jax.tree.map(lambda a: a[index], self)
 
     def in_order(self) -> "Rows":
-        """By group and then by covariate, so that no result depends on the order of the table."""
-        return self.take(np.lexsort((self.y, *self.x[::-1], self.group)))
+        """By group, time and covariate, so that no result depends on the order of the table."""
+        return self.take(np.lexsort((self.y, *self.x[::-1], self.time, self.group)))
 
 
 class Layout(NamedTuple):

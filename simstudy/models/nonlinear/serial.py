@@ -10,6 +10,7 @@ from simstudy.errors import SimstudyError
 from simstudy.models.nonlinear.rows import Layout, Rows
 
 FITTED = "fitted"
+ESTIMATE = "estimate"
 _SMALLEST_PIVOT = 1e-6
 
 
@@ -22,11 +23,33 @@ class Whitening(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """Ψ_jk = sqrt(v_j v_k) correlation(|t_j - t_k|), where v is the relative `variance`."""
+    """Ψ_jk = sqrt(v_j v_k) correlation(|t_j - t_k|), where v is the relative `variance`.
 
-    correlation: float | Callable[[np.ndarray], Any] | None = None
+    With a `power`, v is multiplied by the size of the group's own mean to twice that power. It and
+    the correlation are `ESTIMATE` where a fit finds them.
+    """
+
+    correlation: float | str | Callable[[np.ndarray], Any] | None = None
     time: str = ""
     variance: Node | None = None
+    power: float | str | None = None
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """By their keywords."""
+        return {"correlation": self.correlation, "variance_power": self.power}
+
+    @property
+    def are_modelled(self) -> bool:
+        """Whether a fit has more to do than for independent, equal errors."""
+        return bool(self.correlation or self.power)
+
+    def at(self, correlation: float, power: float) -> "Errors":
+        """With these in the place of what is to be estimated."""
+        return self._replace(
+            correlation=correlation if self.correlation == ESTIMATE else self.correlation,
+            power=power if self.power == ESTIMATE else self.power,
+        )
 
     @property
     def columns(self) -> list[str]:
@@ -45,7 +68,7 @@ class Errors(NamedTuple):
     def whiten(self, past: Rows, layout: Layout, future: Rows, slot: np.ndarray) -> Whitening:
         """`slot` is each future row's group in `layout`."""
         fresh = future.variance
-        if not self.correlation and self.variance is None:
+        if not self.are_modelled and self.variance is None:
             return Whitening(None, fresh, None)
         weight = np.zeros(layout.row.shape)
         weight[layout.observed] = past.variance[layout.row[layout.observed]]
@@ -82,3 +105,21 @@ def _inverse_factor(correlations: np.ndarray) -> np.ndarray:
     except np.linalg.LinAlgError:
         pass
     raise SimstudyError("The correlation of a group's errors is not positive definite.")
+
+
+def correlated(
+    drawn: np.ndarray, groups: np.ndarray, times: np.ndarray, correlation: np.ndarray
+) -> np.ndarray:
+    """Errors [sets, rows] of variance 1, from independent ones. Each follows the one before."""
+    groups, times = (np.broadcast_to(each, drawn.shape) for each in (groups, times))
+    order = np.lexsort([times, groups])
+    groups, times, errors = (np.take_along_axis(x, order, 1) for x in (groups, times, drawn))
+    follows = np.diff(groups, prepend=-1) == 0
+    gaps = np.diff(times, prepend=0) * follows
+    carried = follows * correlation[..., None] ** gaps
+    errors, reach = np.sqrt(1 - carried**2) * errors, 1
+    while carried.any():  # each pass doubles how far back the sums reach
+        errors[:, reach:] += carried[:, reach:] * errors[:, :-reach]
+        carried[:, reach:] *= carried[:, :-reach].copy()
+        reach *= 2
+    return np.take_along_axis(errors, order.argsort(1), 1)

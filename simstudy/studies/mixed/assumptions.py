@@ -152,6 +152,13 @@ class _Sentences:
                 yield f"The residual SD is {self.text(value)}"
             elif family.dispersion:
                 yield f"The dispersion {name} is {self.text(value)}: {family.dispersion.meaning}"
+        yield from self.of_curves_errors()
+
+    def of_curves_errors(self) -> Iterator[str]:
+        if (power := self.truth.variance_power) is not None:
+            yield f"That SD is multiplied by the size of the mean to the power {self.text(power)}"
+        if (correlation := self.truth.correlation) is not None:
+            yield f"A group's errors have {self.correlations(correlation)} at a distance of 1"
 
     def correlations(self, given: Any) -> str:
         value = self.values.get(given)

@@ -1,6 +1,6 @@
 """A nonlinear model as the truth or the analysis of a study."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,10 @@ from simstudy.data.design import Design
 from simstudy.data.expression import Node, split_formula, variables
 from simstudy.data.formula import Formula
 from simstudy.errors import SimstudyError
+from simstudy.fitting.result import Fit
 from simstudy.models.nonlinear import covariates
-from simstudy.models.nonlinear.design import Setup
+from simstudy.models.nonlinear.design import CurveDesign, Setup
+from simstudy.models.nonlinear.serial import ESTIMATE, Errors
 from simstudy.models.nonlinear.specification import Specification
 from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.tables import Tables
@@ -26,6 +28,7 @@ class CurveSpec(ModelSpec):
     fixed: tuple[tuple[str, str], ...]
     seed: int
     draws: int | None
+    errors: Errors | None = field(default=None, metadata={"added": True})
 
     @property
     def response(self) -> Node:
@@ -33,7 +36,7 @@ class CurveSpec(ModelSpec):
 
     @property
     def variables(self) -> list[str]:
-        names = [*self.specification.curve.covariates]
+        names = [*self.specification.curve.covariates, *(self.errors or Errors()).columns]
         for _, terms in self.fixed:
             names += variables(split_formula(f"y ~ {terms}")[1])
         if self.specification.random:
@@ -54,7 +57,7 @@ class CurveSpec(ModelSpec):
         specification = covariates.expanded(specification, designs)
         names = specification.curve.parameters
         start = covariates.starting_values(dict(self.start), designs, names)
-        setup = Setup(specification, start, designs, seed=self.seed, draws=self.draws)
+        setup = Setup(specification, start, designs, self.errors or Errors(), self.seed, self.draws)
         return setup.fitted_design(frame, measured=False)
 
     def with_keywords(self, **changes: Any) -> ModelSpec:
@@ -67,5 +70,23 @@ class CurveSpec(ModelSpec):
                 raise SimstudyError(f"A nonlinear model takes no other {name}.")
         if changes.get("method") == "nls":
             plain = self.specification._replace(random=(), method="nls")
-            return replace(self, specification=plain, **changes)
+            errors = self.errors
+            if errors and self.specification.random:  # it has no groups to be correlated in
+                errors = errors._replace(correlation=None)
+            return replace(self, specification=plain, errors=errors, **changes)
         return replace(self, **changes)
+
+
+def errors_to_fit(fit: Fit) -> Errors | None:
+    """A study estimates what a published model states."""
+    assert isinstance(fit.design, CurveDesign)
+    errors = fit.design.setup.errors
+    if errors.variance is not None or callable(errors.correlation):
+        raise SimstudyError(
+            "A study must fit the curve's errors, so it takes a correlation that is a number and "
+            "a variance_power, but no function or relative_variance."
+        )
+    if fit.data is None:
+        correlation, power = (ESTIMATE if x else None for x in errors.parameters.values())
+        errors = errors._replace(correlation=correlation, power=power)
+    return errors if errors.are_modelled else None

@@ -18,7 +18,7 @@ from simstudy.studies.mixed.designs import with_copies
 from simstudy.studies.mixed.model_spec import FURTHER, ModelSpec
 from simstudy.studies.mixed.series_truth import RESIDUAL
 from simstudy.studies.mixed.structured_truth import corr_holder
-from simstudy.studies.mixed.truth import FURTHER_COEF
+from simstudy.studies.mixed.truth import FURTHER_COEF, OF_CURVES
 
 LOST = "lost in the pilot"  # a column of the design
 _AS_GOOD_AS_INFINITE = 1e12
@@ -33,11 +33,6 @@ def require_usable(fit: Fit, has_design: bool) -> None:
     require_fitted(fit)
     if fit.data is None and not has_design:
         raise SimstudyError("A model from published parameters has no rows: give a design.")
-    if fit.design.nonlinear and not fit.design.has_plain_errors:
-        raise SimstudyError(
-            "A study fits a curve with independent errors of equal variance, so it cannot take "
-            "a model with a correlation or a relative_variance."
-        )
 
 
 def require_fitted(fit: Fit) -> None:
@@ -55,7 +50,8 @@ def model_of(fit: Fit) -> ModelSpec:
         names = ("link", "weights", "variances", "cluster", "working", *FURTHER)
         own = {name: given[name] for name in names}
         return ModelSpec(fit.formula, fit.family, method=fit.method, **own)
-    from simstudy.studies.mixed.curve_spec import CurveSpec  # its kernels take long to import
+    # Its kernels take long to import.
+    from simstudy.studies.mixed.curve_spec import CurveSpec, errors_to_fit
 
     return CurveSpec(
         fit.formula,
@@ -65,6 +61,7 @@ def model_of(fit: Fit) -> ModelSpec:
         fixed=tuple(given["fixed"].items()),
         seed=given["seed"],
         draws=given["draws"],
+        errors=errors_to_fit(fit),
     )
 
 
@@ -83,6 +80,9 @@ def estimates(fit: Fit) -> dict[str, Any]:
     for name in ("coef", *FURTHER_COEF.values()):
         if (values := getattr(fit, name)) is not None:
             found[name] = dict(zip(values.index, rounded(values.to_numpy()), strict=True))
+    for name in OF_CURVES.keys() & parameters.further.keys():
+        value = float(parameters.further[name])  # over a short unit of time it is near 1
+        found[name] = 1 - rounded(1 - value) if value > 0.5 else rounded(value)
     if design.repeated and parameters.series and design.series_alone:
         return found | series_keywords(design.repeated, parameters.series)
     roots = dict(zip(design.random, parameters.roots, strict=True))

@@ -73,6 +73,8 @@ class Simulator:
         if self.estimands is not None and self.at is None:
             return {}
         names = self.names or {name: name for name in PREDICTED}
+        if template.nonlinear and template.times is not None:  # its data fix y at their own times
+            names = {name: what for name, what in names.items() if what != "y"}
         return {name + "_" * (name in template.names): what for name, what in names.items()}
 
     def simulate(self, keys: np.ndarray, values: Values) -> tuple[Replicates, Truths]:

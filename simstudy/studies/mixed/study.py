@@ -31,7 +31,7 @@ from simstudy.studies.mixed.outline import outline
 from simstudy.studies.mixed.replicates import Replicates, Truths
 from simstudy.studies.mixed.simulate import Simulator
 from simstudy.studies.mixed.tables import PerSet
-from simstudy.studies.mixed.truth import TrueValues, with_free_coefficients
+from simstudy.studies.mixed.truth import OF_CURVES, TrueValues, with_free_coefficients
 from simstudy.studies.mixed.validation import problems_of
 from simstudy.studies.mixed.values import Values, first_values, plain
 from simstudy.study import Batched, ForPlans, Parameter, Settings, Study, Wording
@@ -41,6 +41,7 @@ log = logging.getLogger("simstudy")
 _OF_MODEL = tuple(each.name for each in fields(ModelSpec))
 _DISPERSIONS = tuple(dict.fromkeys(x.dispersion.name for x in FAMILIES.values() if x.dispersion))
 _OF_TRUTH = ("coef", "sd", "corr", "icc", "zero_coef", "dispersion_coef", "effects", "errors")
+_OF_TRUTH += tuple(OF_CURVES)
 _PREDICTED = {
     name + suffix: f"{what} at chosen rows of {where}"
     for name, what in [("w", "the linear predictor"), ("mu", "the mean"), ("y", "a new response")]
@@ -70,6 +71,7 @@ def mixed_study(
         name instead.
     sd, corr, icc: by grouping factor, with a list where it has several effects.
     residual_sd, kappa, phi, shape, precision: the dispersion, as the family calls it.
+    correlation, variance_power: of a nonlinear pilot's errors.
     effects, errors: their true distributions, such as "skewed" or "t".
     missing: each row's probability of being lost, a function of the data that gives it, or
         {"dropout": 0.1, "by": "subject"}.

@@ -19,6 +19,8 @@ from simstudy.studies.mixed.structured_truth import factor_correlations, sds_by_
 from simstudy.studies.mixed.values import Values, is_list
 
 FURTHER_COEF = {"dispersion": "dispersion_coef", "zeros": "zero_coef"}
+OF_CURVES = {"correlation": (0.0, 1 - 1e-9), "variance_power": (-np.inf, np.inf)}
+"""The parameters of a nonlinear model's errors, with their limits."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,8 @@ class TrueValues:
     effects: str = "normal"
     errors: str = "normal"
     dispersion_coef: Any = field(default=None, metadata={"added": True})
+    correlation: Any = field(default=None, metadata={"added": True})
+    variance_power: Any = field(default=None, metadata={"added": True})
 
 
 class Truth(NamedTuple):
@@ -74,7 +78,7 @@ def resolve(given: TrueValues, design: Design, values: Values) -> Truth:
     coef = _named(given.coef, design.names, "coef", "coefficient", values)
     if len(values.problems) > before:  # a remark may say why the coefficients are other ones
         values.problems += design.remarks
-    further = {}
+    further = _of_curves_errors(given, design, values)
     for name, own in design.further.items():
         keyword = FURTHER_COEF[name]
         further[name] = _named(getattr(given, keyword), own.names, keyword, "coefficient", values)
@@ -91,6 +95,20 @@ def resolve(given: TrueValues, design: Design, values: Values) -> Truth:
         dispersion = series.sd[0, 0] ** 2
     roots = _roots(given, design, dispersion, values)
     return Truth(Parameters(coef, roots, dispersion, further, series), Shapes(effects, errors))
+
+
+def _of_curves_errors(given: TrueValues, design: Design, values: Values) -> dict[str, np.ndarray]:
+    found = {}
+    for name, limits in OF_CURVES.items():
+        if (value := getattr(given, name)) is None:
+            continue
+        if not design.nonlinear or (name == "correlation" and design.times is None):
+            values.problems.append(
+                f"{name} is for the errors of a nonlinear pilot that has one. Random effects and "
+                "ar1(visit | id) take corr."
+            )
+        found[name] = np.array(values.number(value, name, *limits))
+    return found
 
 
 def _named(
