@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.checking import curve_errors
-from simstudy.checking.departures import ROW_ORDER, Departure
+from simstudy.checking.departures import FITTED, ROW_ORDER, Departure
 from simstudy.checking.model_tests import in_words
 from simstudy.errors import SimstudyError
 from simstudy.families import FAMILIES
@@ -21,6 +21,7 @@ _SUSPECT = 2.0  # a z score
 _MOST_REMEDIES = 6
 _STRONG = 10.0  # a fall in BIC
 _MOST_VISITS = 15
+_MOST_RATINGS = 11
 
 
 class Suggestion(NamedTuple):
@@ -115,9 +116,16 @@ def _changes(fit: Fit, test: str, of: str, group: str, z: float) -> Iterator[dic
         yield curve_errors.remedy(test, of)
         return
     others = [x for x in FAMILIES.values() if x.dispersion and x.name != family.name]
-    if test == "zeros" and z > 0 and family.support is Support.COUNT and not design.further:
-        yield {"zero_inflation": "~ 1"}
+    if test == "zeros" and family.support is Support.COUNT and "zeros" not in design.further:
+        if z > 0:
+            yield {"zero_inflation": "~ 1"}
+        terms = " + ".join(":".join(map(str, term)) or "1" for term in design.formula.fixed)
+        yield {"hurdle": f"~ {terms.removeprefix('1 + ')} + (1 | {next(iter(design.groups))})"}
+    if test == "spread" and of != FITTED and design.one_dispersion:
+        yield {"dispersion": f"~ {of}"}
     plain = family.linear and design.weights is None and not design.repeated
+    if test in ("skew", "outliers", "spread") and plain and _looks_like_ratings(design.y):
+        yield {"family": "ordinal"}
     if test in ("skew", "spread") and plain and design.y.min() > 0:
         yield from ({"family": x.name} for x in others if x.support is Support.POSITIVE)
     if test == "curve":
@@ -147,6 +155,12 @@ def _with_structures(fit: Fit, period: str, group: str) -> Iterator[str]:
     if shared or not fit.design.distribution.linear:  # or else the errors can have the structure
         for structure in ("ar1", "homcs") if shared else ("ar1",):
             yield fit.formula.replace(intercept, f"{structure}(0 + {period} | {group})")
+
+
+def _looks_like_ratings(y: np.ndarray) -> bool:
+    """At steps of 1 a density is nearly a probability, so the two likelihoods can be compared."""
+    values = np.unique(y)
+    return 2 < len(values) <= _MOST_RATINGS and np.diff(values).min() == 1 and not (y % 1).any()
 
 
 def _with_slope(formula: str, term: str, group: str) -> str:

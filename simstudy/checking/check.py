@@ -44,6 +44,7 @@ def check(
     zero_inflation: str | None = None,
     hurdle: str | None = None,
     dispersion: str | None = None,
+    categories: Sequence[object] | None = None,
     cluster: str | None = None,
     methods: Sequence[str] | None = None,
     slow: bool = False,
@@ -66,9 +67,9 @@ def check(
         are more. 0 holds out neither groups nor rows.
     out: a store to keep and to resume. Without it nothing stays on disk.
     """
-    keywords = {"link": link, "weights": weights, "zero_inflation": zero_inflation}
+    keywords: dict[str, Any] = {"link": link, "weights": weights, "zero_inflation": zero_inflation}
     keywords |= {"hurdle": hurdle, "dispersion": dispersion, "cluster": cluster}
-    keywords |= {"variances": variances}
+    keywords |= {"variances": variances, "categories": categories}
     fit = _fitted(model, data, family, method, keywords)
     fit._choose(None, None, level)
     raise_problems(
@@ -108,7 +109,11 @@ def _fitted(
 ) -> Fit:
     if isinstance(model, str) and data is not None:
         model = fitting.fit_quietly(model, data, family, method, **keywords)
-    elif not isinstance(model, Fit) or data is not None or any(keywords.values()):
+    elif (
+        not isinstance(model, Fit)
+        or data is not None
+        or any(x is not None for x in keywords.values())
+    ):
         raise SimstudyError("check takes a formula with its data, or a fit alone.")
     if not (model.groups or model.design.nonlinear):
         raise SimstudyError(

@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 from simstudy.checking.curve_errors import times_of
 from simstudy.checking.residuals import Residuals
 from simstudy.data.design import Design
+from simstudy.families.zeros import Hurdle
 
 FITTED = "the fitted value"
 ROW_ORDER = "row order"
@@ -84,7 +85,8 @@ def _of_distribution(design: Design, found: Residuals) -> Statistics:
         if not family.dispersed:
             yield Departure("dispersion"), np.log((r**2).mean(1)) * np.sqrt(r.shape[1] / 2)
         seen, expected = (x.sum(1) for x in found.zeros)
-        yield Departure("zeros"), 2 * (np.sqrt(seen + 1) - np.sqrt(expected + 1))
+        if not isinstance(family, Hurdle):  # which fits their number exactly
+            yield Departure("zeros"), 2 * (np.sqrt(seen + 1) - np.sqrt(expected + 1))
     else:
         yield from zip((Departure("skew"), Departure("outliers")), _shape(r), strict=True)
 
@@ -105,7 +107,7 @@ def _chi(z: np.ndarray) -> np.ndarray:
 
 def _of_curves(design: Design, found: Residuals) -> Statistics:
     for name, x in continuous(design).items():
-        square = x**2 - design.X @ np.linalg.lstsq(design.X, x**2)[0]
+        square = x**2 - design.spanned @ np.linalg.lstsq(design.spanned, x**2)[0]
         if square.std() > 1e-6 and not design.series_alone:
             score = (found.pearson * np.sqrt(found.information)) @ square
             spread = (found.information * found.pearson**2) @ square**2

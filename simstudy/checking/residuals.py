@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.data.design import Design
+from simstudy.families.family import Support
 from simstudy.fitting.result import Fit
 from simstudy.fitting.series import SeriesFit
 from simstudy.models.interface import Estimates, Model
@@ -59,7 +60,8 @@ def _residuals(model: Model, estimates: Estimates) -> Residuals:
     variance = np.maximum(model.variance(at), 1e-300)
     pearson = (y - trials * family.mean(at)) / np.sqrt(variance)
     information = (trials * family.mean_slope(at)) ** 2 / variance
-    zeros = (y == 0, family.distribution(0 * y, at, trials)) if family.discrete else None
+    is_count = family.discrete and family.support is not Support.ORDERED
+    zeros = (y == 0, family.distribution(0 * y, at, trials)) if is_count else None
     typical = (own @ term.Z.mean(0) for own, term in zip(effects, design.random, strict=True))
     return selected(
         Residuals(pearson, at.eta, information, zeros, tuple(typical)), estimates.scored

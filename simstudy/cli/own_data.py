@@ -21,6 +21,7 @@ _NOT_NONLINEAR = (
     "zero_inflation",
     "hurdle",
     "dispersion",
+    "categories",
     "cluster",
     "working",
 )
@@ -50,12 +51,14 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--family",
         default="gaussian",
-        help="gaussian (default), poisson, negbin, negbin1, binomial, betabinomial, gamma, beta",
+        help="gaussian (default), poisson, negbin, negbin1, binomial, betabinomial, gamma, beta, "
+        "ordinal",
     )
-    add("--link", help="for a probability: logit (default), probit or cloglog")
+    add("--link", help="for a probability or a rating: logit (default), probit or cloglog")
     add("--zero-inflation", metavar="FORMULA", help="for counts with extra zeros: '~ 1' or '~ x'")
     add("--hurdle", metavar="FORMULA", help="for counts whose zeros have a model of their own")
     add("--dispersion", metavar="FORMULA", help="for the log of the dispersion, such as '~ arm'")
+    add("--categories", nargs="+", metavar="LABEL", help="of an ordinal response, lowest first")
     add(
         "--method",
         help="reml (default) or ml; other families: quadrature (default where it applies), "

@@ -18,6 +18,7 @@ _TARGETS = {
     "mean": "the mean response",
     "link": "the linear predictor",
     "population_mean": "the mean response, averaged over the random effects",
+    "probabilities": "the probability of each category",
 }
 
 
@@ -41,7 +42,9 @@ def main(arguments: list[str]) -> int:
         help="for a covariance structure: condition on each subject's responses in FILE too",
     )
     group.add_argument(
-        "--target", help="response (a future observation), mean, link or population_mean"
+        "--target",
+        help="response (a future observation), mean, link, population_mean or, for an "
+        "ordinal response, probabilities",
     )
     group.add_argument("--interval", metavar="NAME", help="a method, as `simstudy check` names it")
     group.add_argument("--level", type=float, default=0.95, help="default: 0.95")
@@ -141,4 +144,6 @@ def _unmeasured(fit: Any, new: "pd.DataFrame", choices: dict[str, Any]) -> dict[
 
 
 def _joined(rows: "pd.DataFrame", predictions: "pd.DataFrame") -> "pd.DataFrame":
+    if predictions.columns.nlevels > 1:
+        predictions = predictions.set_axis(list(map("_".join, predictions.columns)), axis=1)
     return rows.rename(columns={name: f"{name}_given" for name in predictions}).join(predictions)

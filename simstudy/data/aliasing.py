@@ -24,6 +24,8 @@ class Aliasing(NamedTuple):
     @classmethod
     def of(cls, matrix: np.ndarray) -> "Aliasing":
         """As in R, a column is kept if it adds to those before it."""
+        if not matrix.shape[1]:
+            return cls(np.ones(0, bool), np.empty((0, 0)), np.ones(0))
         largest = np.abs(matrix).max(axis=0, initial=0.0)
         scale = np.where(largest > 0, largest, 1.0)
         triangle = qr_triangle(matrix, scale)

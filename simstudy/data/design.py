@@ -1,13 +1,13 @@
 """A formula and a table, as the arrays that the fitters take."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from simstudy.data import columns, structured
+from simstudy.data import columns, ratings, structured
 from simstudy.data.aliasing import Aliasing, require_full_rank
 from simstudy.data.columns import Factor, listing
 from simstudy.data.expression import Name, Node, split_formula, variables
@@ -61,6 +61,7 @@ class RandomEffect:
     Z: np.ndarray
     structure: str = "us"
     of: str = ""
+    predictor: str = "eta"  # that it adds to
 
     @property
     def pattern(self) -> Pattern:
@@ -151,6 +152,11 @@ class Design:
     @property
     def n_rows(self) -> int:
         return self.X.shape[-2]
+
+    @property
+    def spanned(self) -> np.ndarray:
+        """X, and after it the intercept that any thresholds stand for."""
+        return self.distribution.with_intercept(self.X)
 
     @property
     def binary(self) -> bool:
@@ -391,10 +397,15 @@ def make_design(
     dispersion: str | None = None,
     hurdle: str | None = None,
     variances: str | None = None,
+    categories: Sequence[object] | None = None,
 ) -> Design:
     """Drop incomplete rows and aliased columns, and refuse what no fitter could estimate."""
     distribution = family_named(
-        family, link, zero_inflated=zero_inflation is not None, hurdle=hurdle is not None
+        family,
+        link,
+        zero_inflated=zero_inflation is not None,
+        hurdle=hurdle is not None,
+        categories=categories,
     )
     distribution = with_known_variances(distribution, variances, weights)
     weights = weights if variances is None else variances
@@ -411,10 +422,15 @@ def make_design(
     parsed = with_further(
         parsed, zero_inflation=zero_inflation, hurdle=hurdle, dispersion=dispersion
     )
-    design = _build(with_clusters(parsed, cluster, working), table, distribution, weights)
+    parsed = with_clusters(parsed, cluster, working)
+    _require_columns(table, [parsed.response] if distribution.absorbs_intercept else [])
+    distribution = ratings.with_categories(distribution, parsed.response, table)
+    design = _build(parsed, table, distribution, weights)
+    in_use, remarks = ratings.without_empty(distribution, design.y, parsed.response)
+    design = replace(design, distribution=in_use, remarks=(*design.remarks, *remarks))
     for name, own in design.further.items():
         require_full_rank(own.X, own.names, f"terms for the {name}")
-    if not design.names:
+    if not (design.names or distribution.absorbs_intercept):
         raise SimstudyError("The model needs an intercept or another fixed effect.")
     for effect in design.random:
         if effect.of:
@@ -468,9 +484,18 @@ def _build(
 
     rows, n = Rows(table, positions), len(positions)
     values = {node: rows.predictor(node, value) for node, value in values.items()}
-    random = [x for term in formula.random for x in _random_effects(term, rows, values, factors)]
-    X, names, terms = model_matrix(formula.fixed, values, n, table.remark)
-    aliasing = table.learn("aliasing", lambda: _aliasing(X, response.trials[positions]))
+    random = [
+        _in_predictor(effect, term.predictor)
+        for term in formula.random
+        for effect in _random_effects(term, rows, values, factors)
+    ]
+    if family.absorbs_intercept:
+        X, names, terms = _without_intercept(formula, values, n, table)
+        about_origin = X - table.learn("origin", lambda: X[0])  # a constant column is aliased
+    else:
+        X, names, terms = model_matrix(formula.fixed, values, n, table.remark)
+        about_origin = X
+    aliasing = table.learn("aliasing", lambda: _aliasing(about_origin, response.trials[positions]))
     if not table.new:
         table.remarks += aliasing.remarks(names)
         _remark_on_terms(formula, table, positions)
@@ -506,7 +531,7 @@ def _build(
         cluster=None if cluster is None else rows.open((cluster,), factors[cluster]),
         times=None if time is None else rows.open((time,), factors[time]).codes,
     )
-    if table.new and not (estimable := aliasing.estimable(X) & ~rows.uninformed).all():
+    if table.new and not (estimable := aliasing.estimable(about_origin) & ~rows.uninformed).all():
         design = replace(design.take(estimable), inestimable=tuple(positions[~estimable]))
     if design.repeated:
         design.repeated.require_consistent(table.data, design.rows, owner)
@@ -522,6 +547,24 @@ def _cluster_columns(formula: Formula, table: Variables) -> tuple[Node | None, N
     if table.new and not all(columns.matching_columns(table.data, name) for name in names):
         return None, None
     return group, time
+
+
+def _without_intercept(
+    formula: Formula, values: dict[Node, Value], n: int, table: Variables
+) -> tuple[np.ndarray, tuple[str, ...], tuple[Term, ...]]:
+    """Factors are coded as they are beside an intercept, which the thresholds stand for."""
+    if () not in formula.fixed and not table.new:
+        table.remark("The thresholds stand for an intercept, so leaving it out changes nothing.")
+    X, names, terms = model_matrix(((), *filter(None, formula.fixed)), values, n, table.remark)
+    return np.ascontiguousarray(X[:, 1:]), names[1:], terms[1:]
+
+
+def _in_predictor(effect: RandomEffect, predictor: str) -> RandomEffect:
+    """Its names tell it from the same factor's effects on eta."""
+    if predictor == "eta":
+        return effect
+    names = tuple(f"{predictor}.{name}" for name in effect.names)
+    return replace(effect, names=names, predictor=predictor)
 
 
 def _aliasing(X: np.ndarray, trials: np.ndarray) -> Aliasing:

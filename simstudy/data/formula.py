@@ -30,12 +30,14 @@ class RandomTerm:
     among: for one term of `(a + b || group)`, all the terms, which decide how its factors are
         coded. Each of its columns is then an independent effect.
     structure: for ar1(0 + period | group) and its like, whose one term is that factor.
+    predictor: the one that it adds to, by its name in `Predictors`.
     """
 
     terms: tuple[Term, ...]
     group: Term
     among: tuple[Term, ...] = field(default=(), compare=False)
     structure: str = "us"
+    predictor: str = "eta"
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ class Formula:
     """dot: the columns that `.` stands for. removed: variables that are named but in no term.
 
     further: the formulas of the family's other predictors, by their names in `Predictors`.
+        Their random terms are among `random`.
     """
 
     text: str
@@ -138,19 +141,23 @@ def parse_formula(text: str, others: Sequence[str] = ()) -> Formula:
 
 def with_further(formula: Formula, **texts: object) -> Formula:
     """With the formulas of other predictors, by their keywords. None is no formula."""
-    further = dict(formula.further)
+    further, random = dict(formula.further), list(formula.random)
     for keyword, text in texts.items():
         if text is None:
             continue
         if not (isinstance(text, str) and text.strip().startswith("~")):
             raise SimstudyError(f"{keyword} is a formula such as '~ 1' or '~ x', not {text!r}.")
         own = parse_formula(f"{formula.response} {text}")
-        if own.random or own.repeated:
+        predictor = _PREDICTORS[keyword]
+        if predictor != "zeros" and (own.random or own.repeated):
             raise SimstudyError(f"{keyword} takes fixed effects and offsets only, unlike '{text}'.")
+        if own.repeated or any(term.structure != "us" for term in own.random):
+            raise SimstudyError(f"{keyword} takes no covariance structure, unlike '{text}'.")
         if not own.fixed:
             raise SimstudyError(f"{keyword} needs an intercept or another term, unlike '{text}'.")
-        further[_PREDICTORS[keyword]] = own
-    return replace(formula, further=tuple(sorted(further.items())))
+        further[predictor] = replace(own, random=())
+        random += [replace(term, predictor=predictor) for term in own.random]
+    return replace(formula, random=tuple(random), further=tuple(sorted(further.items())))
 
 
 def with_clusters(formula: Formula, cluster: object, working: object) -> Formula:

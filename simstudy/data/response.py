@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from simstudy.data import columns
+from simstudy.data import columns, ratings
 from simstudy.data.columns import listing, locate
 from simstudy.data.expression import Name, Node, arguments_of, bare
 from simstudy.data.predictors import Rows
 from simstudy.data.variables import Variables
 from simstudy.errors import SimstudyError
 from simstudy.families.family import Family
+from simstudy.families.ordinal import Ordinal
 
 
 class Response(NamedTuple):
@@ -71,6 +72,8 @@ def _one_column(node: Node, table: Variables, family: Family) -> Response:
         return Response(np.nan * ones, ones)
     if family.bounded:
         return _binary(node, table)
+    if isinstance(family, Ordinal):
+        return Response(ratings.read_scores(node, table, family), ones)
     if not table.new:
         _refuse_two_labels(node, table)
     values = _counts(node, table) if family.discrete else table.numbers(node, checked=table.new)

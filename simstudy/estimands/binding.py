@@ -172,7 +172,7 @@ def joint_test_of(terms: Sequence[Term], design: Design) -> Joint:
 
 @lru_cache(maxsize=32)
 def _least_squares_covariance(design: Design) -> NDArray:
-    inverse = np.linalg.inv(np.linalg.qr(design.X, mode="r"))
+    inverse = np.linalg.inv(np.linalg.qr(design.spanned, mode="r"))[: len(design.names)]
     return inverse @ inverse.T
 
 
@@ -202,7 +202,7 @@ def _of_means(target: Target, design: Design, reference: Reference) -> Function:
         )
     else:
         return replace(_linear(rows, design), link=Log() if is_ratio else Identity())
-    link = family.link if estimand.kind == "mean" else Identity()
+    link = family.mean_link if estimand.kind == "mean" else Identity()
     return Smooth(
         means[0], means[1] if target.levels else None, is_ratio, link=Log() if is_ratio else link
     )

@@ -5,12 +5,15 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Self
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.estimands.functions import Tangent
+from simstudy.families.binomial import Binomial
 from simstudy.families.effects import DISTRIBUTIONS
 from simstudy.families.family import Family, Predictors
+from simstudy.families.links import Logit
 from simstudy.models.arrays import Arrays, Parameters, predictors
 from simstudy.models.simulate import NORMAL, Shapes
 from simstudy.numerics.arrays import special
@@ -54,14 +57,39 @@ def tangents_by_row(rows: Arrays, parameters: Parameters) -> Tangent:
     return Tangent(means[0], np.hstack([slope[0, :, None] * columns for slope, columns in slopes]))
 
 
+def _fixed(rows: Arrays, parameters: Parameters) -> Predictors:
+    """At effects of zero, each [sets, rows]."""
+    values, structure = jax.tree.flatten(predictors(rows, parameters))
+    return jax.tree.unflatten(structure, np.broadcast_arrays(*map(np.atleast_2d, values)))
+
+
+def _variance(rows: Arrays, parameters: Parameters, predictor: str, at: Predictors) -> NDArray:
+    """What the effects add to a predictor."""
+    variance = np.zeros(at.eta.shape)
+    for term, root in zip(rows.terms, parameters.roots, strict=True):
+        if term.predictor == predictor:
+            variance = variance + ((term.z @ root) ** 2).sum(-1)
+    return variance
+
+
+def _zeros_over_effects(rows: Arrays, parameters: Parameters, at: Predictors) -> NDArray:
+    """The log odds of the share of zeros, and their derivatives as in `_moments`."""
+    variance = _variance(rows, parameters, "zeros", at)
+    if not variance.any():
+        return np.array([at.zeros, 1 + variance, variance])
+    share, *slopes = _moments(Binomial(Logit()), Predictors(at.zeros, 0 * variance), variance)
+    return np.array([Logit()(share), *(slope / (share * (1 - share)) for slope in slopes)])
+
+
 def _at(rows: Arrays, parameters: Parameters) -> tuple[Predictors, NDArray]:
-    """The predictors at effects of zero, and the variance that the effects add: [sets, rows]."""
-    at = predictors(rows, parameters)
-    pairs = zip(rows.terms, parameters.roots, strict=True)
-    variance = sum(((term.z @ root) ** 2).sum(-1) for term, root in pairs)
-    given = {name: value for name, value in at._asdict().items() if value is not None}
-    *values, variance = np.broadcast_arrays(*map(np.atleast_2d, [*given.values(), variance]))
-    return Predictors(**dict(zip(given, values, strict=True))), variance
+    """The predictors, and the variance that the effects add to eta: [sets, rows].
+
+    The zeros' effects are independent of those on eta, so they are averaged over first.
+    """
+    at = _fixed(rows, parameters)
+    if at.zeros is not None:
+        at = at._replace(zeros=_zeros_over_effects(rows, parameters, at)[0])
+    return at, _variance(rows, parameters, "eta", at)
 
 
 def _slopes(rows: Arrays, parameters: Parameters) -> tuple[NDArray, list[tuple[NDArray, NDArray]]]:
@@ -69,24 +97,31 @@ def _slopes(rows: Arrays, parameters: Parameters) -> tuple[NDArray, list[tuple[N
     family, (at, variance) = rows.family, _at(rows, parameters)
     means, by_eta, by_variance = _moments(family, at, variance)
 
-    def by_predictor(name: str) -> NDArray:
-        moved = at._replace(**{name: getattr(at, name) + _STEP})
+    def toward(moved: Predictors) -> NDArray:
         if np.array_equal(family.mean(moved), family.mean(at), equal_nan=True):
             return np.zeros(means.shape)
         return (_moments(family, moved, variance)[0] - means) / _STEP
 
+    by_variances = {"eta": by_variance}
+    if at.zeros is not None:
+        averaged = _zeros_over_effects(rows, parameters, _fixed(rows, parameters))
+        by_zeros, by_variances["zeros"] = toward(at._replace(zeros=at.zeros + _STEP)) * averaged[1:]
     slopes = [(by_eta, rows.x)]
     for term in rows.terms:
         first, second = np.tril_indices(term.width)
         products = term.z[..., first] * term.z[..., second] * np.where(first == second, 1, 2)
-        slopes.append((by_variance, products))
+        slopes.append((by_variances[term.predictor], products))
     if known := family.dispersion:
-        by_dispersion, own = by_predictor("dispersion"), rows.further.get("dispersion")
+        by_dispersion = toward(at._replace(dispersion=at.dispersion + _STEP))
+        own = rows.further.get("dispersion")
         slopes.append((by_dispersion, np.full((rows.n_rows, 1), float(own is None))))
         if own is not None:
             slopes.append((by_dispersion * known.power * at.dispersion, own.X))
     if "zeros" in rows.further:
-        slopes.append((by_predictor("zeros"), rows.further["zeros"].X))
+        slopes.append((by_zeros, rows.further["zeros"].X))
+    for steps in _STEP * np.eye(family.n_thresholds):
+        moved = at._replace(thresholds=tuple(map(np.add, at.thresholds, steps)))
+        slopes.append((toward(moved), np.ones((rows.n_rows, 1))))
     return means, slopes
 
 
@@ -100,7 +135,7 @@ def _moments(family: Family, at: Predictors, variance: NDArray) -> NDArray:
     sums = np.zeros((3, *sd.shape))
     for span in np.unique(spans).tolist():
         sets = np.flatnonzero(spans == span)
-        nodes, weights = _normal_rule(span, bool(np.isinf(family.support.limits[1])))
+        nodes, weights = _normal_rule(span, bool(np.isinf(family.limits[1])))
         for piece in np.array_split(sets, 1 + len(sets) * sd.shape[1] * len(nodes) // 2**17):
             own = selected(at, np.s_[piece, None])
             values = family.mean(own.with_eta(own.eta + sd[piece, None] * nodes[:, None]))
@@ -126,14 +161,15 @@ def _normal_rule(sd: int, unbounded: bool) -> tuple[NDArray, NDArray]:
 
 
 def _over_other_effects(rows: Arrays, parameters: Parameters, distribution: str) -> NDArray:
-    at = _at(rows, parameters)[0]
-    pairs = zip(rows.terms, parameters.roots, strict=True)
-    loadings = [np.moveaxis(term.z @ root, -1, 0) for term, root in pairs]
-    columns = [column for own in loadings for column in own]
+    at, columns = _fixed(rows, parameters), []
+    for term, root in zip(rows.terms, parameters.roots, strict=True):
+        columns += [(term.predictor, column) for column in np.moveaxis(term.z @ root, -1, 0)]
     total = np.zeros(at.eta.shape)
     for weight, effects in standard_effects(distribution, len(columns)):
-        eta = at.eta + sum(x * effect for x, effect in zip(columns, effects, strict=True))
-        total += weight * rows.family.mean(at.with_eta(eta))
+        moved = at._asdict()
+        for (predictor, column), effect in zip(columns, effects, strict=True):
+            moved[predictor] = moved[predictor] + column * effect
+        total += weight * rows.family.mean(Predictors(**moved))
     return total
 
 

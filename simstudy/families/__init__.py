@@ -10,6 +10,7 @@ from simstudy.families.gamma import Gamma
 from simstudy.families.gaussian import Gaussian, KnownVariance
 from simstudy.families.negbin import NegativeBinomial
 from simstudy.families.negbin1 import LinearNegativeBinomial
+from simstudy.families.ordinal import Ordinal
 from simstudy.families.poisson import Poisson
 from simstudy.families.zeros import Hurdle, ZeroInflated
 
@@ -24,6 +25,7 @@ FAMILIES: dict[str, type[Family]] = {
         BetaBinomial,
         Gamma,
         Beta,
+        Ordinal,
     )
 }
 
@@ -42,7 +44,12 @@ def with_known_variances(family: Family, variances: object, weights: object) -> 
 
 
 def family_named(
-    name: object, link: object = None, *, zero_inflated: bool = False, hurdle: bool = False
+    name: object,
+    link: object = None,
+    *,
+    zero_inflated: bool = False,
+    hurdle: bool = False,
+    categories: object = None,
 ) -> Family:
     """With its first link, unless another is named."""
     plain = str(name).strip().lower().removesuffix("()")
@@ -58,6 +65,10 @@ def family_named(
     if chosen not in links:
         raise SimstudyError(unknown(f"link for the family {plain}", link, links))
     family = kind(links[chosen])
+    if categories is not None:
+        if not isinstance(family, Ordinal):
+            raise SimstudyError(f"categories is for the family ordinal, not {family.name}.")
+        family = family.of_categories(categories)
     if zero_inflated and hurdle:
         raise SimstudyError("Give hurdle or zero_inflation, not both: a hurdle has all the zeros.")
     if not (zero_inflated or hurdle):

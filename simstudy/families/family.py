@@ -31,12 +31,13 @@ class Support(Enum):
     SUCCESSES = "successes out of trials"
     POSITIVE = "a number above 0"
     PROPORTION = "a number strictly between 0 and 1"
+    ORDERED = "one of some ordered categories"
 
     @property
     def limits(self) -> tuple[float, float]:
         """Of one observation or trial."""
         return (
-            -inf if self is Support.REAL else 0.0,
+            -inf if self in (Support.REAL, Support.ORDERED) else 0.0,
             1.0 if self in (Support.SUCCESSES, Support.PROPORTION) else inf,
         )
 
@@ -48,6 +49,8 @@ class Predictors(NamedTuple):
     dispersion: written so that 0 is the least spread. A limit such as the Poisson is then an
         ordinary boundary point. A family without one ignores it.
     zeros: the log odds of an extra zero, or of any zero in a hurdle model.
+    thresholds: of ordered categories, as a tuple with an array for each.
+    below, above: in a kernel, the two thresholds of each row's response, in place of all.
 
     A predictor other than `eta` may have columns of its own: see `Design.further`.
     """
@@ -55,6 +58,9 @@ class Predictors(NamedTuple):
     eta: Any
     dispersion: Any = 0.0
     zeros: Any = None
+    thresholds: Any = None
+    below: Any = None
+    above: Any = None
 
     def with_eta(self, eta: Any) -> "Predictors":
         return self._replace(eta=eta)
@@ -98,6 +104,7 @@ class Family(ABC):
     dispersion: ClassVar[Dispersion | None] = None
     additive: ClassVar[bool] = False  # whether `log_likelihood` is linear in y and trials
     exponential: ClassVar[bool] = False  # whether its score for eta is linear in y
+    absorbs_intercept: ClassVar[bool] = False  # whether its thresholds stand for one
     names_elsewhere: ClassVar[tuple[str, ...]] = ()  # for the message when one is typed
 
     @property
@@ -110,7 +117,26 @@ class Family(ABC):
 
     @property
     def discrete(self) -> bool:
-        return self.support in (Support.COUNT, Support.SUCCESSES)
+        return self.support in (Support.COUNT, Support.SUCCESSES, Support.ORDERED)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """Of one observation or trial."""
+        return self.support.limits
+
+    @property
+    def n_thresholds(self) -> int:
+        return 0
+
+    @property
+    def concave(self) -> bool:
+        """Whether its log-likelihood is known to be concave in eta."""
+        return self.pools
+
+    @property
+    def mean_link(self) -> Link:
+        """From the means that it can have onto all numbers."""
+        return self.link
 
     @property
     def linear(self) -> bool:
@@ -135,6 +161,12 @@ class Family(ABC):
     def zero_share(self, at: Predictors) -> Any:
         """The probability of an extra zero."""
         return 0.0
+
+    def with_intercept(self, x: NDArray) -> NDArray:
+        """The columns, and last a column of ones if the thresholds stand for one."""
+        if not self.absorbs_intercept:
+            return x
+        return np.concatenate([x, np.ones((*x.shape[:-1], 1))], axis=-1)
 
     def further_value(self, name: str, linear: Any) -> Any:
         """A further predictor as `Predictors` has it, from the sum of its terms.
@@ -179,6 +211,14 @@ class Family(ABC):
         if np.all(own == wanted):
             return other.eta
         return other.eta + np.log(wanted / own) * own / self.mean_slope(here)
+
+    def from_equivalent(self, at: Predictors, eta: NDArray) -> tuple[NDArray, NDArray]:
+        """The mean for an `equivalent_eta`, and its slope in that."""
+        return self.mean(at.with_eta(eta)), self.mean_slope(at.with_eta(eta))
+
+    def equivalent_slopes(self, at: Predictors) -> dict[str, NDArray | float]:
+        """Those of `equivalent_eta` in each predictor that may have random effects."""
+        return {"eta": 1.0}
 
     def link_noise(self, dispersion: Any) -> Any:
         """A typical variance of one response on the link scale, which sets the scale of a prior."""

@@ -3,10 +3,12 @@
 Otherwise it is `ordinary`: with zero inflation any count, and past a hurdle one above 0.
 """
 
+from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
@@ -19,10 +21,19 @@ _LOGIT = Logit()
 _STREAM = 3  # of a key; the families' samplers use others
 
 
+class InZeros(NamedTuple):
+    """A row's derivatives in the predictor of the zeros, and in both that and eta."""
+
+    first: Array
+    second: Array
+    cross: Array
+
+
 @dataclass(frozen=True)
 class WithZeros(Wrapping):
     keyword: ClassVar[str]  # of `fit`
     heading: ClassVar[str]  # of its coefficients
+    separable: ClassVar[bool]  # whether the log-likelihood is a sum of a part for each predictor
 
     def zero_share(self, at: Predictors) -> Any:
         return _LOGIT.inverse(at.zeros)
@@ -37,6 +48,12 @@ class WithZeros(Wrapping):
     def log_likelihood(self, y: Array, at: Predictors, trials: Array) -> Array:
         return self.expansion(y, at, trials).value
 
+    @abstractmethod
+    def in_zeros(self, y: Array, at: Predictors, trials: Array) -> InZeros: ...
+
+    def equivalent_slopes(self, at: Predictors) -> dict[str, NDArray | float]:
+        return {"eta": 1.0, "zeros": -self.zero_share(at)}
+
     def sample(self, keys: Keys, at: Predictors, trials: Array, most_trials: float) -> Array:
         extra = uniform64(keys, at.eta.shape[keys.ndim :], _STREAM) < self.zero_share(at)
         return jnp.where(extra, 0.0, self.ordinary.sample(keys, at, trials, most_trials))
@@ -50,6 +67,7 @@ class WithZeros(Wrapping):
 class ZeroInflated(WithZeros):
     keyword = "zero_inflation"
     heading = "Zero inflation, as log odds"
+    separable = False
 
     @property
     def ordinary(self) -> Family:
@@ -68,11 +86,18 @@ class ZeroInflated(WithZeros):
             ordinary * (plain.second + (1 - ordinary) * plain.first**2),
         )
 
+    def in_zeros(self, y: Array, at: Predictors, trials: Array) -> InZeros:
+        plain, share = self.counts.expansion(y, at, trials), self.zero_share(at)
+        extra = jnp.where(y == 0, _LOGIT.inverse(at.zeros - jnp.where(y == 0, plain.value, 0)), 0)
+        doubt = extra * (1 - extra)
+        return InZeros(extra - share, doubt - share * (1 - share), -doubt * plain.first)
+
 
 @dataclass(frozen=True)
 class Hurdle(WithZeros):
     keyword = "hurdle"
     heading = "Hurdle, as the log odds of a zero"
+    separable = True
 
     @property
     def ordinary(self) -> Family:
@@ -86,3 +111,21 @@ class Hurdle(WithZeros):
             jnp.where(y == 0, 0, past.first),
             jnp.where(y == 0, 0, past.second),
         )
+
+    def in_zeros(self, y: Array, at: Predictors, trials: Array) -> InZeros:
+        share = self.zero_share(at)
+        return InZeros((y == 0) - share, -share * (1 - share), jnp.zeros_like(share))
+
+    # A count past the hurdle is at least 1, so eta alone cannot give every mean. The equivalent
+    # eta is therefore the log of the mean, shifted to meet eta at `at`.
+
+    def equivalent_eta(self, at: Predictors, other: Predictors) -> NDArray:
+        return at.eta + np.log(self.mean(other) / self.mean(at))
+
+    def from_equivalent(self, at: Predictors, eta: NDArray) -> tuple[NDArray, NDArray]:
+        mean = self.mean(at) * self.link.inverse(eta - at.eta)
+        return mean, mean
+
+    def equivalent_slopes(self, at: Predictors) -> dict[str, NDArray | float]:
+        of_eta = self.ordinary.mean_slope(at) / self.ordinary.mean(at)
+        return super().equivalent_slopes(at) | {"eta": of_eta}

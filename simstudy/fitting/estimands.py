@@ -87,7 +87,7 @@ def population_means(
     analysis: Analysis, rows: Design, answer: Callable[[Analysis], Answers], method: str
 ) -> pd.DataFrame:
     """Of one data set. Each interval is formed on the link's scale."""
-    parameters, link = analysis.model.parameters(analysis.estimates), rows.distribution.link
+    parameters, link = analysis.model.parameters(analysis.estimates), rows.distribution.mean_link
     with np.errstate(all="ignore"):
         if rows.nonlinear:
             curve = CurveMean(rows, np.ones((1, 1)), over_effects=True)

@@ -1,12 +1,14 @@
 """`simstudy.fit`: from a formula and a table to a fitted model."""
 
 import logging
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 from simstudy.data.design import make_design
 from simstudy.errors import raise_problems, unknown
 from simstudy.fitting.marginal import MarginalFit
+from simstudy.fitting.ordinal import OrdinalFit
 from simstudy.fitting.result import Fit
 from simstudy.fitting.series import SerialFit, SeriesFit
 from simstudy.models.choice import model_for
@@ -26,6 +28,7 @@ def fit(
     zero_inflation: str | None = None,
     hurdle: str | None = None,
     dispersion: str | None = None,
+    categories: Sequence[object] | None = None,
     cluster: str | None = None,
     working: str | None = None,
     **options: Any,
@@ -34,8 +37,8 @@ def fit(
 
     formula: such as "y ~ x + (x | g)" or "y ~ arm * visit + us(visit | id)".
     data: a DataFrame or a file's path. Rows with a missing value are dropped and counted.
-    family: "gaussian", "poisson", "negbin", "negbin1", "binomial", "betabinomial", "gamma" or
-        "beta".
+    family: "gaussian", "poisson", "negbin", "negbin1", "binomial", "betabinomial", "gamma",
+        "beta" or "ordinal".
     method: for a Gaussian mixed model "reml" (the default) or "ml"; for another family
         "quadrature" (the default, for one factor with up to two effects), "laplace" or, for one
         random intercept, "pl". With no random term, "ml".
@@ -47,14 +50,15 @@ def fit(
     zero_inflation: for counts, a formula such as "~ x" for the log odds of an extra zero.
     hurdle: the same for any zero. The main formula is then for the counts above 0.
     dispersion: a formula for the log of the family's dispersion, such as kappa or the residual SD.
+    categories: of an ordinal response, from the lowest up. Numbers and factors need none.
     cluster: the column of independent clusters, for tests such as "cr2"; by default the outermost
         factor. With no random term it makes the model a GEE.
     working: a GEE's correlation: "independence" (the default), "exchangeable", "ar1" by the rows'
         order, or "ar1(visit)" by a column's levels.
     """
-    model = {"link": link, "weights": weights, "zero_inflation": zero_inflation}
+    model: dict[str, Any] = {"link": link, "weights": weights, "zero_inflation": zero_inflation}
     model |= {"hurdle": hurdle, "dispersion": dispersion, "cluster": cluster, "working": working}
-    model |= {"variances": variances}
+    model |= {"variances": variances, "categories": categories}
     result = fit_quietly(formula, data, family, method, **model, **options)
     for remark in result.remarks:
         log.warning("%s", remark)
@@ -73,6 +77,7 @@ def fit_quietly(
     zero_inflation: str | None = None,
     hurdle: str | None = None,
     dispersion: str | None = None,
+    categories: Sequence[object] | None = None,
     cluster: str | None = None,
     working: str | None = None,
     **options: Any,
@@ -80,7 +85,7 @@ def fit_quietly(
     """For callers that show the remarks themselves, or have shown them."""
     keywords: dict[str, Any] = {"link": link, "weights": weights, "zero_inflation": zero_inflation}
     keywords |= {"hurdle": hurdle, "dispersion": dispersion, "cluster": cluster, "working": working}
-    keywords |= {"variances": variances}
+    keywords |= {"variances": variances, "categories": categories}
     design = make_design(formula, data, family, **keywords)
     model = model_for(design)
     fitter = model.fitter_named(method)
@@ -89,4 +94,6 @@ def fit_quietly(
     result = MarginalFit if design.formula.working else Fit
     if design.repeated:
         result = SeriesFit if design.series_alone else SerialFit
+    if design.distribution.n_thresholds:
+        result = OrdinalFit
     return result(model, fitter, partial(fit_quietly, formula, **keywords))

@@ -84,7 +84,7 @@ def _of_formulas(smaller: "Fit", larger: "Fit") -> Iterator[str]:
         yield "only one has known variances"
     if smaller.link != larger.link:
         yield "their links differ"
-    if not _spans(b.X, np.column_stack([a.X, a.offset - b.offset])):
+    if not _spans(b.spanned, np.column_stack([a.X, a.offset - b.offset])):
         yield "it has a fixed effect or an offset that the other lacks"
     for name, own in a.further.items():
         other = b.further.get(name)
@@ -96,10 +96,11 @@ def _of_formulas(smaller: "Fit", larger: "Fit") -> Iterator[str]:
     if varying and not _spans(varying.X, np.column_stack([np.ones(b.n_rows), varying.offset])):
         yield "the other's dispersion cannot be the same in every row"
     for effect in a.random:
+        others = [other for other in b.random if other.predictor == effect.predictor]
         if not any(
             _same_groups(effect.group.codes, other.group.codes) and _holds(other, effect)
-            for other in b.random
-        ) and not any(_holds_cells(other, effect) for other in b.random):
+            for other in others
+        ) and not any(_holds_cells(other, effect) for other in others):
             yield f"the other lacks some of its random effects of '{effect.group.name}'"
     for other in (x for x in b.random if x.pattern.correlation == "ar1" and len(x.names) > 2):
         own = [x for x in a.random if x.names == (INTERCEPT,)]

@@ -199,6 +199,8 @@ def _converged(fit: "Fit") -> bool:
 
 
 def _coefficients(fit: "Fit") -> list[str]:
+    if fit.coef.empty:
+        return []
     table = coefficient_table(fit)
     letter = "z" if "p" in table and "df" not in table else "t"
     both = figures([*fit.coef, *fit.se])
@@ -223,7 +225,7 @@ def _few_clusters(fit: "Fit") -> list[str]:
     if not (fit.groups and _converged(fit)) or "satterthwaite" in fit.tests:
         return []
     name, count = min(fit.groups.items(), key=lambda group: group[1])
-    if count >= _ENOUGH_CLUSTERS or "recommended" not in fit.tests:
+    if count >= _ENOUGH_CLUSTERS or fit.coef.empty or "recommended" not in fit.tests:
         return []
     return [
         f"With few clusters ({count} levels of {name}), these z tests are too liberal.",

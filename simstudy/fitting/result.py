@@ -307,6 +307,8 @@ class Fit:
     ) -> pd.DataFrame:
         settings = self._test_settings(level, seed, bootstrap, options)
         method = self._choose_test(method, self.tests)
+        if weights.empty:
+            raise SimstudyError(f"'{self.formula}' has no coefficient to test.")
         contrasts = {str(place): row for place, row in enumerate(weights.to_numpy())}
         answers = self._answer(self._analysis(Question(contrasts)), method, seed, settings)
         table = inference.contrasts_table(answers, weights.index, method)

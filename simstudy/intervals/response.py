@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.families.family import Family, Predictors
+from simstudy.families.ordinal import Ordinal
 from simstudy.numerics.arrays import special
 from simstudy.numerics.quadrature import gauss_hermite
 
@@ -22,6 +23,8 @@ def response_limits(family: Family, at: Predictors, se: Any, trials: Any, level:
     Counts are discrete, so their limits hold more than `level`.
     """
     shares = (1 + np.reshape([-1, 1], (2, *[1] * np.ndim(at.eta))) * level) / 2
+    if isinstance(family, Ordinal):
+        return _of_categories(family, at, se, shares)
     extra = family.zero_share(at)
     arrays = np.broadcast_arrays((shares - extra) / (1 - extra), at.eta, se, trials, at.dispersion)
     share, *given = (np.ravel(array).astype(float) for array in arrays)
@@ -29,6 +32,20 @@ def response_limits(family: Family, at: Predictors, se: Any, trials: Any, level:
     wanted = np.flatnonzero((found == 0) & (share > 0) & (given[2] > 0))
     found[wanted] = _quantiles(family.ordinary, share[wanted], *(array[wanted] for array in given))
     return found.reshape(arrays[0].shape)
+
+
+def _of_categories(family: Ordinal, at: Predictors, se: Any, shares: NDArray) -> NDArray:
+    """Evenly spaced nodes follow the inverse link however narrow it is beside `se`."""
+    nodes = np.linspace(-5, 5, 81)
+    weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+    passed = np.zeros(np.broadcast_shapes(shares.shape, at.eta.shape), int)
+    for threshold in at.thresholds:
+        gaps = threshold - at.eta
+        below = sum(
+            w * family.link.inverse(gaps + z * se) for z, w in zip(nodes, weights, strict=True)
+        )
+        passed += below < shares
+    return np.where(np.isfinite(at.eta + se), np.take(family.scores, passed), np.nan)
 
 
 def _on_link_scale(

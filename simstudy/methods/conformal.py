@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.data.design import Design
-from simstudy.families.family import Family, Support
+from simstudy.families.family import Family
 from simstudy.intervals import cross_conformal
 from simstudy.methods.analysis import Analysis
 from simstudy.methods.method import Answers, InCheck, Method
@@ -36,14 +36,14 @@ class _Fitted(NamedTuple):
 
 def _stabilised(family: Family, share: NDArray) -> NDArray:
     """A response for one trial, on a scale where errors are roughly symmetric."""
-    if family.support is Support.REAL:
+    if family.support.limits[0] < 0:
         return share
     return np.arcsin(np.sqrt(share)) if family.support.limits[1] == 1 else np.sqrt(share)
 
 
 def _restored(family: Family, value: NDArray) -> NDArray:
-    if family.support is Support.REAL:
-        return value
+    if family.support.limits[0] < 0:
+        return np.clip(value, *family.limits)
     if family.support.limits[1] == 1:
         return np.sin(np.clip(value, 0, np.pi / 2)) ** 2
     return np.maximum(value, 0) ** 2
@@ -52,7 +52,7 @@ def _restored(family: Family, value: NDArray) -> NDArray:
 def _centre_and_sd(family: Family, forecast: Forecast) -> tuple[NDArray, NDArray]:
     """On the stabilised scale."""
     mean, variance, _ = forecast
-    if family.support is not Support.REAL:
+    if family.support.limits[0] == 0:
         spread = mean * (1 - mean) if family.support.limits[1] == 1 else mean
         variance = variance / (4 * np.maximum(spread, 1e-300))
     return _stabilised(family, mean), np.sqrt(np.maximum(variance, 1e-300))

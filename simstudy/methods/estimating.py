@@ -184,7 +184,10 @@ def along_tangent(analysis: Analysis, tangent: Tangent) -> AsContrast:
     With one data set, the tangent may have a row for each of several functions.
     """
     model, estimates = analysis.model, analysis.estimates
-    p = estimates.coef.shape[1]
+    if not (p := estimates.coef.shape[1]):
+        raise SimstudyError(
+            "A population's mean is tested as a coefficient is, and this model has no coefficient."
+        )
     gradient = tangent.gradient + np.zeros((len(tangent.value), 1))
     weights, others, apart = gradient[:, :p], gradient[:, None, p:], np.zeros(len(gradient))
     if others.any() and isinstance(model, ParameterCovariance):

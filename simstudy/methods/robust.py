@@ -42,6 +42,8 @@ def why_not_by_cluster(model: Model) -> str | None:
         return "it is for linear and generalised linear models, and not for a curve."
     if further := [name for name in model.design.further if name != "dispersion"]:
         return f"it takes a model with one predictor for the mean, and none for the {further[0]}."
+    if model.family.n_thresholds:
+        return "it takes a model with one predictor for the mean, and no thresholds."
     return why_no_clusters(one_table(model.design))
 
 

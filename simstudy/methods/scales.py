@@ -64,8 +64,8 @@ def _at(limits: Limits, place: slice | NDArray) -> Any:
 
 def _of_mean(analysis: Analysis, limits: Limits, place: slice | NDArray) -> Interval:
     family, at, own = analysis.model.family, _at(limits, place), at_place(limits.for_mean, place)
-    estimate, lower, upper = (family.mean(at.with_eta(eta)) for eta in own[:3])
-    se = None if own.se is None else own.se * family.mean_slope(at.with_eta(own.estimate))
+    (estimate, slope), (lower, _), (upper, _) = (family.from_equivalent(at, x) for x in own[:3])
+    se = None if own.se is None else own.se * slope
     return Interval(estimate, lower, upper, se)
 
 
@@ -73,11 +73,13 @@ def _of_response(
     analysis: Analysis, limits: Limits, place: slice | NDArray, level: float
 ) -> Interval:
     """It takes the interval for eta as that of a normal distribution."""
-    model, at, link = analysis.model, _at(limits, place), at_place(limits.link, place)
+    model, at = analysis.model, _at(limits, place)
+    # Eta without its intercept has errors that the thresholds' errors cancel.
+    link = at_place(limits.for_mean if model.family.absorbs_intercept else limits.link, place)
     trials = analysis.rows.trials[..., place]
     centre, se = (link.lower + link.upper) / 2, (link.upper - link.lower) / (2 * two_sided_z(level))
     wanted = level if limits.response_level is None else limits.response_level
     wanted = np.broadcast_to(wanted, limits.link.estimate.shape)[:, place]
     lower, upper = response_limits(model.family, at.with_eta(centre), se, trials, wanted)
-    mean = model.family.mean(at.with_eta(limits.for_mean.estimate[:, place]))
+    mean = model.family.from_equivalent(at, limits.for_mean.estimate[:, place])[0]
     return Interval(trials * mean, lower, upper)

@@ -54,7 +54,9 @@ def df_between_within(analysis: Analysis, matrix: NDArray) -> NDArray:
     factors = design.strata
     if design.cluster and not factors:
         factors = [(design.cluster.codes, [])]
-    return between_within_df(matrix, design.X, weights, factors) + np.zeros((len(model), 1))
+    x = design.spanned
+    matrix = np.pad(matrix, [(0, 0), (0, 0), (0, x.shape[-1] - matrix.shape[-1])])
+    return between_within_df(matrix, x, weights, factors) + np.zeros((len(model), 1))
 
 
 def _between_within(analysis: Analysis, level: float) -> Answers:

@@ -191,12 +191,12 @@ class Forecasts(Model[Kernel]):
         model = self.on(replace(rows, trials=np.maximum(rows.trials, 1)))
         at = model.predictors(parameters, effects)
         of_new_levels = np.zeros(at.eta.shape)
-        for term, root in zip(model.arrays.terms, parameters.roots, strict=True):
+        terms = model.arrays.along(self.family.equivalent_slopes(at)).terms
+        for term, root in zip(terms, parameters.roots, strict=True):
             of_new_levels += (term.codes < 0) * ((term.z @ root) ** 2).sum(-1)
         noise = model.variance(at) / model.design.trials**2
-        return Forecast(
-            self.family.mean(at), noise + self.family.mean_slope(at) ** 2 * of_new_levels
-        )
+        mean, slope = self.family.from_equivalent(at, at.eta)
+        return Forecast(mean, noise + slope**2 * of_new_levels)
 
     def own_forecast(
         self, parameters: Parameters, effects: Effects, situation: Situation

@@ -54,6 +54,16 @@ class Arrays:
     def n_rows(self) -> int:
         return self.x.shape[-2]
 
+    def along(self, slopes: Mapping[str, NDArray | float]) -> Self:
+        """Rows whose eta moves as a weighted sum of the predictors does, but for the further
+        coefficients. Each weight is [sets, rows] or a number, and by default 0."""
+        terms = []
+        for term in self.terms:
+            slope = np.asarray(slopes.get(term.predictor, 0.0))[..., None]
+            terms.append(replace(term, z=term.z * slope, predictor="eta"))
+        x = self.x * np.asarray(slopes.get("eta", 0.0))[..., None]
+        return replace(self, x=x, terms=tuple(terms), offset=0.0)
+
     def of_sets(self, which: int | slice | NDArray) -> Self:
         """Some of its data sets, or with a whole number one of them."""
 
@@ -89,7 +99,7 @@ class Parameters(NamedTuple):
     coef: NDArray  # [p]
     roots: tuple[NDArray, ...]  # for each term, any R [q, q] with Sigma = R R'
     dispersion: NDArray | float = 0.0  # as in `Predictors`; with a formula, a typical row's
-    further: Mapping[str, NDArray] = {}  # the coefficients of `Design.further`
+    further: Mapping[str, NDArray] = {}  # the coefficients of `Design.further`, or thresholds
     series: SeriesCovariance | None = None
 
     @property
@@ -108,17 +118,28 @@ def predictors(rows: Arrays, parameters: Parameters, effects: Effects | None = N
     """Without `effects`, at effects of zero."""
     values = {"dispersion": np.asarray(parameters.dispersion)[..., None]}
     for name, own in rows.further.items():
-        linear = own.offset + times(own.X, parameters.further[name])
+        linear = _plus_effects(
+            own.offset + times(own.X, parameters.further[name]), name, rows, effects
+        )
         values[name] = rows.family.further_value(name, linear)
-    return Predictors(linear_predictor(rows, parameters.coef, effects), **values)
+    at = Predictors(linear_predictor(rows, parameters.coef, effects), **values)
+    if not rows.family.n_thresholds:
+        return at
+    thresholds = np.moveaxis(parameters.further["thresholds"], -1, 0)
+    return at._replace(thresholds=tuple(thresholds[..., None]))
 
 
 def linear_predictor(rows: Arrays, coef: NDArray, effects: Effects | None) -> NDArray:
+    return _plus_effects(rows.offset + times(rows.x, coef), "eta", rows, effects)
+
+
+def _plus_effects(eta: NDArray, predictor: str, rows: Arrays, effects: Effects | None) -> NDArray:
     """A level with a negative code has no effect."""
-    eta = rows.offset + times(rows.x, coef)
     if effects is None:
         return eta
     for term, effect in zip(rows.terms, effects, strict=True):
+        if term.predictor != predictor:
+            continue
         z = term.z * (term.codes >= 0)[..., None]
         for k in range(term.width):
             eta = eta + z[..., k] * by_row(effect[..., k], term.codes)

@@ -59,6 +59,11 @@ def kind_of(formula: Formula, family: Family) -> type[Model]:
         return SerialModel if formula.random or formula.further else RepeatedMeasuresModel
     if family.known_variances:
         return _of_known_variances(formula)
+    if formula.working and family.absorbs_intercept:
+        raise SimstudyError(
+            f"A GEE cannot take the family {family.name}. In place of cluster, give the formula a "
+            "random effect such as (1 | clinic)."
+        )
     if formula.working:
         return GeeModel
     if family.linear and formula.further:
@@ -67,6 +72,6 @@ def kind_of(formula: Formula, family: Family) -> type[Model]:
         return LinearMixedModel if formula.random else LinearModel
     if family.pools and not formula.further and [term.terms for term in formula.random] == [((),)]:
         return InterceptModel
-    if formula.random or formula.further:
+    if formula.random or formula.further or family.absorbs_intercept:
         return GeneralizedMixedModel
     return PlainModel

@@ -163,7 +163,8 @@ class Model(ABC, Generic[Kernel]):
     def pieces(self, count: int, extra_rows: int = 0) -> list[NDArray]:
         """The numbers up to `count`, in runs of as many data sets as may be copied at once."""
         size = max(
-            _NUMBERS_AT_ONCE // (self.design.n_rows + extra_rows) // len(self.design.names), 1
+            _NUMBERS_AT_ONCE // (self.design.n_rows + extra_rows) // self.design.spanned.shape[-1],
+            1,
         )
         return np.split(np.arange(count), range(size, count, size))
 
@@ -227,7 +228,7 @@ class Model(ABC, Generic[Kernel]):
         design = self.design
         further = sum(len(own.names) for own in design.further.values())
         variances = sum(x.pattern.size for x in design.random) + bool(design.one_dispersion)
-        return len(design.names) + further + variances
+        return len(design.names) + further + variances + self.family.n_thresholds
 
     @abstractmethod
     def parameters(self, estimates: Estimates[Kernel]) -> Parameters: ...
@@ -252,7 +253,7 @@ class Model(ABC, Generic[Kernel]):
         first = np.unique(own.group.codes, return_index=True)[1]
         rows = self.design.take(first.repeat(q)).with_arrays(lambda array, _: 0 * array)
         random = list(rows.random)
-        random[term] = replace(random[term], Z=np.tile(np.eye(q), (levels, 1)))
+        random[term] = replace(random[term], Z=np.tile(np.eye(q), (levels, 1)), predictor="eta")
         found = self.predict(estimates, replace(rows, random=tuple(random), weights=None))
         se = np.sqrt(np.maximum(found.mse, 0))
         return found.at.eta.reshape(-1, levels, q), se.reshape(-1, levels, q)

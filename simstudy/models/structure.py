@@ -37,6 +37,7 @@ class Term:
     codes: Any  # [rows]
     n_levels: int = field(metadata={"static": True})
     structure: str = field(default="us", metadata={"static": True})
+    predictor: str = field(default="eta", metadata={"static": True})
 
     @property
     def pattern(self) -> Pattern:
@@ -84,7 +85,7 @@ def random_part(terms: tuple[Term, ...], effects: list[Array]) -> Float[Array, "
 def term_of(effect: "RandomEffect") -> Term:
     known = effect.group.n_known
     codes = np.where(effect.group.codes < known, effect.group.codes, -1)
-    return Term(effect.Z, codes, known, effect.structure)
+    return Term(effect.Z, codes, known, effect.structure, effect.predictor)
 
 
 def parent_codes(inner: Term, outer: Term) -> np.ndarray:

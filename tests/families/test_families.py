@@ -26,7 +26,7 @@ REFERENCES = {
 }
 EVERY = [(name, link.name) for name, kind in FAMILIES.items() for link in kind.links]
 # Each compiles a sampler, so a family's further links are tried on one family alone.
-DISTINCT = [(name, kind.links[0].name) for name, kind in FAMILIES.items()] + [
+DISTINCT = [(name, FAMILIES[name].links[0].name) for name in REFERENCES] + [
     ("binomial", link.name) for link in FAMILIES["binomial"].links[1:]
 ]
 

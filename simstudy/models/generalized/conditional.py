@@ -12,8 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from simstudy.families.family import Expansion, Family, Predictors
+from simstudy.families.ordinal import Ordinal
+from simstudy.families.zeros import WithZeros
 from simstudy.models.generalized.elimination import Eliminated, eliminate, solve
 from simstudy.models.generalized.layout import Effects, Groups, Shape
+from simstudy.models.generalized.thresholds import Cuts
 
 _MOST_STEPS = 60
 _TOLERANCE = 1e-16  # on the Newton decrement, for each effect
@@ -38,6 +41,7 @@ class Data(NamedTuple):
     further: dict[str, Further]  # in the order of their names, as JAX keeps them
     origin: Any  # the coefficients at the point 0
     unit: Any  # of the coefficients and of theta
+    cuts: Cuts | None = None
 
 
 class Natural(NamedTuple):
@@ -59,7 +63,7 @@ def dispersion_at(family: Family, coordinate: Any, xp: Any) -> Any:
 
 
 def natural(family: Family, shape: Shape, data: Data, point: Array) -> Natural:
-    """A point is the coefficients, arcsinh(theta), any dispersion, and further coefficients."""
+    """A point is the coefficients, arcsinh(theta), any dispersion, and further coordinates."""
     p, k = len(data.x), n_theta(shape)
     fixed = data.offset + combine(data.x, data.origin + data.unit * point[:p])
     lambdas = _lambdas(shape, jnp.sinh(point[p : p + k]), data.unit)
@@ -71,6 +75,12 @@ def natural(family: Family, shape: Shape, data: Data, point: Array) -> Natural:
         linear = offset + combine(x, point[start : start + len(x)])
         further[name] = family.further_value(name, linear)
         start += len(x)
+    if isinstance(family, Ordinal) and data.cuts is not None:
+        cuts = data.cuts.ends + (data.cuts.of_gaps * jnp.exp(point[start:])).sum(1)
+        below, above = family.neighbours(data.y, list(cuts))
+        # A row that is left out may be in an empty category.
+        further["below"] = jnp.where(data.weights > 0, below, -1)
+        further["above"] = jnp.where(data.weights > 0, above, 1)
     return Natural(fixed, lambdas, further)
 
 
@@ -134,8 +144,31 @@ class Conditional:
     def rows_at(self, eta: Array, **changed: Array) -> Expansion:
         """`changed` has further predictors that differ from the model's."""
         data, at = self.data, Predictors(eta, **self.at.further | changed)
-        unweighted = self.family.expansion(data.y, at, data.trials)
+        if self.groups.shape.copies == 1:
+            unweighted = self.family.expansion(data.y, at, data.trials)
+        else:
+            unweighted = self._of_copies(at)
         return Expansion(*(data.weights * each for each in unweighted))
+
+    def _of_copies(self, at: Predictors) -> Expansion:
+        """See `layout.py`. The third copy carries the cross derivative, and nothing else."""
+        assert isinstance(self.family, WithZeros)
+        copies = self.groups.shape.copies
+        effects = jnp.split(at.eta, copies)[1]
+        y, trials, at = jax.tree.map(
+            lambda rows: rows[: len(effects)] if jnp.ndim(rows) == 3 else rows,
+            (self.data.y, self.data.trials, at),
+        )
+        at = at._replace(zeros=at.zeros + effects)
+        own, zeros = self.family.expansion(y, at, trials), self.family.in_zeros(y, at, trials)
+        nothing = jnp.zeros_like(effects)
+        return Expansion(
+            jnp.concatenate([own.value, nothing, nothing][:copies]),
+            jnp.concatenate([own.first, zeros.first, nothing][:copies]),
+            jnp.concatenate(
+                [own.second - zeros.cross, zeros.second - zeros.cross, zeros.cross][:copies]
+            ),
+        )
 
     def transposed(self, rows: Array) -> Effects:
         """A' rows."""
@@ -172,7 +205,7 @@ class _Ascent(NamedTuple):
 
 def find_mode(model: Conditional, start: Effects) -> Mode:
     """Newton's method. A step that does not help is cut back, and an ended lane stands still."""
-    concave = model.family.pools
+    concave = model.family.concave
     tolerance = _TOLERANCE * sum(u.shape[0] * u.shape[1] for u in start)
 
     def ascend(state: _Ascent) -> _Ascent:

@@ -11,10 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.families.family import Dispersion, Family, Predictors
+from simstudy.families.ordinal import Ordinal
 from simstudy.models import structure
 from simstudy.models.arrays import Arrays, Parameters, times
 from simstudy.models.generalized.conditional import Data, Further, dispersion_at, n_theta
 from simstudy.models.generalized.layout import Layout
+from simstudy.models.generalized.thresholds import Cuts, start_for
 from simstudy.numerics.patterns import Pattern
 from simstudy.numerics.whitening import whiteners
 
@@ -32,6 +34,12 @@ class Coordinates(NamedTuple):
     origin: NDArray
     unit: NDArray
     typical: Further | None = None  # the mean row of a formula for the dispersion
+    cuts: Cuts | None = None
+
+    @property
+    def to_coef(self) -> NDArray:
+        """`x`, without the row for the intercept that any thresholds stand for."""
+        return self.x if self.cuts is None else self.x[:, :-1]
 
     def one_dispersion(self, family: Family) -> Dispersion | None:
         return None if "dispersion" in self.further else family.dispersion
@@ -60,11 +68,15 @@ class Coordinates(NamedTuple):
             dispersion = family.further_value("dispersion", linear)
         elif family.dispersed:
             dispersion = dispersion_at(family, spread[..., 0], np)
+        coef = (self.x @ (self.origin + self.unit[:, None] * coef)[..., None])[..., 0]
+        further = {x: (self.further[x] @ own[..., None])[..., 0] for x, own in further.items()}
+        if self.cuts is not None:
+            coef, further["thresholds"] = coef[..., :-1], self.cuts.thresholds(coef[..., -1], rest)
         return Parameters(
-            (self.x @ (self.origin + self.unit[:, None] * coef)[..., None])[..., 0],
+            coef,
             tuple(map(np.matmul, self.z, self.lambdas(family, layout, point))),
             dispersion,
-            {name: (self.further[name] @ own[..., None])[..., 0] for name, own in further.items()},
+            further,
         )
 
     def point(self, family: Family, layout: Layout, parameters: Parameters) -> NDArray:
@@ -76,8 +88,11 @@ class Coordinates(NamedTuple):
                 np.where(usable[:, None, None], whitener, np.eye(whitener.shape[-1])), columns
             )
 
-        unit = self.unit[:, None]
-        found = [(whitened(self.x, parameters.coef[..., None])[..., 0] - self.origin) / unit]
+        unit, coef, log_gaps = self.unit[:, None], parameters.coef, parameters.coef[:, :0]
+        if self.cuts is not None:
+            intercept, log_gaps = self.cuts.coordinates(parameters.further["thresholds"])
+            coef = np.column_stack([coef, intercept])
+        found = [(whitened(self.x, coef[..., None])[..., 0] - self.origin) / unit]
         for place in layout.order:
             lower = np.linalg.qr(whitened(self.z[place], parameters.roots[place]).mT, mode="r").mT
             found.append(np.arcsinh(lower[:, *np.tril_indices(lower.shape[-1])] / unit))
@@ -86,7 +101,7 @@ class Coordinates(NamedTuple):
             found.append(np.arcsinh(root) if known.may_vanish else np.log(root))
         for name, whitener in self.further.items():
             found.append(whitened(whitener, parameters.further[name][..., None])[..., 0])
-        return np.hstack(found)
+        return np.hstack([*found, log_gaps])
 
 
 class Prepared(NamedTuple):
@@ -127,18 +142,28 @@ def prepare(model: Arrays, layout: Layout, y: NDArray) -> Prepared:
         columns = alike.shared(np.where(used[..., None], matrix, 0.0).mT).mT @ white
         return np.broadcast_to(white, (sets, *white.shape[1:])), columns
 
-    def tiled(*matrices: NDArray) -> NDArray:
-        n = max(map(len, matrices))
-        joined = np.concatenate([np.broadcast_to(m, (n, *m.shape[1:])) for m in matrices], axis=2)
-        return layout.tiled(joined.swapaxes(1, 2))
+    def tiled(matrix: NDArray) -> NDArray:
+        return layout.tiled(matrix.swapaxes(1, 2))
+
+    def bundled(bundle: list[int]) -> NDArray:
+        parts = [layout.in_copies(tiled(terms[k][1]), model.terms[k].predictor) for k in bundle]
+        parts = parts or [np.zeros((1, 1, *layout.source.shape))]
+        n = max(map(len, parts))
+        return np.concatenate([np.broadcast_to(each, (n, *each.shape[1:])) for each in parts], 1)
 
     def mean_row(matrix: NDArray) -> NDArray:
         return (counts[:, None] @ matrix)[:, 0] / np.maximum(counts.sum(1), 1)[:, None]
 
-    (white_x, x), terms = whitened(model.x), [whitened(x.z, x.pattern) for x in model.terms]
-    ordinary = weights * ~family.ordinary.refuses(y) if "zeros" in model.further else weights
-    origin, unit, dispersion = _without_effects(family.ordinary, x, y, offset, trials, ordinary)
-    white_further, further, further_start, typical = {}, {}, [], None
+    white_x, x = whitened(family.with_intercept(model.x))
+    terms = [whitened(term.z, term.pattern) for term in model.terms]
+    white_further, further, further_start, typical, cuts = {}, {}, [], None, None
+    if isinstance(family, Ordinal):
+        cuts, log_gaps, wanted = start_for(family, y, weights)
+        origin, unit = mean_row(x * (wanted - offset)[..., None]), np.ones(sets)
+        further_start.append(log_gaps)
+    else:
+        ordinary = weights * ~family.ordinary.refuses(y) if "zeros" in model.further else weights
+        origin, unit, dispersion = _without_effects(family.ordinary, x, y, offset, trials, ordinary)
     for name, own in sorted(model.further.items()):
         white_further[name], columns = whitened(own.X)
         further[name] = Further(tiled(columns), layout.tiled(np.atleast_2d(own.offset)))
@@ -149,17 +174,17 @@ def prepare(model: Arrays, layout: Layout, y: NDArray) -> Prepared:
             typical = Further(row, np.zeros(sets) + mean_row(own_offset[..., None])[:, 0])
         # The same in every row, as nearly as the columns allow.
         further_start.append(mean_row(columns * (level - own_offset)[..., None]))
-    nothing = [np.zeros((1, y.shape[1], 1))]
     data = Data(
         layout.tiled(y, _HARMLESS_RESPONSE),
-        tiled(x),
-        tuple(tiled(*([terms[k][1] for k in bundle] or nothing)) for bundle in layout.bundles),
-        layout.tiled(offset),
+        layout.in_copies(tiled(x), "eta"),
+        tuple(map(bundled, layout.bundles)),
+        layout.in_copies(layout.tiled(offset), "eta"),
         layout.tiled(trials, 1.0),
         layout.tiled(weights),
         further,
         origin,
         unit,
+        cuts,
     )
     angles = structure.first_angles(layout.shape.patterns)
     theta = np.where(angles > 0, angles, 0.5 * structure.on_diagonal(layout.shape.patterns))
@@ -174,7 +199,7 @@ def prepare(model: Arrays, layout: Layout, y: NDArray) -> Prepared:
     return Prepared(
         data,
         Coordinates(
-            white_x, tuple(white for white, _ in terms), white_further, origin, unit, typical
+            white_x, tuple(white for white, _ in terms), white_further, origin, unit, typical, cuts
         ),
         np.concatenate(start, axis=1),
         constant,

@@ -74,7 +74,7 @@ CAUSES = {
     Cause.SEPARATION: (
         Status.NOT_CONVERGED,
         "A coefficient is infinite (separation): the covariates pick out rows whose responses are "
-        "all zero, or all successes.",
+        "all zero, all successes, or all at one end of their range.",
     ),
     Cause.NO_MAXIMUM: (Status.NOT_CONVERGED, "The search found no maximum of the likelihood."),
     Cause.ALIASED: (Status.ERROR, UNDETERMINED),
@@ -184,11 +184,14 @@ def _result(model: Arrays, layout: Layout, prepared: Prepared, search: Ended) ->
     hessian = _symmetric(search.hessian)
     if model.held:
         hessian[:, 0, 0] = 1
+    coef, theta, spread, rest = coordinates.parts(family, layout, np.arange(hessian.shape[1]))
+    further, location = coordinates.of_further(rest), coef
+    if coordinates.cuts is not None:
+        hessian[:, rest, rest] += coordinates.cuts.idle
+        location = np.concatenate([coef, rest])
     curvatures, directions = np.linalg.eigh(hessian)
     root = directions * np.where(curvatures > FLAT, curvatures, np.inf)[:, None] ** -0.5
 
-    coef, theta, spread, rest = coordinates.parts(family, layout, np.arange(hessian.shape[1]))
-    further = coordinates.of_further(rest)
     if family.dispersion is not None and not family.dispersion.may_vanish:
         spread = spread[:0]
     # A search ends beside zero, not on it.
@@ -211,8 +214,8 @@ def _result(model: Arrays, layout: Layout, prepared: Prepared, search: Ended) ->
     causes = {
         Cause.ALIASED: ~prepared.determined,
         Cause.INVALID: ~np.isfinite(search.value + prepared.constant),
-        Cause.SEPARATION: flat(coef) & family.discrete & hessian.any((1, 2)),
-        Cause.NO_MAXIMUM: ~converged | flat(coef),
+        Cause.SEPARATION: flat(location) & family.discrete & hessian.any((1, 2)),
+        Cause.NO_MAXIMUM: ~converged | flat(location),
         Cause.SINGULAR: singular,
         Cause.NO_DISPERSION: vanished[:, spread].any(1),
         Cause.NO_DISPERSION_IN_PART: flat(further.get("dispersion", rest[:0])),
@@ -249,7 +252,7 @@ def _in_users_units(
     covariance: CoefficientCovariance, coordinates: Coordinates, variance_root: NDArray
 ) -> CoefficientCovariance:
     """With slopes along the columns of a root of the variance parameters' covariance."""
-    change = coordinates.x * coordinates.unit[:, None, None]
+    change = coordinates.to_coef * coordinates.unit[:, None, None]
     slopes = np.einsum("skij,skr->srij", covariance.slopes, variance_root)
     return CoefficientCovariance(
         change @ covariance.value @ change.mT, change[:, None] @ slopes @ change[:, None].mT

@@ -15,6 +15,7 @@ from simstudy.families.family import Family
 from simstudy.models.generalized.conditional import Conditional, Data, find_mode, inner, natural
 from simstudy.models.generalized.elimination import at_own_effects, covariances, solve
 from simstudy.models.generalized.layout import Codes, Effects, Groups, Shape
+from simstudy.models.generalized.likelihood import rows_at_mode
 from simstudy.numerics import linalg
 from simstudy.numerics.compile.kernel import compiled
 from simstudy.numerics.lanes import from_lanes, guarded_inverse, to_lanes
@@ -48,8 +49,7 @@ def _step(
     at = natural(family, groups.shape, data, jnp.concatenate([coef, rest]))
     model = Conditional(family, groups, data, at)
     mode = find_mode(model, u)
-    eta = model.eta(mode.u)
-    rows, slopes = jax.jvp(model.rows_at, (eta,), (jnp.ones_like(eta),))
+    rows = rows_at_mode(model, mode)
     inverse, x = covariances(groups, mode.eliminated), data.unit * data.x
 
     def effects_for(of_rows: Array) -> Effects:
@@ -60,7 +60,7 @@ def _step(
     information = jnp.einsum("idtl,jdtl->ijl", -rows.second * x, total)
     information += precision * linalg.identity_like(information)
     covariance = guarded_inverse(information)
-    skew = slopes.second * model.along(at_own_effects(groups, inverse, model.a)) / 2
+    skew = rows.third(model.along(at_own_effects(groups, inverse, model.a))) / 2
     away = coef - centre[:, None]
     gradient = (x * rows.first + total * skew).sum((1, 2)) - precision * away
     step = linalg.matvec(covariance, gradient)
@@ -68,7 +68,7 @@ def _step(
     if not family.linear:
         step *= jnp.minimum(1, _LONGEST_STEP / jnp.abs(step).max(0))
     of_coef = (jnp.einsum("ijl,jdtl->idtl", covariance, total) * total).sum(0)
-    to_mean = linalg.matvec(covariance, (total * slopes.second * of_coef).sum((1, 2)) / 2)
+    to_mean = linalg.matvec(covariance, (total * rows.third(of_coef)).sum((1, 2)) / 2)
 
     def moved(effects: Effects, by: Array) -> Effects:
         pairs = zip(effects, u_slopes, strict=True)

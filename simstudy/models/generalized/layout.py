@@ -8,6 +8,10 @@ All sizes are padded to buckets; a padded row has weight 0, and a padded level h
 A row's columns of Z come in *bundles*: first those of all nested factors, then those of each
 crossed one. In the kernel a row's array is [..., depth, tiles, lanes], and a factor's effects are
 [width, levels, lanes].
+
+Where the zeros have random effects, a row has two predictors and a 2 by 2 curvature. It then comes
+in *copies*, along the depth: one for eta, one for the zeros' effects and, unless the curvature is
+diagonal, one for their sum. A weight for each copy gives any such curvature.
 """
 
 from typing import Any, NamedTuple
@@ -18,6 +22,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from simstudy.errors import SimstudyError
+from simstudy.families.zeros import WithZeros
 from simstudy.models.arrays import Arrays
 from simstudy.models.generalized.alike_rows import AlikeRows
 from simstudy.models.structure import MOST_CROSSINGS, Term, order_terms, parent_codes
@@ -46,6 +51,7 @@ class Shape(NamedTuple):
 
     nested: tuple[Factor, ...]
     crossed: tuple[Factor, ...]
+    copies: int = 1  # of each row
 
     @property
     def factors(self) -> tuple[Factor, ...]:
@@ -91,9 +97,11 @@ class Layout:
             Factor(tuple(model.terms[place].pattern for place in members), n)
             for members, n in zip(self.members, levels, strict=True)
         ]
-        self.shape = Shape(tuple(factors[: len(chain)]), tuple(factors[len(chain) :]))
+        copies = _copies(model)
+        self.shape = Shape(tuple(factors[: len(chain)]), tuple(factors[len(chain) :]), copies)
         self.n_rows, self.alike = model.n_rows, AlikeRows(model)
         self.source, tiles = _tiles(self.alike.shared(np.asarray(chain[0].codes)), levels[0])
+        self.source = np.tile(self.source, (copies, 1))
         parents = [
             padded(parent_codes(inner, outer), n, value=0).astype(np.int32)
             for inner, outer, n in zip(chain, chain[1:], levels, strict=False)
@@ -116,6 +124,20 @@ class Layout:
         tiles = np.take(rows, self.source, axis=-1)
         tiles[..., self.source < 0] = padding
         return tiles
+
+    def in_copies(self, tiles: NDArray, predictor: str) -> NDArray:
+        """With zeros in the copies of the rows that the predictor is no part of."""
+        if (copies := self.shape.copies) == 1:
+            return tiles
+        has = {"eta": [1, 0, 1], "zeros": [0, 1, 1]}[predictor][:copies]
+        return tiles * np.repeat(has, len(self.source) // copies)[:, None]
+
+
+def _copies(model: Arrays) -> int:
+    if all(term.predictor == "eta" for term in model.terms):
+        return 1
+    assert isinstance(model.family, WithZeros)
+    return 2 if model.family.separable else 3
 
 
 def _factors(model: Arrays) -> tuple[list[list[int]], list[list[int]]]:

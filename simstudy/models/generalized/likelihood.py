@@ -10,6 +10,7 @@ observed curvature, as in glmmTMB. Either is first differentiated with u and H h
 rule then goes through H, and through the mode by du = H^-1 d(score).
 """
 
+from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple
 
@@ -37,13 +38,16 @@ _NEGLIGIBLE_WEIGHT = 1e-14  # of a node in the corner of a product rule
 
 
 class Rows(NamedTuple):
-    """Each row's log-likelihood at the mode, with three derivatives in eta."""
+    """Each row's log-likelihood at the mode, with its derivatives in eta.
+
+    third: for any v, the gradient of v' `second`.
+    """
 
     eta: Array
     value: Array
     first: Array
     second: Array
-    third: Array
+    third: Callable[[Array], Array]
 
 
 class Partial(NamedTuple):
@@ -77,8 +81,11 @@ def objective(
 
 def rows_at_mode(model: Conditional, mode: Mode) -> Rows:
     eta = model.eta(mode.u)
+    if model.groups.shape.copies == 3:  # one copy's weight then moves with the others' predictors
+        rows, pull_back = jax.vjp(model.rows_at, eta)
+        return Rows(eta, *rows, lambda v: pull_back(Expansion(0 * eta, 0 * eta, v))[0])
     rows, slopes = jax.jvp(model.rows_at, (eta,), (jnp.ones_like(eta),))
-    return Rows(eta, *rows, slopes.second)
+    return Rows(eta, *rows, lambda v: slopes.second * v)
 
 
 def laplace(model: Conditional, mode: Mode, rows: Rows, curvature: list[Array]) -> Partial:
@@ -92,7 +99,7 @@ def total_derivatives(
 ) -> Natural:
     """The chain rule. `leverage` is twice the derivative in each row's W."""
     u, in_weight = model.at_rows(mode.u), leverage / 2
-    in_eta = -rows.third * in_weight
+    in_eta = -rows.third(in_weight)
     in_u = model.transposed(in_eta)
     if partial.u is not None:
         in_u = tuple(map(jnp.add, in_u, partial.u))

@@ -82,6 +82,11 @@ class GeneralizedModel(Constrained[GeneralFit], ParameterCovariance[GeneralFit])
                     f"Each level of '{name}' has one 0/1 response, so the variance between them "
                     "cannot be estimated."
                 )
+            if self.family.n_thresholds and np.bincount(group.codes, design.weights).max() <= 1:
+                raise SimstudyError(
+                    f"Each level of '{name}' has one rating, so the variance between them cannot "
+                    "be told from the scale of the thresholds."
+                )
         if design.random and design.binary and self.family.dispersed:
             raise SimstudyError(
                 f"With one trial a row, the {design.family} family is the binomial: use that, or "
@@ -171,7 +176,7 @@ class GeneralizedMixedModel(
     def df_range(self) -> tuple[float, NDArray]:
         """A nearly flat likelihood would give almost 0, and a variance of zero infinity."""
         observations = (self.arrays.weights * self.design.trials * self.kept).sum(-1)
-        return 1.0, np.maximum(observations - len(self.design.names), 1)[:, None]
+        return 1.0, np.maximum(observations - self.design.spanned.shape[-1], 1)[:, None]
 
     def penalised_fit(self) -> PenalisedFit:
         if self.design.random and not self.family.discrete:  # the prior is flat

@@ -4,7 +4,6 @@ The variance parameters are drawn by importance sampling, and each draw gives on
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -35,6 +34,7 @@ class Mixture(NamedTuple):
     weights: NDArray
     at: Predictors  # [draws, rows], with the mean of eta
     variance: NDArray  # of eta
+    variance_for_mean: NDArray  # of the equivalent eta
 
     @property
     def effective_size(self) -> float:
@@ -59,7 +59,7 @@ def posteriors(model: Arrays, y: NDArray, fit: GeneralFit, rows: Arrays) -> Iter
 def _from_start(
     model: Arrays, layout: Layout, prepared: Prepared, fit: GeneralFit, rows: Arrays
 ) -> Mixture:
-    family, p = model.family, model.x.shape[-1]
+    family, p = model.family, prepared.coordinates.x.shape[-1]
     lanes = min(batch_size(layout, 2), importance.DRAWS_A_ROUND)
     (centre,), precision = prior.of_coefficients(family, prepared)
     positive = _positive(
@@ -82,7 +82,7 @@ def _from_start(
         log_prior = prior.log_density(family, layout, prepared, points, one_intercept)
         return np.hstack(found) + log_prior + jacobian
 
-    guess = _first_guess(model, layout, prepared, fit, positive)
+    guess = _first_guess(layout, prepared, fit, positive)
     weights = importance.sample(log_density, *guess, _ENOUGH_DRAWS).weights
     counted = weights > 1e-3 / len(weights)
     parts = jax.tree.map(lambda *each: np.concatenate(each)[counted], *components)
@@ -101,9 +101,9 @@ def _positive(dispersion: Dispersion | None, layout: Layout, count: int) -> NDAr
 
 
 def _first_guess(
-    model: Arrays, layout: Layout, prepared: Prepared, fit: GeneralFit, positive: NDArray
+    layout: Layout, prepared: Prepared, fit: GeneralFit, positive: NDArray
 ) -> tuple[NDArray, NDArray]:
-    p = model.x.shape[-1]
+    p = prepared.coordinates.x.shape[-1]
     point = (fit.point if fit.scored[0] else prepared.start)[0, p:]
     root = fit.point_root[0, p:] if fit.scored[0] else np.zeros((len(point), 1))
     # A column of Lambda may have either sign, and the draws take the positive one.
@@ -133,7 +133,7 @@ def _components(
     points: NDArray,
     given: GivenVariances,
     rows: Arrays,
-) -> tuple[Predictors, NDArray]:
+) -> tuple[Predictors, NDArray, NDArray]:
     coordinates, p = prepared.coordinates, given.coef.shape[1]
     at = coordinates.parameters(model.family, layout, np.column_stack([given.coef, points[:, p:]]))
 
@@ -142,13 +142,19 @@ def _components(
         return [own @ root.mT for own, root in pairs]
 
     predicted = predictors(rows, at, effects(given.u))
-    slopes = linear_predictor(
-        replace(rows, offset=0.0),
-        coordinates.unit * coordinates.x[0].T[:, None],
-        effects(jax.tree.map(lambda each: -each.swapaxes(0, 1), given.u_slopes)),
-    )
-    slopes = np.broadcast_to(slopes, (p, *predicted.eta.shape)).swapaxes(0, 1)
-    a = [term.z @ root for term, root in zip(rows.terms, at.roots, strict=True)]
-    variance = (given.coef_covariance @ slopes * slopes).sum(1)
-    variance += conditional_variance(layout, given.inverse, rows, a)
-    return predicted, variance
+    effect_slopes = effects(jax.tree.map(lambda each: -each.swapaxes(0, 1), given.u_slopes))
+    coef_slopes = coordinates.unit * coordinates.to_coef[0].T[:, None]
+
+    def variance(form: Arrays, through_others: NDArray | float = 0.0) -> NDArray:
+        slopes = linear_predictor(form, coef_slopes, effect_slopes) + through_others
+        slopes = np.broadcast_to(slopes, (p, *predicted.eta.shape)).swapaxes(0, 1)
+        a = [term.z @ root for term, root in zip(form.terms, at.roots, strict=True)]
+        of_coefficients = (given.coef_covariance @ slopes * slopes).sum(1)
+        return of_coefficients + conditional_variance(layout, given.inverse, form, a)
+
+    of_eta = for_mean = variance(rows.along({"eta": 1.0}))
+    if coordinates.cuts is not None:  # the intercept moves all the thresholds
+        for_mean = variance(rows.along({"eta": 1.0}), coordinates.x[0, -1, :, None, None])
+    elif predicted.zeros is not None:
+        for_mean = variance(rows.along(model.family.equivalent_slopes(predicted)))
+    return predicted, of_eta, for_mean

@@ -26,7 +26,7 @@ def limits_of(
     below: NDArray | None,
 ) -> Limits:
     """As a block of one data set. `cause` is its fit's. The p-values test that eta is `null`."""
-    weights, at, variance = mixture
+    weights, at, variance, variance_for_mean = mixture
     unfit = np.array([cause >= Cause.ALIASED])
     too_few = np.array([mixture.effective_size < FEWEST_DRAWS]) & ~unfit
     status = np.select([unfit, too_few], [Status.ERROR, Status.NOT_CONVERGED], Status.OK)
@@ -46,8 +46,10 @@ def limits_of(
     typical = Predictors(link.estimate, dispersion)
     if at.zeros is not None:
         typical = typical._replace(zeros=Logit()(weights @ family.zero_share(at))[None])
+    if at.thresholds is not None:
+        typical = typical._replace(thresholds=tuple((weights @ x)[None] for x in at.thresholds))
     equivalent = family.equivalent_eta(typical, at)
-    for_mean = link if equivalent is at.eta else interval(equivalent, variance)
+    for_mean = link if equivalent is at.eta else interval(equivalent, variance_for_mean)
     return Limits(link, Interval(*for_mean[:4], status), typical, None, response_level)
 
 

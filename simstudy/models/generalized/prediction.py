@@ -8,7 +8,6 @@ where psi is all the parameters and d is the predictor's derivative in them, thr
 Var(eta | y) is a' H^-1 a for the row's levels that the data have, plus z' Sigma z for each new one.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -79,13 +78,19 @@ def _predict(
             strict=True,
         )
     ]
-    d = linear_predictor(replace(rows, offset=0.0), changes.coef, effect_changes)
-    a = [term.z @ root for term, root in zip(rows.terms, parameters.roots, strict=True)]
     at = predictors(rows, parameters, fit.modes)
-    variance = 0 * at.eta + conditional_variance(layout, inverse, rows, a)
-    moved = predictors(rows, _moved(parameters, changes)).with_eta(at.eta)
-    through_others = (model.family.equivalent_eta(at, moved) - at.eta) / _STEP
-    return Predicted(at, variance + (d**2).sum(0), variance + ((d + through_others) ** 2).sum(0))
+
+    def mse(form: Arrays, through_others: NDArray | float) -> NDArray:
+        d = linear_predictor(form, changes.coef, effect_changes) + through_others
+        a = [term.z @ root for term, root in zip(form.terms, parameters.roots, strict=True)]
+        return 0 * at.eta + conditional_variance(layout, inverse, form, a) + (d**2).sum(0)
+
+    of_eta = mse(rows.along({"eta": 1.0}), 0.0)
+    moved = predictors(rows, _moved(parameters, changes), fit.modes)
+    through_others = (rows.family.equivalent_eta(at, moved) - at.eta) / _STEP
+    if not through_others.any():
+        return Predicted(at, of_eta, of_eta)
+    return Predicted(at, of_eta, mse(rows.along(rows.family.equivalent_slopes(at)), through_others))
 
 
 def _moved(parameters: Parameters, changes: Parameters) -> Parameters:

@@ -142,6 +142,6 @@ def restricted_objective(
 
     partial = laplace(model, mode, rows, curvature)
     (gradient,) = pull_back(total_derivatives(model, mode, rows, partial, leverage))
-    pull = (followed * rows.third * of_effects).sum((1, 2)) / 2
+    pull = (followed * rows.third(of_effects)).sum((1, 2)) / 2
     value = jnp.where(mode.found, partial.value, jnp.nan)
     return value, gradient, AtMode(mode.u, border.covariance, pull)

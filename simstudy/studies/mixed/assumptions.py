@@ -10,6 +10,7 @@ from typing import Any
 from simstudy.analysis.words import listed
 from simstudy.data.design import INTERCEPT, Design
 from simstudy.data.structured import BETWEEN
+from simstudy.families.ordinal import Ordinal
 from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.series_truth import parted
 from simstudy.studies.mixed.simulate import Simulator
@@ -35,7 +36,8 @@ def model_text(model: ModelSpec) -> str:
     family = model.distribution
     text = model.formula
     if not family.linear:
-        text += f", with a {family.name} response and the {family.link.name} link"
+        article = "an" if family.name[0] in "aeiou" else "a"
+        text += f", with {article} {family.name} response and the {family.link.name} link"
     if model.zero_inflation:
         text += f", and extra zeros that follow {model.zero_inflation}"
     if model.hurdle:
@@ -99,6 +101,9 @@ class _Sentences:
             each = self.text(self.by_name(self.truth.zero_coef, zeros.names))
             which = "zeros" if self.simulator.model.hurdle else "extra zeros"
             yield f"Those of the {which}, on the log-odds scale, are {each}"
+        if isinstance(family := self.template.distribution, Ordinal):
+            each = self.text(self.by_name(self.truth.thresholds, family.threshold_names))
+            yield f"The thresholds between the categories, on the same scale, are {each}"
         known = self.template.distribution.dispersion
         if known and (own := self.template.further.get("dispersion")):
             each = self.text(self.by_name(self.truth.dispersion_coef, own.names))

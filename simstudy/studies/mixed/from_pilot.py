@@ -58,7 +58,7 @@ def with_pilot(fit: Fit, given: Keywords) -> Keywords:
 def _model_keywords(own: ModelSpec, fit: Fit, given: Keywords) -> Keywords:
     found = {each.name: getattr(own, each.name) for each in fields(ModelSpec)}
     if given.get("family", fit.family) != fit.family:
-        found |= dict.fromkeys(["link", "method", "variances", *FURTHER])
+        found |= dict.fromkeys(["link", "method", "variances", "categories", *FURTHER])
     if given.keys() & FURTHER:
         found |= dict.fromkeys(["method", *(ZEROS if given.keys() & ZEROS else ())])
     if "formula" in given:
@@ -136,6 +136,8 @@ def _still_meant(found: Keywords, then: Design, now: Design) -> Keywords:
         kept.pop(old.name, None)
     elif old and not now.one_dispersion:
         kept["dispersion_coef"] = {INTERCEPT: pilot.rounded(np.log(kept.pop(old.name)))}
+    if not now.distribution.n_thresholds:
+        kept.pop("thresholds", None)
     for predictor, keyword in FURTHER_COEF.items():
         known = now.further[predictor].names if predictor in now.further else ()
         if own := {x: y for x, y in kept.pop(keyword, {}).items() if x in known}:

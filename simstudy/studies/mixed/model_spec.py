@@ -2,14 +2,14 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from simstudy.data import columns
+from simstudy.data import columns, ratings
 from simstudy.data.design import Design, make_design
 from simstudy.data.expression import Name, Node, arguments_of, split_formula, variables
 from simstudy.data.formula import Formula, parse_formula, with_clusters, with_further
@@ -19,9 +19,11 @@ from simstudy.errors import SimstudyError
 from simstudy.estimands.vocabulary import Cell
 from simstudy.families import family_named, with_known_variances
 from simstudy.families.family import Family
+from simstudy.families.ordinal import Ordinal
 from simstudy.numerics.runs import Runs
 from simstudy.studies.mixed.subsets import read_subset, subset_of
 from simstudy.studies.mixed.tables import Tables
+from simstudy.studies.mixed.values import is_list, plain
 
 _Y, _TRIALS = "simulated.y", "simulated.trials"
 ZEROS = ("zero_inflation", "hurdle")
@@ -58,6 +60,10 @@ def examples(family: Family) -> np.ndarray:
     """Responses from all over the family's range."""
     if family.bounded:
         return np.array([0, 1])
+    if isinstance(family, Ordinal):
+        if not family.scores:
+            raise SimstudyError("The ordinal family needs categories here, such as [0, 1, 2, 3].")
+        return np.array(family.scores)
     tried = np.array([0, 1, 7] if family.discrete else [0.3, 0.9, 7.5, -1.5])
     return tried[~family.refuses(tried)]
 
@@ -73,16 +79,18 @@ class ModelSpec:
     cluster: str | None = field(default=None, metadata={"added": True})
     working: str | None = field(default=None, metadata={"added": True})
     subset: Cell | None = field(default=None, metadata={"added": True})
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "subset", read_subset(self.subset))
-
-    def own_rows(self, tables: Tables) -> Tables:
-        return subset_of(tables, self.subset)[0] if self.subset else tables
-
     hurdle: str | None = field(default=None, metadata={"added": True})
     dispersion: str | None = field(default=None, metadata={"added": True})
     variances: str | None = field(default=None, metadata={"added": True})
+    categories: Sequence[object] | None = field(default=None, metadata={"added": True})
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "subset", read_subset(self.subset))
+        if is_list(self.categories):  # a model is a key
+            object.__setattr__(self, "categories", tuple(plain(self.categories)))
+
+    def own_rows(self, tables: Tables) -> Tables:
+        return subset_of(tables, self.subset)[0] if self.subset else tables
 
     @property
     def weights_column(self) -> str | None:
@@ -101,6 +109,7 @@ class ModelSpec:
             self.link,
             zero_inflated=self.zero_inflation is not None,
             hurdle=self.hurdle is not None,
+            categories=self.categories,
         )
         return with_known_variances(family, self.variances, self.weights)
 
@@ -149,11 +158,21 @@ class ModelSpec:
         given = self.family, self.weights, self.link
         formula = f"{left} ~ {split_formula(self.formula)[1]}"
         named = {"cluster": self.cluster, "working": self.working, "variances": self.variances}
-        design = make_design(formula, frame, *given, **named, **self.further)
+        design = make_design(
+            formula, frame, *given, categories=self.categories, **named, **self.further
+        )
         return replace(design, first_table=int(source.sizes[0])) if len(source) > 1 else design
 
     def with_keywords(self, **changes: Any) -> "ModelSpec":
-        return replace(self, **changes)
+        changed = replace(self, **changes)
+        if "categories" in changes or family_named(changed.family).absorbs_intercept:
+            return changed
+        return replace(changed, categories=None)
+
+    def with_categories_of(self, frame: pd.DataFrame) -> "ModelSpec":
+        table = Variables(frame, Coding(), new=False)
+        family = ratings.with_categories(self.distribution, self.response, table)
+        return replace(self, categories=ratings.categories_of(family))
 
     def coded(self, template: Design, tables: Tables) -> Design:
         """With the rows of all the tables."""
@@ -200,7 +219,7 @@ class ModelSpec:
     def _with_placeholder(self, tables: Tables) -> tuple[pd.DataFrame, str]:
         """The table with a response that the family takes, and the formula's left side for it."""
         frame, family, left = self.without_response(tables.frame), self.distribution, _Y
-        frame[_Y] = np.resize(examples(family), len(frame))
+        frame[_Y] = ratings.as_column(family, np.resize(examples(family), len(frame)))
         if self.response_pair:
             trials = replace(self, weights=None).read_response(tables.frame, new=True).trials
             if np.isnan(trials).all():
@@ -235,5 +254,5 @@ class ModelSpec:
         frame = frame.copy(deep=False) if pair else self.without_response(frame)
         for node, values in filled.items():
             name = node.name if isinstance(node, Name) else str(node)
-            frame[name] = values.astype(int) if whole else values
+            frame[name] = ratings.as_column(family, values.astype(int) if whole else values)
         return frame

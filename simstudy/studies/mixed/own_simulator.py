@@ -50,6 +50,7 @@ def mixed_methods(
     zero_inflation: str | None = None,
     hurdle: str | None = None,
     dispersion: str | None = None,
+    categories: Sequence[object] | None = None,
     cluster: str | None = None,
     working: str | None = None,
     subset: Mapping[str, object] | None = None,
@@ -79,6 +80,7 @@ def mixed_methods(
         hurdle=hurdle,
         dispersion=dispersion,
         variances=variances,
+        categories=categories,
     )
     asked = () if estimands is None else read_estimands(estimands)
     kind = kind_of(model.parsed, model.distribution)
@@ -134,6 +136,8 @@ def _answer(
         held, shared = data, {}
         _latest[:] = [(held, shared)]
     asked = settings.get("estimands", ())
+    if model.distribution.absorbs_intercept and model.categories is None:
+        model = model.with_categories_of(_tables(data).frame)
     if (model, asked) not in shared:
         found = _blocks(data, model, truth)
         shared[model, asked] = [(sets, _with_estimands(x, asked, truth)) for sets, x in found]
@@ -182,15 +186,19 @@ def _require_served(block: Replicates, method: str) -> None:
         require_served(method, targets[0].estimand, served[targets[0].name])
 
 
-def _blocks(
-    data: Sequence[Any], model: ModelSpec, truth: Mapping[str, Any]
-) -> list[tuple[np.ndarray, Replicates]]:
+def _tables(data: Sequence[Any]) -> Tables:
     if not isinstance(data[0], pd.DataFrame | Mapping):
         raise SimstudyError(
             "The simulator's data must be a DataFrame or a mapping of columns, not "
             f"{type(data[0]).__name__}."
         )
-    tables = Tables.of(data)
+    return Tables.of(data)
+
+
+def _blocks(
+    data: Sequence[Any], model: ModelSpec, truth: Mapping[str, Any]
+) -> list[tuple[np.ndarray, Replicates]]:
+    tables = _tables(data)
     sample = tables.take(np.zeros(1, int))
     first = model.template(sample)
     for remark in first.remarks:

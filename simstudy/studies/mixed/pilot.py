@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from simstudy.data import structured
+from simstudy.data import ratings, structured
 from simstudy.data.design import Design, Repeated
 from simstudy.errors import SimstudyError
 from simstudy.fitting.result import Fit
@@ -49,6 +49,7 @@ def model_of(fit: Fit) -> ModelSpec:
     if not fit.design.nonlinear:
         names = ("link", "weights", "variances", "cluster", "working", *FURTHER)
         own = {name: given[name] for name in names}
+        own["categories"] = ratings.categories_of(fit.design.distribution)
         return ModelSpec(fit.formula, fit.family, method=fit.method, **own)
     # Its kernels take long to import.
     from simstudy.studies.mixed.curve_spec import CurveSpec, errors_to_fit
@@ -80,6 +81,8 @@ def estimates(fit: Fit) -> dict[str, Any]:
     for name in ("coef", *FURTHER_COEF.values()):
         if (values := getattr(fit, name)) is not None:
             found[name] = dict(zip(values.index, rounded(values.to_numpy()), strict=True))
+    if "thresholds" in parameters.further:
+        found["thresholds"] = rounded(parameters.further["thresholds"])
     for name in OF_CURVES.keys() & parameters.further.keys():
         value = float(parameters.further[name])  # over a short unit of time it is near 1
         found[name] = 1 - rounded(1 - value) if value > 0.5 else rounded(value)

@@ -10,7 +10,8 @@ from simstudy.studies.mixed.model_spec import FURTHER
 from simstudy.studies.mixed.study import mixed_study
 from simstudy.study import Study
 
-_OF_FIT = ("family", "method", "link", "weights", "variances", "cluster", "working", *FURTHER)
+_OF_FIT = ("family", "method", "link", "weights", "variances", "cluster", "working", "categories")
+_OF_FIT += FURTHER
 
 
 def from_file(keys: Mapping[str, Any], file: Path) -> Study:

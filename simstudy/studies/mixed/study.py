@@ -31,7 +31,12 @@ from simstudy.studies.mixed.outline import outline
 from simstudy.studies.mixed.replicates import Replicates, Truths
 from simstudy.studies.mixed.simulate import Simulator
 from simstudy.studies.mixed.tables import PerSet
-from simstudy.studies.mixed.truth import OF_CURVES, TrueValues, with_free_coefficients
+from simstudy.studies.mixed.truth import (
+    OF_CURVES,
+    TrueValues,
+    usual_categories,
+    with_free_coefficients,
+)
 from simstudy.studies.mixed.validation import problems_of
 from simstudy.studies.mixed.values import Values, first_values, plain
 from simstudy.study import Batched, ForPlans, Parameter, Settings, Study, Wording
@@ -41,7 +46,7 @@ log = logging.getLogger("simstudy")
 _OF_MODEL = tuple(each.name for each in fields(ModelSpec))
 _DISPERSIONS = tuple(dict.fromkeys(x.dispersion.name for x in FAMILIES.values() if x.dispersion))
 _OF_TRUTH = ("coef", "sd", "corr", "icc", "zero_coef", "dispersion_coef", "effects", "errors")
-_OF_TRUTH += tuple(OF_CURVES)
+_OF_TRUTH += ("thresholds", *OF_CURVES)
 _PREDICTED = {
     name + suffix: f"{what} at chosen rows of {where}"
     for name, what in [("w", "the linear predictor"), ("mu", "the mean"), ("y", "a new response")]
@@ -69,6 +74,7 @@ def mixed_study(
         {"clinic": 10, "patient": {"count": 30, "within": "clinic"}}.
     coef, zero_coef, dispersion_coef: by the coefficient's name. Each number may be a parameter's
         name instead.
+    thresholds: of an ordinal response, rising. Its `categories` are 1, 2 and so on by default.
     sd, corr, icc: by grouping factor, with a list where it has several effects.
     residual_sd, kappa, phi, shape, precision: the dispersion, as the family calls it.
     correlation, variance_power: of a nonlinear pilot's errors.
@@ -109,6 +115,10 @@ def build(
     model = ModelSpec(**keywords) if model is None else model.with_keywords(**keywords)
     model.parsed, model.distribution  # noqa: B018 (nothing else can be checked without them)
     parameters = _mapping(given, "parameters")
+    if model.distribution.absorbs_intercept and model.categories is None:
+        model = model.with_keywords(
+            categories=usual_categories(given.get("thresholds"), parameters)
+        )
     truth = TrueValues(
         **{name: plain(given[name]) for name in _OF_TRUTH if name in given},
         dispersion={name: plain(given[name]) for name in _DISPERSIONS if name in given},

@@ -9,14 +9,15 @@ import numpy as np
 
 from simstudy.data.columns import listing
 from simstudy.data.design import INTERCEPT, Design, RandomEffect
-from simstudy.errors import unknown
+from simstudy.errors import SimstudyError, unknown
 from simstudy.families.effects import DISTRIBUTIONS
+from simstudy.families.ordinal import Ordinal
 from simstudy.models.arrays import Parameters
 from simstudy.models.simulate import Shapes
 from simstudy.studies.mixed.correlations import of_factors, root
 from simstudy.studies.mixed.series_truth import RESIDUAL, parted, series_covariance
 from simstudy.studies.mixed.structured_truth import factor_correlations, sds_by_name
-from simstudy.studies.mixed.values import Values, is_list
+from simstudy.studies.mixed.values import Values, first_values, is_list, plain
 
 FURTHER_COEF = {"dispersion": "dispersion_coef", "zeros": "zero_coef"}
 OF_CURVES = {"correlation": (0.0, 1 - 1e-9), "variance_power": (-np.inf, np.inf)}
@@ -38,6 +39,7 @@ class TrueValues:
     dispersion_coef: Any = field(default=None, metadata={"added": True})
     correlation: Any = field(default=None, metadata={"added": True})
     variance_power: Any = field(default=None, metadata={"added": True})
+    thresholds: Any = field(default=None, metadata={"added": True})
 
 
 class Truth(NamedTuple):
@@ -82,6 +84,10 @@ def resolve(given: TrueValues, design: Design, values: Values) -> Truth:
     for name, own in design.further.items():
         keyword = FURTHER_COEF[name]
         further[name] = _named(getattr(given, keyword), own.names, keyword, "coefficient", values)
+    if isinstance(family, Ordinal):
+        further["thresholds"] = _thresholds(given.thresholds, family, values)
+    elif given.thresholds is not None:
+        values.problems.append(f"thresholds is for the family ordinal, not {family.name}.")
     dispersion = _dispersion(given, design, further, values)
     if design.repeated and design.series_alone:
         series = series_covariance(given, design.repeated, design.repeated.subject.name, values)
@@ -129,6 +135,24 @@ def _named(
     return np.array(
         [values.number(given[x], f"{what}: '{x}'", least) if x in given else np.nan for x in names]
     )
+
+
+def usual_categories(thresholds: Any, parameters: Mapping[str, Any]) -> tuple[int, ...]:
+    """1, 2 and so on: one more than there are thresholds."""
+    given = Values(first_values(parameters)).get(plain(thresholds))
+    if given is None:
+        raise SimstudyError(
+            "The ordinal family needs thresholds between its categories, such as [-1, 0, 1.5]."
+        )
+    count = len(given) if is_list(given) or isinstance(given, Mapping) else 1
+    return tuple(range(1, count + 2))
+
+
+def _thresholds(given: Any, family: Ordinal, values: Values) -> np.ndarray:
+    thresholds = _named(given, family.threshold_names, "thresholds", "threshold", values)
+    if (np.diff(thresholds) <= 0).any():
+        values.problems.append(f"thresholds must rise, unlike {thresholds.tolist()}.")
+    return thresholds
 
 
 def _dispersion(
@@ -240,7 +264,7 @@ def error_variance(design: Design, dispersion: float) -> float | None:
     family = design.distribution
     if family.linear:
         return dispersion if family.dispersed else None
-    return family.link.latent_variance if family.bounded else None
+    return family.link.latent_variance if family.bounded or family.n_thresholds else None
 
 
 def _fill_from_icc(

@@ -1,0 +1,66 @@
+"""An ordinal model's thresholds, as the search has them: an intercept, and the logs of the gaps.
+
+The intercept is one more coefficient of the kernel, its last, so a restricted fit integrates it
+out. The *cuts* are the thresholds plus that intercept, and their weighted mean is 0.
+
+A data set may leave categories empty. One between others has no gap, and beyond the first or the
+last that has a response the cuts are as good as infinite. Such a category's coordinate is idle.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simstudy.families.ordinal import FAR, Ordinal
+
+_WIDENING = 1.15  # of the first guess, since covariates and effects spread the thresholds out
+
+
+class Cuts(NamedTuple):
+    """Each array has a first axis of the data sets, or in a kernel a last one."""
+
+    of_gaps: Any  # [cuts, gaps]
+    ends: Any  # [cuts]: -FAR, 0 or FAR
+    weights: Any  # [cuts]
+    idle: Any  # [gaps]
+
+    def thresholds(self, intercept: NDArray, log_gaps: NDArray) -> NDArray:
+        finite = (self.of_gaps @ np.exp(log_gaps)[..., None])[..., 0] - intercept[..., None]
+        return np.where(self.ends == 0, finite, self.ends)
+
+    def coordinates(self, thresholds: NDArray) -> tuple[NDArray, NDArray]:
+        """The inverse of `thresholds`."""
+        gaps = np.where(self.idle, 1.0, np.diff(thresholds))
+        return -(self.weights * thresholds).sum(-1), np.log(gaps)
+
+
+class Start(NamedTuple):
+    cuts: Cuts
+    log_gaps: NDArray
+    eta: NDArray  # [sets, rows], with the intercept: what each response suggests
+
+
+def start_for(family: Ordinal, y: NDArray, weights: NDArray) -> Start:
+    """From the categories' shares. `y` and `weights` are [sets or 1, rows]."""
+    sets, count = len(y), len(family.scores)
+    category = np.searchsorted(family.scores, y).clip(max=count - 1)
+    cells = category + count * np.arange(sets)[:, None]
+    sizes = np.bincount(cells.ravel(), (weights + 0 * y).ravel(), sets * count).reshape(sets, count)
+    shares = sizes / sizes.sum(1, keepdims=True).clip(1e-300)
+    below = shares.cumsum(1)[:, :-1]
+    above = shares[:, ::-1].cumsum(1)[:, -2::-1]
+    ends = np.select([below == 0, above == 0], [-FAR, FAR], 0.0)
+    idle = (sizes[:, 1:-1] == 0) | (ends[:, :-1] != 0) | (ends[:, 1:] != 0)
+    pull = below * above
+    pull /= pull.sum(1, keepdims=True).clip(1e-300)
+    sums = np.tri(count - 1, count - 2, -1) * ~idle[:, None]
+    cuts = Cuts((sums - pull[:, None] @ sums) * (ends == 0)[..., None], ends, pull, idle)
+
+    def quantile(share: NDArray) -> NDArray:
+        return _WIDENING * family.link(share.clip(1e-12, 1 - 1e-12))
+
+    intercept, log_gaps = cuts.coordinates(quantile(below))
+    middles = quantile(shares.cumsum(1) - shares / 2)
+    middles += (intercept - (shares * middles).sum(1))[:, None]
+    return Start(cuts, log_gaps.clip(-20), np.take_along_axis(middles, category, 1))
