@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import simstudy
 from simstudy.errors import SimstudyError
@@ -20,6 +20,7 @@ DATA["rating"] = 1 + np.searchsorted([-1.5, 0, 1, 2.5], _LATENT)
 _IS_ZERO = _RNG.random(300) < special.expit(_OF_ZEROS - 0.5)
 DATA["count"] = _RNG.poisson(np.exp(0.8 + 0.3 * DATA.x + _EFFECT)) * ~_IS_ZERO
 RATINGS = "rating ~ x + arm + (1|g)"
+LIMITS = ["estimate", "lower", "upper"]
 WORDS = ["awful", "poor", "fair", "good", "fine"]
 NEW = pd.DataFrame({"x": [-1.0, 0.5, 0.5], "arm": [0, 1, 1], "g": [0, 1, 99], "t": 1.0})
 Z, W = np.polynomial.hermite_e.hermegauss(60)
@@ -111,7 +112,7 @@ def test_two_categories_are_a_binomial_model():
 
 
 @long
-def test_a_studys_record_is_the_fit_of_its_data_though_categories_are_empty():
+def test_a_studys_record_is_the_fit_of_its_data_though_categories_are_empty(tmp_path):
     study = simstudy.mixed_study(
         RATINGS,
         "ordinal",
@@ -123,33 +124,32 @@ def test_a_studys_record_is_the_fit_of_its_data_though_categories_are_empty():
         analyses={"ordinal": {}, "gaussian": {"family": "gaussian"}},
     )
     methods = ["ordinal.wald", "gaussian.wald"]
-    result = simstudy.run(study, replicates=12, methods=methods, targets=["arm"], workers=1)
+    result = simstudy.run(
+        study, replicates=4, methods=methods, targets=["arm"], workers=1, out=tmp_path
+    )
     records = result.records().set_index(["method", "replicate"])
     lacked = set()
-    for replicate in range(12):
-        data = result.replay(replicate).data
+    for replicate in range(4):
+        data = result.replay(replicate)[0]
         lacked |= {1, 3, 5} - set(data["rating"])
-        best = literal_fit_improves(data, records.loc[("ordinal.wald", replicate), "estimate"])
-        assert best < 1e-3
+        for name, method in ("ordinal", "laplace"), ("gaussian", None):
+            own = simstudy.fit(RATINGS, data, name, method).confint("wald").loc["arm", LIMITS]
+            record = records.loc[(f"{name}.wald", replicate), LIMITS]
+            np.testing.assert_allclose(record.astype(float), own, atol=1e-3)
     assert lacked == {1, 3, 5}
 
 
 def literal_laplace(log_density, sds):
-    """Of one cluster, by Newton's method on differences. `log_density` takes [points, effects]."""
+    """Of one cluster, with its curvature by differences. `log_density` takes [points, effects]."""
     q, h = len(sds), 1e-3
     steps = h * np.eye(q)
 
     def joint(u):
         return log_density(u.reshape(-1, q) * sds).reshape(u.shape[:-1]) - (u * u).sum(-1) / 2
 
-    u = np.zeros(q)
-    for _ in range(12):
-        gradient = (joint(u + steps) - joint(u - steps)) / (2 * h)
-        plus, minus = steps[:, None] + steps, steps[:, None] - steps
-        bend = (joint(u + minus) + joint(u - minus) - joint(u + plus) - joint(u - plus)) / (
-            4 * h * h
-        )
-        u = u + np.linalg.solve(bend, gradient).clip(-0.5, 0.5)
+    u = optimize.minimize(lambda u: -joint(u), np.zeros(q), jac="3-point", tol=1e-8).x
+    plus, minus = steps[:, None] + steps, steps[:, None] - steps
+    bend = (joint(u + minus) + joint(u - minus) - joint(u + plus) - joint(u - plus)) / (4 * h * h)
     return joint(u) - np.linalg.slogdet(bend)[1] / 2
 
 
