@@ -65,7 +65,7 @@ def test_an_ordinal_fit_predicts_its_categories(ratings):
     sd = ratings.variance_components["sd"][0]
     population = W @ masses(ratings.thresholds, eta[2] + sd * Z) @ np.arange(1, 6)
     found = ratings.predict(NEW, target="population_mean", method="wald")
-    assert found["estimate"][2] == pytest.approx(population, abs=1e-4)
+    assert found[["lower", "upper"]].loc[2].mean() == pytest.approx(population, abs=1e-4)
 
 
 def test_the_origin_of_a_covariate_changes_only_the_thresholds(ratings):

@@ -32,7 +32,7 @@ class _Batch:
         self._modes = tuple(np.zeros((size, x.width, x.n_levels)) for x in layout.shape.factors)
         self._constant, self._penalty = prepared.constant, None
         if restricted:
-            self._modes += (np.zeros((size, model.x.shape[-1], 1)),)
+            self._modes += (np.zeros((size, prepared.coordinates.x.shape[-1], 1)),)
             self._constant = prepared.constant + log_volume(prepared)
             self._penalty = penalty_for(model.family, prepared, False, size)
 
