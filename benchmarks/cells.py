@@ -102,7 +102,7 @@ def by_r(cell: Cell, data: Replicates, count: int, work: str = "fit") -> dict[st
         path = Path(folder, "sets.csv")
         pd.concat([data[index].assign(set=index) for index in range(count)]).to_csv(path)
         found = run_peer("glmm.R", path, cell.formula, cell.family, cell.nodes, work)
-    package = "glmmTMB" if cell.family == "negbin" else "lme4"
+    package = "glmmTMB" if cell.family in ("negbin", "beta") else "lme4"
     return {f"{package}'s {call}": seconds for call, seconds in found.items()}
 
 

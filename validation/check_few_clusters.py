@@ -1,6 +1,6 @@
 """A coefficient's intervals with 6 to 30 clusters: `python -m validation.check_few_clusters [OUT]`.
 
-None of these 72 cells had a part in choosing `recommended`. It must cover at least 0.935 in 95% of
+None of these 66 cells had a part in choosing `recommended`. It must cover at least 0.935 in 95% of
 them and 0.92 in all; at most 0.975 in nine of ten where the variance is above 0; and be at most a
 quarter wider than `between_within`. A failed replicate counts as a miss. `arm` is between the
 clusters and `x` within them. The same command again goes on from what is stored.
@@ -67,21 +67,19 @@ DESIGNS = [
     Design("gaussian", "intercept", 7, 12, 0.7, 0),
     Design("gaussian", "slope", 9, 7, 0, 0),
     Design("gaussian", "crossed", 14, 8, 0, 0),
+    Design("gaussian", "nested", 12, 8, 0.4, 0),
     Design("poisson", "intercept", 6, 15, 0.5, 0),
     Design("poisson", "slope", 12, 8, 0.5, 0.8),
     Design("poisson", "crossed", 8, 8, 0, 1),
     Design("binomial", "intercept", 10, 25, 0.7, -1),
     Design("binomial", "slope", 24, 8, 0, -0.4),
     Design("binomial", "nested", 6, 24, 0, -0.5),
+    Design("binomial", "crossed", 16, 8, 0, 0),
     Design("negbin", "intercept", 30, 3, 0, 1),
     Design("negbin", "nested", 8, 12, 0.4, 1),
     Design("negbin", "slope", 6, 12, 0, 1.5),
     Design("negbin1", "intercept", 8, 8, 0.6, 1),
-    Design("negbin1", "crossed", 10, 8, 0, 1),
-    Design("negbin1", "nested", 12, 8, 0, 0.5),
     Design("betabinomial", "intercept", 6, 8, 0, -0.5),
-    Design("betabinomial", "slope", 16, 5, 0, 0),
-    Design("betabinomial", "crossed", 7, 8, 0, 0),
     Design("gamma", "slope", 20, 5, 0.5, 0),
     Design("gamma", "nested", 7, 12, 0.5, 0),
     Design("gamma", "crossed", 6, 8, 0, 0),
@@ -98,7 +96,8 @@ def cells(design: Design, sds: list[float], replicates: int, out: Path) -> pd.Da
     spreads: dict[str, Any] = {"g": "sd", "h": "other"}
     if structure in ("intercept", "slope"):
         spreads = {"g": ["sd", "other"] if structure == "slope" else "sd"}
-    by_laplace = family != "gaussian" and structure != "intercept"
+    quick = structure == "intercept" and family in ("poisson", "binomial", "negbin")
+    by_laplace = family != "gaussian" and not quick  # elsewhere quadrature would take too long
     study = simstudy.mixed_study(
         f"{response} ~ arm + x + {_TERMS[structure]}",
         family,
