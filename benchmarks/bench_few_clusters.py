@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 
 import simstudy
-from benchmarks.cells import CLUSTERS, CROSSED, Cell, by_r
+from benchmarks.cells import CLUSTERS, CROSSED, Cell, by_r, fastest
 from benchmarks.harness import Figure
 
 _PATIENTS = {"count": 30, "within": "g"}
@@ -50,7 +50,7 @@ def figures() -> Iterator[Figure]:
         )
 
         each, laplace = seconds_each(cell, "recommended"), cell._replace(fitter="laplace")
-        call, peer = next(iter(by_r(laplace, cell.data(8), 8).items()))
+        call, peer = fastest(by_r(laplace, cell.data(8), 8, "alone"))
         detail = f"{each * 1e3:.2g} and {peer * 1e3:.0f} ms"
         yield Figure(
             f"`recommended`, {name}, speed beside {call}", peer / each, "times", 1, detail=detail

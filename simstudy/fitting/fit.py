@@ -40,8 +40,9 @@ def fit(
     family: "gaussian", "poisson", "negbin", "negbin1", "binomial", "betabinomial", "gamma",
         "beta" or "ordinal".
     method: for a Gaussian mixed model "reml" (the default) or "ml"; for another family
-        "quadrature" (the default, for one factor with up to two effects), "laplace" or, for one
-        random intercept, "pl". With no random term, "ml".
+        "quadrature" (the default, for one factor with up to two effects), "laplace", "reml"
+        (restricted Laplace, with t tests) or, for one random intercept, "pl". With no random term,
+        "ml".
     link: for a probability "logit" (the default), "probit" or "cloglog"; otherwise "log".
     weights: a column's name. A Gaussian row's residual variance is divided by its weight; for a
         binomial proportion it is the number of trials; otherwise it multiplies the row's log

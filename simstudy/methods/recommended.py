@@ -34,7 +34,8 @@ CORRELATED_EFFECTS = Rule(added=2.5, most_df=1.25)
 
 
 def _rule(analysis: Analysis) -> Rule:
-    correlated = any(len(effect.names) > 1 for effect in analysis.model.design.random)
+    patterns = [effect.pattern for effect in analysis.model.design.random]
+    correlated = any(pattern.size > pattern.n_sds for pattern in patterns)
     return CORRELATED_EFFECTS if correlated else INDEPENDENT_EFFECTS
 
 
