@@ -21,7 +21,13 @@ from numpy.typing import NDArray
 
 from simstudy.intervals.hypotheses import JointTest, f_test, inverse_root, safe_eigh, wald_f
 from simstudy.models.arrays import times
-from simstudy.models.clustered.covariance import Covariance, Equations
+from simstudy.models.clustered.covariance import (
+    Covariance,
+    Equations,
+    combinations,
+    cross_product,
+    scores_of,
+)
 
 _LONE = 1e-8  # the least of the information that the other clusters must have, in any direction
 _ROUNDING = 1e-9  # of the longest vector, what is left of one that adds nothing to a basis
@@ -33,13 +39,23 @@ _WHOLE_SERIES = 40  # slots, up to which a series needs no basis
 
 
 class _Part(NamedTuple):
-    """A panel, with V^-1 x in place of x. Its `information` and `scores` are by cluster."""
+    """A panel's equations, with V^-1 x too."""
 
+    x: NDArray
     weighted: NDArray
     residuals: NDArray
     covariance: Covariance
-    information: NDArray
-    scores: NDArray
+
+    @property
+    def information(self) -> NDArray:
+        """[sets, clusters, p, p]."""
+        return self.weighted @ self.x.mT
+
+    def lone(self) -> tuple[NDArray, NDArray]:
+        """Which clusters may alone inform some directions, and their projections on those."""
+        suspect = np.einsum("scpn,scpn->sc", self.weighted, self.x) > 1 - _LONE
+        shares, directions = safe_eigh(self.weighted[suspect] @ self.x[suspect].mT)
+        return suspect, (directions * (shares > 1 - _LONE)[:, None]) @ directions.mT
 
 
 class _Loadings(NamedTuple):
@@ -65,26 +81,26 @@ class Sandwich:
     ) -> None:
         weighted = [each.covariance.solve(each.x) for each in equations]
         pairs = list(zip(weighted, equations, strict=True))
-        information = [own @ each.x.mT for own, each in pairs]
-        root = inverse_root(np.sum([each.sum(1) for each in information], axis=0))[:, None]
-        self._to_coefficients = self._stretched = whitener @ root[:, 0].mT
+        root = inverse_root(np.sum([cross_product(own, each.x) for own, each in pairs], axis=0))
+        self._to_coefficients = self._stretched = whitener @ root.mT
         if model_based is not None:
             back = np.linalg.inv(self._to_coefficients)
             values, vectors = safe_eigh(back @ model_based @ back.mT)
             self._stretched = self._stretched @ (vectors * np.sqrt(values)[:, None]) @ vectors.mT
         # The equations of a linearised model are not quite solved at its estimates.
-        score = np.sum([_scores(own, each.residuals).sum(1) for own, each in pairs], axis=0)
-        step = score[:, None, None] @ root.mT @ root
+        step = root @ np.sum([cross_product(own, each.residuals) for own, each in pairs], axis=0)
         self._parts = []
-        for (own, each), informed in zip(pairs, information, strict=True):
-            own, residuals = root @ own, each.residuals - step @ each.x
-            informed, scores = root @ informed @ root.mT, _scores(own, residuals)
-            self._parts.append(_Part(own, residuals, each.covariance, informed, scores))
+        for own, each in pairs:
+            x = combinations(root, each.x)
+            residuals = each.residuals - combinations(step.mT, x)
+            self._parts.append(_Part(x, combinations(root, own), residuals, each.covariance))
 
     def rests_on_one_cluster(self, contrasts: NDArray) -> NDArray:
         """[sets, q]: no residual shows the error of such a contrast."""
-        own = contrasts @ self._to_coefficients
-        lone = np.sum([_lone(part).sum(1) for part in self._parts], axis=0)
+        own, lone = contrasts @ self._to_coefficients, np.zeros(self._to_coefficients.shape)
+        for part in self._parts:
+            suspect, projections = part.lone()
+            np.add.at(lone, np.nonzero(suspect)[0], projections)
         return (own @ lone * own).sum(-1) > _LONE * _squares(own)
 
     @cached_property
@@ -93,11 +109,13 @@ class Sandwich:
 
     def _multiplier(self, kind: str, part: _Part) -> NDArray:
         """Each kind but CR2 multiplies a cluster's score by a matrix."""
-        identity = np.eye(part.scores.shape[-1])
+        identity = np.eye(part.x.shape[2])
         if kind == "cr0":
             return identity
         if kind == "cr3":
-            return np.linalg.inv(identity - part.information + _lone(part))
+            others, (suspect, projections) = identity - part.information, part.lone()
+            others[suspect] += projections
+            return np.linalg.inv(others)
         out = self._to_coefficients[:, None].mT
         back = np.linalg.inv(out)
         leverage = np.minimum((back @ part.information * out.mT).sum(-1), _MOST_LEVERAGE)
@@ -107,7 +125,10 @@ class Sandwich:
         if kind == "cr2":
             scores = [own for own, _ in self._bias_reduced]
         else:
-            scores = [times(self._multiplier(kind, part), part.scores) for part in self._parts]
+            scores = [
+                times(self._multiplier(kind, part), scores_of(part.weighted, part.residuals))
+                for part in self._parts
+            ]
         influence = np.concatenate(scores, axis=1) @ (contrasts @ self._stretched).mT
         return influence.mT @ influence
 
@@ -163,10 +184,6 @@ def hotelling_f(estimate: NDArray, covariance: NDArray, wishart_df: NDArray) -> 
     return f_test(wald_f(estimate, covariance, np.inf).statistic * df / wishart_df, q, df)
 
 
-def _scores(weighted: NDArray, residuals: NDArray) -> NDArray:
-    return np.einsum("scpn,scn->scp", weighted, residuals[:, :, 0])
-
-
 def _squares(vectors: NDArray) -> NDArray:
     return np.einsum("...i,...i->...", vectors, vectors)
 
@@ -174,15 +191,6 @@ def _squares(vectors: NDArray) -> NDArray:
 def _variance(covariance: NDArray) -> NDArray:
     """The summed variances of the entries of z z', for a normal z with this covariance."""
     return np.einsum("...ii->...", covariance) ** 2 + (covariance**2).sum((-2, -1))
-
-
-def _lone(part: _Part) -> NDArray:
-    """For each cluster, the projection on the directions that it alone informs."""
-    projection = np.zeros(part.information.shape)
-    suspect = np.einsum("scii->sc", part.information) > 1 - _LONE
-    shares, directions = safe_eigh(part.information[suspect])
-    projection[suspect] = (directions * (shares > 1 - _LONE)[:, None]) @ directions.mT
-    return projection
 
 
 def _bias_reduced(part: _Part) -> tuple[NDArray, _Loadings]:
@@ -198,7 +206,7 @@ def _bias_reduced(part: _Part) -> tuple[NDArray, _Loadings]:
     turned = vectors.mT @ square
     informed_by_others = values > _LONE * _squares(turned)
     factor = (x @ vectors) / np.sqrt(np.where(informed_by_others, values, np.inf))[:, :, None]
-    return _scores(factor, residuals @ lower @ vectors), _Loadings(x, factor @ turned)
+    return scores_of(factor, residuals @ lower @ vectors), _Loadings(x, factor @ turned)
 
 
 def _reduced(part: _Part) -> tuple[NDArray, NDArray, NDArray]:
@@ -222,14 +230,15 @@ def _basis(start: NDArray, covariance: Covariance) -> tuple[NDArray, NDArray]:
     multiplied, candidates = [], start
     for _ in range(powers):
         before, least = size, _ROUNDING**2 * _squares(candidates).max(2)[..., None]
-        for place in range(candidates.shape[2]):
-            vector = _outside(candidates[:, :, place : place + 1], basis[:, :, :size])
+        left = _outside(candidates, basis[:, :, :size])
+        while left.shape[2] and ((_squares(left) > least).any() or not size):
+            vector, left = left[:, :, :1], left[:, :, 1:]
             adds = _squares(vector) > least
             if adds.any() or not size:
                 vector = _outside(vector, basis[:, :, :size])  # again, for what rounding left
                 length = np.sqrt(np.where(adds, _squares(vector), np.inf))
                 basis[:, :, size] = vector[:, :, 0] / length
-                size += 1
+                left, size = _outside(left, basis[:, :, size : size + 1]), size + 1
         if size == before:
             break
         candidates = covariance.times(basis[:, :, before:size])

@@ -37,7 +37,8 @@ class Panel(NamedTuple):
 
     def columns(self, matrix: NDArray) -> NDArray:
         """From [sets, cells, k] or [cells, k], to [sets or 1, clusters, k, slots]."""
-        return np.stack([self.of(column) for column in np.moveaxis(matrix, -1, 0)], axis=2)
+        by_column = [self.of(column) for column in np.moveaxis(matrix, -1, 0)]
+        return np.stack(by_column, axis=1).swapaxes(1, 2)  # each column's slots lie together
 
 
 class Cells:

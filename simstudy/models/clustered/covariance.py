@@ -12,6 +12,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 
+def _joined(vectors: NDArray) -> NDArray:
+    """[sets, k, all slots]. It copies nothing if the vectors are stored one after another."""
+    return vectors.swapaxes(1, 2).reshape(len(vectors), vectors.shape[2], -1)
+
+
+def _split(joined: NDArray, slots: int) -> NDArray:
+    return joined.reshape(*joined.shape[:2], -1, slots).swapaxes(1, 2)
+
+
+def cross_product(first: NDArray, second: NDArray) -> NDArray:
+    """Over all the clusters: [sets, k of the first, k of the second]."""
+    return _joined(first) @ _joined(second).mT
+
+
+def combinations(weights: NDArray, vectors: NDArray) -> NDArray:
+    """With the same weights, [sets, sums, k], in every cluster."""
+    return _split(weights @ _joined(vectors), vectors.shape[3])
+
+
+def scores_of(weighted: NDArray, residuals: NDArray) -> NDArray:
+    """[sets, clusters, k], from V^-1 x."""
+    return np.einsum("scpn,scn->scp", weighted, residuals[:, :, 0])
+
+
 class Effects(NamedTuple):
     """They add scale * z z' within each of their levels.
 
@@ -137,12 +161,18 @@ class Autoregressive:
         return (earlier + later - scaled) * self.sd[:, :, None]
 
     def solve(self, vectors: NDArray) -> NDArray:
-        """The inverse is tridiagonal."""
-        found, step = vectors / self.sd[:, :, None], self.step[:, :, None]
-        innovations = (found[..., 1:] - step * found[..., :-1]) / (1 - step**2)
-        found[..., 1:] = innovations
-        found[..., :-1] -= step * innovations
-        return found / self.sd[:, :, None]
+        """The inverse is tridiagonal, so the clusters can stand end to end."""
+        step = np.pad(self.step, [(0, 0), (0, 0), (0, 1)]).reshape(len(self.step), 1, -1)[..., :-1]
+        sd, joined = self.sd.reshape(len(self.sd), 1, -1), _joined(vectors)
+        beside = -step / (1 - step**2)
+        diagonal = np.ones((len(step), 1, sd.shape[-1]))
+        diagonal[..., 1:] -= step * beside
+        diagonal[..., :-1] -= step * beside
+        beside = beside / (sd[..., 1:] * sd[..., :-1])
+        found = diagonal / sd**2 * joined
+        found[..., 1:] += beside * joined[..., :-1]
+        found[..., :-1] += beside * joined[..., 1:]
+        return _split(found, vectors.shape[3])
 
 
 Covariance = Independent | RandomEffects | BySubject | Autoregressive

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from simstudy.families.family import Family, Predictors
 from simstudy.intervals.hypotheses import inverse_root
-from simstudy.models.arrays import times
 from simstudy.models.clustered.cells import Cells, Panel, of_sets
 from simstudy.models.clustered.covariance import (
     Autoregressive,
@@ -21,6 +20,9 @@ from simstudy.models.clustered.covariance import (
     Equations,
     Independent,
     RandomEffects,
+    combinations,
+    cross_product,
+    scores_of,
 )
 from simstudy.models.clustered.linearised import LEAST_VARIANCE
 
@@ -47,7 +49,8 @@ class Data(NamedTuple):
     time: NDArray
 
     def of_sets(self, sets: NDArray) -> "Data":
-        return Data(*(of_sets(each, sets) for each in self))
+        x = of_sets(self.x.swapaxes(1, 2), sets).swapaxes(1, 2)  # as `Panel.columns` stores them
+        return Data(x, *(of_sets(each, sets) for each in self[1:]))
 
 
 class Solution(NamedTuple):
@@ -106,7 +109,7 @@ class Linear(NamedTuple):
 
     @classmethod
     def of(cls, family: Family, data: Data, coef: NDArray, dispersion: NDArray) -> "Linear":
-        eta = data.offset + np.einsum("sp,scpn->scn", coef, data.x)
+        eta = data.offset + combinations(coef[:, None], data.x)[:, :, 0]
         return cls.at(family, data, eta, dispersion)
 
     @property
@@ -153,19 +156,18 @@ def solve(family: Family, working: str, panels: Sequence[Data], dispersion: NDAr
                 correlation = (correlation + found.correlation[active]) / 2
             found.impossible[active] |= near & ~possible & np.isfinite(correlation)
             correlation = np.where(near & possible & ~found.impossible[active], correlation, 0)
-        inverse, scores = _scores([each.equations(working, correlation) for each in linear])
-        step = times(inverse, scores.sum(1))
-        length = np.linalg.norm(step, axis=1) / (np.sqrt(scale) if family.linear else 1)
-        if not family.linear:
-            step /= np.maximum(length / _LONGEST_STEP, 1)[:, None]
-        found.coef[active] += step
+        equations = [each.equations(working, correlation) for each in linear]
+        step = _Step.of(equations)
+        length = np.linalg.norm(step.change, axis=1) / (np.sqrt(scale) if family.linear else 1)
+        share = 1 if family.linear else np.minimum(_LONGEST_STEP / length, 1)[:, None]
+        found.coef[active] += share * step.change
         found.scale[active], found.correlation[active] = scale, correlation
 
         settled = (length < _SETTLED) & (near | (working == "independence"))
-        done, influence = active[settled], scores[settled] @ inverse[settled]
+        done = active[settled]
         found.converged[done] = True
-        found.model_based[done] = scale[settled, None, None] * inverse[settled]
-        found.robust[done] = influence.mT @ influence
+        found.model_based[done] = (scale[:, None, None] * step.inverse_information)[settled]
+        found.robust[done] = step.sandwich(equations, np.flatnonzero(settled))
         going = np.flatnonzero(~settled & np.isfinite(length))
         if not len(going):
             break
@@ -200,19 +202,29 @@ def _start(family: Family, panels: Sequence[Data], dispersion: NDArray) -> NDArr
         linear = Linear.at(family, data, eta, dispersion)
         linear = linear._replace(residual=linear.residual + linear.slope * (eta - data.offset))
         equations.append(linear.equations("independence", np.zeros(1)))
-    inverse, scores = _scores(equations)
-    return times(inverse, scores.sum(1))
+    return _Step.of(equations).change
 
 
-def _scores(equations: Sequence[Equations]) -> tuple[NDArray, NDArray]:
-    """The inverse of the information, and each cluster's score, [sets, clusters, p]."""
-    information, scores = [], []
-    for x, residuals, covariance in equations:
-        weighted = covariance.solve(x)
-        information.append((weighted @ x.mT).sum(1))
-        scores.append(np.einsum("scpn,scn->scp", weighted, residuals[:, :, 0]))
-    root = inverse_root(np.sum(information, axis=0))
-    return root.mT @ root, np.concatenate(scores, axis=1)
+class _Step(NamedTuple):
+    """Of Fisher's scoring. `weighted` is each panel's V^-1 x."""
+
+    change: NDArray
+    inverse_information: NDArray
+    weighted: list[NDArray]
+
+    @classmethod
+    def of(cls, equations: Sequence[Equations]) -> "_Step":
+        weighted = [each.covariance.solve(each.x) for each in equations]
+        pairs = list(zip(weighted, equations, strict=True))
+        root = inverse_root(np.sum([cross_product(own, each.x) for own, each in pairs], axis=0))
+        score = np.sum([cross_product(own, each.residuals) for own, each in pairs], axis=0)
+        return cls((root.mT @ root @ score)[..., 0], root.mT @ root, weighted)
+
+    def sandwich(self, equations: Sequence[Equations], sets: NDArray) -> NDArray:
+        pairs = zip(self.weighted, equations, strict=True)
+        scores = [scores_of(own[sets], each.residuals[sets]) for own, each in pairs]
+        influence = np.concatenate(scores, axis=1) @ self.inverse_information[sets]
+        return influence.mT @ influence
 
 
 def _scale(linear: Sequence[Linear]) -> NDArray:
