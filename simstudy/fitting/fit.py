@@ -92,7 +92,7 @@ def fit_quietly(
     fitter = model.fitter_named(method)
     keywords |= {"family": design.family, "method": fitter}
     raise_problems(unknown("option", name, keywords) for name in options)
-    result = MarginalFit if design.formula.working else Fit
+    result: type[Fit] = MarginalFit if design.formula.working else Fit
     if design.repeated:
         result = SeriesFit if design.series_alone else SerialFit
     if design.distribution.n_thresholds:

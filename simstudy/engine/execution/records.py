@@ -297,9 +297,8 @@ def numeric_answers(returned: Any, truth: Truth) -> Answers:
                 extra and {name: numeric(value) for name, value in extra.items()}
                 for extra in answer[5:7]
             ]
-            answers[target] = Interval(
-                *map(numeric, answer[:5]), *extras, truth=numeric(answer.truth)
-            )
+            checked = Interval(*map(numeric, answer[:5]), *extras)
+            answers[target] = checked._replace(truth=numeric(answer.truth))
     return answers
 
 

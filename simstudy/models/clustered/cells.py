@@ -160,8 +160,8 @@ def _arranged(design: Design) -> tuple[NDArray, NDArray]:
     """The order of the rows, and where in it each cell starts."""
     factors = [design.repeated.subject.codes] if design.repeated else []
     if design.random and not design.repeated:
-        order, n_nested = elimination_order(design.random)
-        outermost_last = order[n_nested:] + order[:n_nested]
+        places, n_nested = elimination_order(design.random)
+        outermost_last = places[n_nested:] + places[:n_nested]
         factors = [design.random[place].group.codes for place in outermost_last]
     factors.append(clusters_of(design).codes)
     order, every_row = np.lexsort(factors), np.arange(design.n_rows)

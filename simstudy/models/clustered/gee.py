@@ -41,7 +41,7 @@ class Data(NamedTuple):
 
     x: NDArray
     offset: NDArray
-    count: NDArray
+    n_rows: NDArray
     mean: NDArray
     squares: NDArray
     trials: NDArray
@@ -73,11 +73,13 @@ def data_of(cells: Cells, sets: NDArray) -> list[Data]:
         if design.formula.working == "ar1":
             panel = _in_time_order(panel, count, given)
         values = design.offset, cells.mean, cells.squares, cells.trials, cells.precision
-        offset, mean, squares, *sizes = (panel.of(of_sets(each, sets)) for each in values)
+        offset, mean, squares, trials, precision = (
+            panel.of(of_sets(each, sets)) for each in values
+        )
         time = np.indices((1, *panel.cell.shape[-2:]))[-1] if given is None else panel.of(given)
-        counted = panel.of(count) * panel.real
+        counted, squares = panel.of(count) * panel.real, squares * panel.real
         columns = panel.columns(x)
-        found.append(Data(columns, offset, counted, mean, squares * panel.real, *sizes, time))
+        found.append(Data(columns, offset, counted, mean, squares, trials, precision, time))
     return found
 
 
@@ -101,7 +103,7 @@ class Linear(NamedTuple):
 
     @classmethod
     def at(cls, family: Family, data: Data, eta: NDArray, dispersion: NDArray) -> "Linear":
-        at, root_count = Predictors(eta, dispersion[:, None, None]), np.sqrt(data.count)
+        at, root_count = Predictors(eta, dispersion[:, None, None]), np.sqrt(data.n_rows)
         variance = family.variance(at, data.trials) / (data.trials**2 * data.precision)
         residual = root_count * (data.mean - family.mean(at))
         slope = root_count * family.mean_slope(at)
@@ -125,12 +127,12 @@ class Linear(NamedTuple):
         if not alpha.any():
             return Independent(self.variance)
         if working == "exchangeable":
-            shared = np.sqrt(data.count * self.variance)[:, :, None]
+            shared = np.sqrt(data.n_rows * self.variance)[:, :, None]
             effects = Effects(shared, None, alpha[..., None])
             return RandomEffects(Independent((1 - alpha) * self.variance), [effects])
         lag = np.maximum(np.diff(data.time), 1)
         step = alpha if (lag == 1).all() else alpha**lag
-        return Autoregressive(np.sqrt(self.variance), step * (data.count[..., 1:] > 0))
+        return Autoregressive(np.sqrt(self.variance), step * (data.n_rows[..., 1:] > 0))
 
 
 def solve(family: Family, working: str, panels: Sequence[Data], dispersion: NDArray) -> Solution:
@@ -194,7 +196,7 @@ def _total(values: Sequence[NDArray]) -> NDArray:
 
 def _start(family: Family, panels: Sequence[Data], dispersion: NDArray) -> NDArray:
     """One step from the cells' own means, drawn a little towards the mean of all."""
-    sizes = [each.count * each.trials for each in panels]
+    sizes = [each.n_rows * each.trials for each in panels]
     overall = _total([n * x.mean for n, x in zip(sizes, panels, strict=True)]) / _total(sizes)
     equations = []
     for size, data in zip(sizes, panels, strict=True):
@@ -230,13 +232,13 @@ class _Step(NamedTuple):
 def _scale(linear: Sequence[Linear]) -> NDArray:
     """The mean square of the rows' Pearson residuals."""
     squares = _total([(x.residual**2 + x.data.squares) / x.variance for x in linear])
-    return squares / _total([x.data.count for x in linear])
+    return squares / _total([x.data.n_rows for x in linear])
 
 
 def _exchangeable(linear: Sequence[Linear], scale: NDArray) -> tuple[NDArray, NDArray]:
     """The mean product of a cluster's pairs of rows, and whether it is a possible correlation."""
-    totals = [np.einsum("scn,scn->sc", np.sqrt(x.data.count), x.pearson) for x in linear]
-    sizes = np.concatenate([x.data.count.sum(2) for x in linear], axis=1)
+    totals = [np.einsum("scn,scn->sc", np.sqrt(x.data.n_rows), x.pearson) for x in linear]
+    sizes = np.concatenate([x.data.n_rows.sum(2) for x in linear], axis=1)
     products = _total([each**2 for each in totals]) / scale - sizes.sum(1)
     pairs = (sizes * (sizes - 1)).sum(1)
     correlation = np.where(pairs > 0, products / pairs, 0)
@@ -252,7 +254,7 @@ def _autoregressive(linear: Sequence[Linear], scale: NDArray) -> tuple[NDArray, 
     first = np.arange(n)[:, None, None] * (longest + 2)
     for each in linear:
         pearson, time = each.pearson, each.data.time
-        used = np.broadcast_to(each.data.count > 0, pearson.shape)
+        used = np.broadcast_to(each.data.n_rows > 0, pearson.shape)
         for apart in range(1, min(pearson.shape[2], longest + 1)):
             lag = np.clip(time[..., apart:] - time[..., :-apart], 0, longest + 1)
             product = pearson[..., apart:] * pearson[..., :-apart]

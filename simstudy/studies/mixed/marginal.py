@@ -32,6 +32,8 @@ def is_averaged(truth: ModelSpec, model: ModelSpec, template: Design) -> bool:
     true, own = truth.distribution, model.distribution
     if not model.parsed.working or model.response != truth.response or template.nonlinear:
         return False
+    if true.n_thresholds:  # its columns have no intercept
+        return False
     if true.bounded and not own.bounded and not template.binary:  # it would model the counts
         return False
     return own.link != true.link or not true.linear

@@ -106,3 +106,19 @@ def test_an_exit_in_a_simulator_a_batched_step_or_a_study_file_is_explained(run,
     ):
         with pytest.raises(simstudy.SimstudyError, match="SystemExit: 3"):
             run(**values)
+
+
+def test_a_method_may_name_its_own_truth(tmp_path):
+    def simulate(rng):
+        return rng.normal(), {"theta": 0.0}
+
+    def usual(data):
+        return simstudy.Interval(data, -0.5, 0.5)
+
+    def shifted(data):
+        return simstudy.Interval(data, -0.5, 0.5, truth=1.0)
+
+    study = simstudy.Study(simulate, [usual, shifted], name="own_truth")
+    summary = simstudy.run(study, replicates=5, workers=1, out=tmp_path).summary()
+    coverage = summary.query("measure == 'coverage'").set_index("method")["estimate"]
+    assert coverage.to_dict() == {"usual": 1, "shifted": 0}
