@@ -10,5 +10,5 @@ parameters:
   studies: [5, 10, 20]
   tau: [0.15, 0.3, 0.6]
   effect: 0.0
-methods: [wald, knapp_hartung, higgins_thompson_spiegelhalter, recommended]
-targets: [(Intercept), mu_new]
+methods: [higgins_thompson_spiegelhalter, recommended]
+targets: [mu_new]

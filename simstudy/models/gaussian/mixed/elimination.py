@@ -109,15 +109,15 @@ class Eliminated(NamedTuple):
 class Products:
     """One data set, made ready for elimination at many values of the Lambdas.
 
-    Sums that depend on the parameters cannot be `factored`, which has no derivative.
+    Unless it is `careful`, large effects cost digits. The sums may then be differentiated.
     """
 
-    def __init__(self, sums: Sums, *, factored: bool = True) -> None:
-        self.factored = factored and sums.n_nested > 0
+    def __init__(self, sums: Sums, *, careful: bool = True) -> None:
+        self.careful = careful
         self.sums, self.blocks = sums, list(map(jnp.asarray, sums.blocks))
         self.strata = [*sums.strata, Stratum((self.blocks[-1].shape[-1],), (1,), False)]
         self.sum_of_squares = self.blocks[-1][0, -1, -1]
-        if self.factored:
+        if careful and sums.n_nested:
             self.blocks[0] = _factored(self.blocks[0])
             rest = self.blocks[0][..., self.strata[0].width :]
             self._subtract(self.blocks, 0, rest, rest)
@@ -150,7 +150,7 @@ class Products:
         blocks, logdet, weights, solutions = list(self.blocks), jnp.zeros(()), [], []
         n_nested = self.sums.n_nested
         for index, lambdas in enumerate(by_stratum(roots, n_nested)):
-            stratum, is_factored = self.strata[index], index == 0 and self.factored
+            stratum, is_factored = self.strata[index], self.careful and index == 0 < n_nested
             own, rest = jnp.split(blocks[index], [stratum.width], axis=2)
             gram = times(own.mT, own) if is_factored else own
             identity, transposed = jnp.eye(stratum.width), [factor.T for factor in lambdas]
@@ -173,8 +173,8 @@ class Products:
             else:
                 right = _scaled(stratum, lambdas, rest)
                 solved = times(inverse, right)
-                # One refinement makes up for the digits that an explicit inverse loses.
-                solved += times(inverse, right - times(penalised, solved))
+                if self.careful:  # a refinement makes up for the digits that an inverse loses
+                    solved += times(inverse, right - times(penalised, solved))
                 solution = _scaled(stratum, transposed, solved)
                 self._subtract(blocks, index, right, solved)
             logdet += logdets.sum()

@@ -10,13 +10,14 @@ Theta has three parts:
     the structure's parameters but the first, a log SD that is 0.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from simstudy.models.arrays import Held
@@ -33,9 +34,11 @@ from simstudy.numerics.patterns import Pattern, at_limit
 from simstudy.study import Status
 
 BySlot = Float[Array, "units slots"]
-Columns = Float[Array, "units slots columns"]
+Errors = BySlot | Float[Array, "units slots slots"]
+"""R or its inverse, for each unit. Without a covariance structure, only its diagonal."""
 
 _ZERO = 1e-4  # a standard deviation below this share of the errors' is zero
+_MOST_EXPANDED = 2  # parameters; the cost of a Taylor series grows with their square
 
 
 class Variances(NamedTuple):
@@ -44,30 +47,37 @@ class Variances(NamedTuple):
     correlation: Blocks | None  # C, for each pattern of visits
 
 
+class Reduced(NamedTuple):
+    blocks: tuple[Array, ...]  # [Z X y]' R^-1 [Z X y], as in `Sums`
+    logdet: Float[Array, ""]  # of R
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Panel:
     """One data set, as units whose errors are independent of each other's.
 
-    A unit is a subject, with a slot for each visit. Without a covariance structure it has one slot,
-    for a run of alike rows.
+    A unit is a subject, with a slot for each visit. Without a covariance structure it is all or
+    part of a level of the first term, and a slot holds a run of alike rows.
 
     columns: each nested term's Z; a column for each effect of the crossed terms; X; and y. A run
         has their means times the root of its count.
     counts: the rows in each slot.
     within: the sum of the squares of y about the run's mean.
     spread, offset: the log SD is `offset + spread @ coefficients`.
-    codes, parents: for each nested term, each unit's level; and as in `Sums`.
-    levels: of each nested term, with padding.
+    codes: for each nested factor, each unit's level; None where the units are the levels.
+    levels: of each nested factor, with padding.
+    parents, strata: as in `Sums`.
     terms, places: how each term's part of theta gives its Lambda, and its place in the formula.
+    one_sd: whether `spread` is one column of ones.
     """
 
-    columns: Columns
+    columns: Float[Array, "units slots columns"]
     counts: BySlot
     within: BySlot
     spread: Float[Array, "units slots m"]
     offset: BySlot
-    codes: tuple[Int[Array, " units"], ...]
+    codes: tuple[Int[Array, " units"] | None, ...]
     parents: tuple[Int[Array, " groups"], ...]
     pattern: Int[Array, " units"] | None
     patterns: Patterns | None
@@ -75,6 +85,7 @@ class Panel:
     levels: tuple[int, ...] = field(metadata={"static": True})
     terms: tuple[Pattern, ...] = field(metadata={"static": True})
     places: tuple[int, ...] = field(metadata={"static": True})
+    one_sd: bool = field(metadata={"static": True})
 
     @property
     def n(self) -> Float[Array, ""]:
@@ -112,59 +123,125 @@ class Panel:
         correlation = self.patterns and self.patterns.covariance(self.series(theta))
         return Variances(self.roots(theta), log_sd, correlation)
 
-    def eliminate(self, at: Variances) -> tuple[Products, Eliminated]:
-        """Its log-determinant is that of all of V."""
-        scale, logdet = jnp.exp(-at.log_sd), 2 * (self.counts * at.log_sd).sum()
-        left = right = self.columns * scale[..., None]
-        if self.patterns is not None and at.correlation is not None:
-            inverse, logdets = self.patterns.invert(at.correlation)
-            right = inverse[self.pattern] @ left
-            logdet += (logdets[self.pattern] * (self.counts.sum(1) > 0)).sum()
-        return self._eliminate(left, right, (self.within * scale**2).sum(), logdet, at.roots)
+    def errors(self, at: Variances) -> Errors:
+        sd = jnp.exp(at.log_sd)
+        if at.correlation is None:
+            return sd**2
+        return sd[..., None] * at.correlation[self.pattern] * sd[:, None]
 
-    def eliminate_with(
-        self, errors: Float[Array, "units slots slots"], roots: list[Array], changes: list[Array]
-    ) -> Eliminated:
-        """Given each unit's R, and `changes` as in `Products.eliminate`."""
+    def reduced(self, at: Variances) -> Reduced:
+        """Each pattern's C is inverted once."""
+        scale, logdet = jnp.exp(-at.log_sd), 2 * (self.counts * at.log_sd).sum()
+        if self.patterns is None or at.correlation is None:
+            return Reduced(self._products_of_runs(scale**2), logdet)
+        inverse, logdets = self.patterns.invert(at.correlation)
+        scaled = self.columns * scale[..., None]
+        if len(inverse) == 1:
+            weighted = jnp.einsum("st,utc->usc", inverse[0], scaled)
+        else:
+            weighted, logdets = times(inverse[self.pattern], scaled), logdets[self.pattern]
+        logdet += (logdets * (self.counts.sum(1) > 0)).sum()
+        return Reduced(self._products(scaled, weighted), logdet)
+
+    def reduced_by(self, errors: Errors) -> Reduced:
+        """At any R."""
+        if self.patterns is None:
+            return Reduced(
+                self._products_of_runs(1 / errors), (self.counts * jnp.log(errors)).sum()
+            )
         both = (self.counts[..., None] * self.counts[:, None]) > 0
         inverse, logdets = inverse_and_logdet(jnp.where(both, errors, jnp.eye(both.shape[1])))
-        right = times(jnp.where(both, inverse, 0.0), self.columns)
-        within = (self.within * jnp.diagonal(inverse, axis1=1, axis2=2)).sum()
-        logdet = self.counts.max(1) @ logdets
-        return self._eliminate(self.columns, right, within, logdet, roots, changes)[1]
+        weighted = times(jnp.where(both, inverse, 0.0), self.columns)
+        return Reduced(self._products(self.columns, weighted), logdets.sum())
 
-    def _eliminate(
-        self,
-        left: Columns,
-        right: Columns,
-        within: Array,
-        logdet: Array,
-        roots: Sequence[Array],
-        changes: Sequence[Array] = (),
-    ) -> tuple[Products, Eliminated]:
-        """Where left' right + `within`, in its last entry, is [Z X y]' R^-1 [Z X y]."""
+    def _products_of_runs(self, precision: BySlot) -> tuple[Array, ...]:
+        *blocks, last = self._products(self.columns, precision[..., None] * self.columns)
+        of_y = np.diag(np.arange(last.shape[1]) == last.shape[1] - 1)
+        return *blocks, last + (self.within * precision).sum() * of_y
+
+    def _products(self, left: Array, right: Array) -> tuple[Array, ...]:
+        """left' right, for two arrays like `columns`."""
         blocks = []
         for stratum, codes, levels in zip(self.strata, self.codes, self.levels, strict=False):
-            by_unit = (left[..., : stratum.width, None] * right[..., None, :]).sum(1)
-            blocks.append(jax.ops.segment_sum(by_unit, codes, levels))
+            block = (left[..., : stratum.width, None] * right[..., None, :]).sum(1)
+            blocks.append(block if codes is None else jax.ops.segment_sum(block, codes, levels))
             left, right = left[..., stratum.width :], right[..., stratum.width :]
         rest = jnp.tensordot(left, right, ((0, 1), (0, 1)))
-        rest += within * np.diag(np.arange(len(rest)) == len(rest) - 1)
         for stratum in self.strata[len(self.codes) :]:
             blocks.append(rest[None, : stratum.width])
             rest = rest[stratum.width :, stratum.width :]
-        sums = Sums((*blocks, rest[None]), self.parents, self.n, self.strata, self.terms)
-        products = Products(sums, factored=False)
-        eliminated = products.eliminate(roots, changes)
-        return products, eliminated._replace(logdet=eliminated.logdet + logdet)
+        return *blocks, rest[None]
 
-    def deviance(self, at: Variances, reml: ArrayLike, held: Held | None = None) -> Array:
-        eliminated = self.eliminate(at)[1]
+    def eliminated(
+        self, reduced: Reduced, roots: list[Array], changes: Sequence[Array] = ()
+    ) -> Eliminated:
+        """As `Products.eliminate`. The log-determinant is that of all of V."""
+        found = self.ready(reduced).eliminate(
+            self._joined(roots), changes and self._joined(changes)
+        )
+        return found._replace(logdet=found.logdet + reduced.logdet)
+
+    def ready(self, reduced: Reduced) -> Products:
+        return Products(Sums(reduced.blocks, self.parents, self.n, self.strata, ()), careful=False)
+
+    def eliminate(self, at: Variances) -> Eliminated:
+        return self.eliminated(self.reduced(at), at.roots)
+
+    def _joined(self, of_terms: Sequence[Array]) -> list[Array]:
+        """The nested terms of one factor are eliminated as one."""
+        left, found = list(of_terms), []
+        for width in (width for stratum in self.strata for width in stratum.widths):
+            found.append(left.pop(0))
+            while len(found[-1]) < width:
+                found[-1] = block_diag(found[-1], left.pop(0))
+        return found
+
+    def deviance(self, eliminated: Eliminated, reml: ArrayLike, held: Held | None = None) -> Array:
         solved = core.least_squares(eliminated.products, held)
         return core.deviance(solved, eliminated.logdet, self.n, reml, profile_scale=False)
 
     def least_squares(self, theta: Theta, held: Held | None = None) -> core.LeastSquares:
-        return core.least_squares(self.eliminate(self.variances(theta))[1].products, held)
+        return core.least_squares(self.eliminate(self.variances(theta)).products, held)
+
+
+def _expanded(function: Callable[[Theta], Reduced], at: Theta) -> Reduced:
+    """Its Taylor series about this very point, which has the same value and two derivatives."""
+
+    def with_slopes(at: Theta) -> tuple[Reduced, tuple[Reduced, Reduced]]:
+        slopes, value = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(at)
+        return slopes, (value, slopes)
+
+    origin = jax.lax.stop_gradient(at)
+    bends, (value, slopes) = jax.jacfwd(with_slopes, has_aux=True)(origin)
+    step = at - origin
+
+    def series(value: Array, slope: Array, bend: Array) -> Array:
+        return value + (slope * step).sum(-1) + (bend * jnp.outer(step, step / 2)).sum((-2, -1))
+
+    return jax.tree.map(series, value, slopes, bends)
+
+
+def _for_two_derivatives(panel: Panel, theta: Theta) -> Reduced:
+    """The products at theta, in a form whose first two derivatives cost less.
+
+    Most of the work is on the rows, and only the parameters of R bear on that. If those are few,
+    the products are replaced by their Taylor series in them. One SD for all rows only scales them.
+    """
+    first = panel.ends[1 if panel.one_sd else 0]
+
+    def reduced(own: Theta) -> Reduced:
+        at = panel.variances(jnp.append(jnp.zeros(first), own))
+        return panel.reduced(at._replace(log_sd=panel.offset) if panel.one_sd else at)
+
+    own = theta[first:]
+    found = _expanded(reduced, own) if 0 < len(own) <= _MOST_EXPANDED else reduced(own)
+    log_sd = theta[panel.ends[0] : first].sum()
+    blocks = tuple(jnp.exp(-2 * log_sd) * block for block in found.blocks)
+    return Reduced(blocks, found.logdet + 2 * panel.n * log_sd)
+
+
+def deviance_at(panel: Panel, at: Variances, reml: ArrayLike) -> Array:
+    return panel.deviance(panel.eliminate(at), reml)
 
 
 class StructuredFit(NamedTuple):
@@ -182,10 +259,11 @@ class StructuredFit(NamedTuple):
 
 def fit(panel: Panel, reml: ArrayLike, start: Theta, held: Held) -> StructuredFit:
     def deviance(theta: Theta) -> Array:
-        return panel.deviance(panel.variances(theta), reml, held)
+        eliminated = panel.eliminated(_for_two_derivatives(panel, theta), panel.roots(theta))
+        return panel.deviance(eliminated, reml, held)
 
     if len(start):
-        size = panel.columns.size * max(panel.counts.shape[1], 2)
+        size = panel.columns.size * (2 if panel.patterns is None else panel.counts.shape[1])
         found = minimize(deviance, start, max_step=1.0, size=size)
     else:
         value, empty = deviance(start), jnp.zeros((0, 0))
@@ -213,17 +291,16 @@ def kenward_roger(panel: Panel, fit: StructuredFit) -> tuple[Array, Array]:
     axes = [term if term.structured else jnp.eye(term.width) for term in panel.terms]
 
     def errors(rest: Theta) -> Array:
-        at = panel.variances(jnp.append(fit.theta[:first], rest))
-        sd = jnp.exp(at.log_sd)
-        correlation = 1.0 if at.correlation is None else at.correlation[panel.pattern]
-        return sd[..., None] * correlation * sd[:, None]
+        return panel.errors(panel.variances(jnp.append(fit.theta[:first], rest)))
 
     at_fit, change = jax.linearize(errors, fit.theta[first:])
 
     def linearised(step: Theta) -> tuple[Array, Array]:
         parts = by_pattern(panel.terms, jnp.sinh(fit.theta)), by_pattern(panel.terms, step)
         changes = [fit.typical_sd**2 * each for each in map(linear_change, axes, *parts)]
-        eliminated = panel.eliminate_with(at_fit + change(step[first:]), fit.roots, changes)
+        eliminated = panel.eliminated(
+            panel.reduced_by(at_fit + change(step[first:])), fit.roots, changes
+        )
         return eliminated.products, eliminated.logdet
 
     return core.kenward_roger(linearised, core.expected_root(linearised, len(fit.theta)))

@@ -13,7 +13,12 @@ from simstudy.models.arrays import Effects, Parameters, times
 from simstudy.models.gaussian.model import GaussianModel, require_several_rows
 from simstudy.models.gaussian.structured import panels, prediction
 from simstudy.models.gaussian.structured.block import StructuredBlock
-from simstudy.models.gaussian.structured.likelihood import Panel, StructuredFit, Variances
+from simstudy.models.gaussian.structured.likelihood import (
+    Panel,
+    StructuredFit,
+    Variances,
+    deviance_at,
+)
 from simstudy.models.gaussian.structured.panels import Order, Standardised
 from simstudy.models.gaussian.structured.prediction import NewRows
 from simstudy.models.gaussian.units import weighted
@@ -95,7 +100,7 @@ class StructuredModel(GaussianModel[StructuredFit]):
     @np.errstate(divide="ignore")
     def _deviance(self, parameters: Parameters, reml: bool) -> NDArray:
         remls = np.full(len(self), bool(reml))
-        return each_data_set(Panel.deviance, self.panel, self._variances(parameters), remls)
+        return each_data_set(deviance_at, self.panel, self._variances(parameters), remls)
 
     # Back to the user's.
 

@@ -1,7 +1,7 @@
 """From a design's rows to the kernels' `Panel`, with a first axis of data sets. In NumPy."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
-from simstudy.models.gaussian.mixed.sums import Stratum, by_stratum
+from simstudy.models.gaussian.mixed.sums import Stratum
 from simstudy.models.gaussian.repeated import places
 from simstudy.models.gaussian.repeated.block import without_visits
 from simstudy.models.gaussian.repeated.likelihood import Subjects
@@ -19,8 +19,10 @@ from simstudy.models.gaussian.structured.prediction import NewRows
 from simstudy.models.structure import Term, order_terms, parent_codes, term_of
 from simstudy.numerics.compile.data_sets import as_block
 from simstudy.numerics.compile.sizes import bucket, padded
+from simstudy.numerics.distinct import places_within
 
 _FEWEST = 16  # units or levels; fewer would be no faster, so small designs share their programs
+_MOST_PADDING = 3
 _MOST_ENTRIES = 20_000_000  # of the crossed terms' Z
 
 
@@ -39,6 +41,12 @@ class Standardised(NamedTuple):
     x: NDArray
     spread: NDArray
     offset: NDArray
+
+    @property
+    def factors(self) -> list[list[Term]]:
+        """The nested terms, with those that have the same levels together."""
+        nested = self.terms[: self.order.n_nested]
+        return [list(terms) for _, terms in groupby(nested, lambda term: term.n_levels)]
 
     def columns(self, y: NDArray | float) -> NDArray:
         """[sets, rows, columns], as in `Panel`. A new level has zeros."""
@@ -86,8 +94,13 @@ def of_runs(rows: Standardised, counts: NDArray, totals: NDArray, squares: NDArr
     mean = totals / np.maximum(counts, 1)
     columns = rows.columns(mean) * np.sqrt(counts)[..., None]
     within = np.where(counts > 1, squares - totals * mean, 0.0)
-    unit = np.arange(totals.shape[1])
-    return _panel(rows, columns, counts, within, Slots(unit, 0 * unit, 1))
+    level = rows.terms[0].codes if rows.factors else np.arange(totals.shape[1])
+    sizes, place = np.bincount(level), places_within(level)
+    # A unit for each level is fastest, unless a few large ones would pad all the others.
+    width = bucket(sizes.max() if sizes.max() <= _MOST_PADDING * sizes.mean() else sizes.mean())
+    units = np.maximum(-(-sizes // width), 1)
+    unit = (units.cumsum() - units)[level] + place // width
+    return _panel(rows, columns, counts, within, Slots(unit, place % width, width))
 
 
 class Slots(NamedTuple):
@@ -127,11 +140,8 @@ def of_subjects(
 def _panel(
     rows: Standardised, columns: NDArray, counts: NDArray, within: NDArray, slots: Slots
 ) -> Panel:
-    sets, shape, nested = (
-        len(columns),
-        (slots.n_units, slots.width),
-        rows.terms[: rows.order.n_nested],
-    )
+    sets, shape = len(columns), (slots.n_units, slots.width)
+    nested = [terms[0] for terms in rows.factors]
 
     def placed(values: NDArray) -> NDArray:
         table = np.zeros((len(values), shape[0] * shape[1], *values.shape[2:]))
@@ -139,7 +149,9 @@ def _panel(
         table = table.reshape(len(values), *shape, *values.shape[2:])
         return np.broadcast_to(table, (sets, *table.shape[1:]))
 
-    def of_units(term: Term) -> NDArray:
+    def of_units(term: Term) -> NDArray | None:
+        if np.array_equal(term.codes, slots.unit) and bucket(term.n_levels, _FEWEST) == shape[0]:
+            return None
         codes = np.zeros(slots.n_units, int)
         codes[slots.unit] = term.codes
         return codes
@@ -149,19 +161,20 @@ def _panel(
         padded(parent_codes(inner, outer), size, value=0)
         for (inner, outer), size in zip(pairwise(nested), levels, strict=False)
     )
-    strata = []
-    for index, terms in enumerate(by_stratum(rows.terms, rows.order.n_nested)):
-        copies = tuple(1 if index < rows.order.n_nested else term.n_levels for term in terms)
-        strata.append(Stratum(tuple(x.width for x in terms), copies, index < rows.order.n_nested))
+    strata = [Stratum((sum(term.width for term in terms),), (1,), True) for terms in rows.factors]
+    if crossed := rows.terms[rows.order.n_nested :]:
+        widths, copies = zip(*((term.width, term.n_levels) for term in crossed), strict=True)
+        strata.append(Stratum(widths, copies, False))
     arrays = map(placed, (columns, counts, within, rows.spread, rows.offset))
     codes = as_block((tuple(map(of_units, nested)), parents), sets)
+    one_sd = rows.spread.shape[2] == 1 and bool((rows.spread == 1).all())
     static = tuple(strata), levels, tuple(x.pattern for x in rows.terms), tuple(rows.order.places)
-    return Panel(*[*arrays, *codes, None, None, *static])
+    return Panel(*[*arrays, *codes, None, None, *static, one_sd])
 
 
 def new_rows(rows: Standardised) -> NewRows:
     sets, count = rows.offset.shape
-    codes = tuple(term.codes.clip(0) for term in rows.terms[: rows.order.n_nested])
+    codes = tuple(terms[0].codes.clip(0) for terms in rows.factors)
     fresh = tuple(term.z * (term.codes < 0)[:, None] for term in rows.terms)
     found = NewRows._make([rows.columns(0.0), as_block(codes, sets), fresh, *rows[-2:]])
     return jax.tree.map(lambda array: padded(array, bucket(count, _FEWEST), 1, 0), found)

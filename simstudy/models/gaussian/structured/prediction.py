@@ -67,7 +67,7 @@ def _of_rows(
 def _apart(panel: Panel, new: NewRows, theta: Theta) -> tuple[Moments, Array]:
     """For rows whose errors are independent of the data's. Then the restricted deviance."""
     at = panel.variances(theta)
-    eliminated = panel.eliminate(at)[1]
+    eliminated = panel.eliminate(at)
     solved = core.least_squares(eliminated.products)
     estimate, variance = _of_rows(panel.strata, eliminated, solved, new.columns, new.codes)
     for z, root in zip(new.fresh, at.roots, strict=True):
@@ -77,7 +77,7 @@ def _apart(panel: Panel, new: NewRows, theta: Theta) -> tuple[Moments, Array]:
         by_visit = jnp.diagonal(at.correlation, axis1=1, axis2=2)[panel.pattern]
         noise *= (panel.counts * by_visit).sum() / panel.n
     moments = Moments(jnp.stack([estimate, estimate]), jnp.stack([variance, variance + noise]))
-    return moments, core.deviance(solved, eliminated.logdet, panel.n, True, profile_scale=False)
+    return moments, panel.deviance(eliminated, reml=True)
 
 
 def _in_series(panel: Panel, given: Panel, theta: Theta) -> tuple[Moments, Array]:
@@ -85,7 +85,7 @@ def _in_series(panel: Panel, given: Panel, theta: Theta) -> tuple[Moments, Array
     deviance are those of `panel`."""
     assert given.patterns is not None
     of_fit = panel.variances(theta)
-    fitted = panel.eliminate(of_fit)[1]
+    fitted = panel.eliminate(of_fit)
     solved = core.least_squares(fitted.products)
     roots = [of_fit.roots[panel.places.index(place)] for place in given.places]
     at = given.variances(theta)._replace(roots=roots)
@@ -98,12 +98,13 @@ def _in_series(panel: Panel, given: Panel, theta: Theta) -> tuple[Moments, Array
     of_response = sd[..., None] * (remainder[given.pattern] @ (columns / sd[..., None]))
     of_response += of_mean - columns
     rows = jnp.stack([of_mean, of_response]).reshape(-1, columns.shape[-1])
-    codes = [jnp.tile(own.repeat(sd.shape[1]), 2) for own in given.codes]
-    found = _of_rows(given.strata, given.eliminate(at)[1], solved, rows, codes)
+    of_units = [jnp.arange(len(sd)) if own is None else own for own in given.codes]
+    codes = [jnp.tile(own.repeat(sd.shape[1]), 2) for own in of_units]
+    found = _of_rows(given.strata, given.eliminate(at), solved, rows, codes)
     estimate, variance = (each.reshape(2, -1) for each in found)
     noise = sd**2 * (remainder * at.correlation).sum(-1)[given.pattern]
     moments = Moments(estimate, variance.at[1].add(noise.ravel()))
-    return moments, core.deviance(solved, fitted.logdet, panel.n, True, profile_scale=False)
+    return moments, panel.deviance(fitted, reml=True)
 
 
 def _moments(panel: Panel, new: NewRows | Panel) -> Callable[[Theta], tuple[Moments, Array]]:
@@ -129,5 +130,13 @@ def at_draws(
 
 def effects(panel: Panel, fit: StructuredFit) -> list[Float[Array, "levels q"]]:
     """The EBLUPs of each term."""
-    products, eliminated = panel.eliminate(panel.variances(fit.theta))
-    return back_substituted(products, eliminated.solutions, fit.coef)
+    reduced = panel.reduced(panel.variances(fit.theta))
+    solutions = panel.eliminated(reduced, fit.roots).solutions
+    found, used = [], 0
+    joined = back_substituted(panel.ready(reduced), solutions, fit.coef)
+    for term in panel.terms:
+        found.append(joined[0][:, used : used + term.width])
+        used += term.width
+        if used == joined[0].shape[1]:
+            joined, used = joined[1:], 0
+    return found
