@@ -254,7 +254,8 @@ class Model(ABC, Generic[Kernel]):
         rows = self.design.take(first.repeat(q)).with_arrays(lambda array, _: 0 * array)
         random = list(rows.random)
         random[term] = replace(random[term], Z=np.tile(np.eye(q), (levels, 1)), predictor="eta")
-        found = self.predict(estimates, replace(rows, random=tuple(random), weights=None))
+        rows = replace(rows, random=tuple(random), weights=None, repeated=None)
+        found = self.predict(estimates, rows)
         se = np.sqrt(np.maximum(found.mse, 0))
         return found.at.eta.reshape(-1, levels, q), se.reshape(-1, levels, q)
 

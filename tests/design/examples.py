@@ -32,13 +32,15 @@ FORMULAS = {
     "lm": ("real ~ x", "gaussian"),
     "lmm": ("real ~ x + (1|g)", "gaussian"),
     "mmrm": ("real ~ x + cs(x|g)", "gaussian"),
+    "serial": ("real ~ x + (1|g) + ar1(x|g)", "gaussian"),
     "glm": ("count ~ x", "poisson"),
     "glmm": ("count ~ x + (1|g)", "poisson"),
     "general_glmm": ("positive ~ x + (1|g)", "gamma"),
 }
-NAMES = [*FORMULAS, "nonlinear"]
-KINDS = [*NAMES, "gee"]
-"""A GEE cannot be the truth of a study, so tests/methods/test_by_cluster.py has its tests."""
+NAMES = [*FORMULAS, "meta_analysis", "nonlinear"]
+KINDS = [*NAMES, "unequal", "gee"]
+"""A GEE cannot be the truth of a study, so tests/methods/test_by_cluster.py has its tests. A
+meta-analysis runs all the code of `unequal`."""
 _QUICK = ("lm", "glm")
 EVERY_MODEL = pytest.mark.parametrize(
     "name", [x if x in _QUICK else pytest.param(x, marks=pytest.mark.long) for x in NAMES]
@@ -49,6 +51,10 @@ EVERY_MODEL = pytest.mark.parametrize(
 def fitted(name):
     if name in FORMULAS:
         return simstudy.fit(FORMULAS[name][0], DATA, FORMULAS[name][1])
+    if name == "meta_analysis":
+        return simstudy.fit("real ~ x + (1|g)", DATA, variances="one")
+    if name == "unequal":
+        return simstudy.fit("real ~ x + (1|g)", DATA, dispersion="~ x")
     if name == "gee":
         return simstudy.fit("count ~ arm + x", DATA.assign(arm=DATA.g % 2), "poisson", cluster="g")
     start = {"a": 5, "b": 0.5}

@@ -87,6 +87,10 @@ def test_the_order_of_the_rows_changes_no_interval(name):
 
 @EVERY_MODEL
 def test_weights_of_one_change_no_interval(name):
+    if name == "meta_analysis":
+        with pytest.raises(simstudy.SimstudyError, match="not both"):
+            simstudy.fit(fitted(name).formula, DATA, variances="one", weights="one")
+        return
     if name not in FORMULAS:
         with pytest.raises(TypeError, match="weights"):
             simstudy.fit_nonlinear(fitted(name).formula, DATA, start={}, weights="one")

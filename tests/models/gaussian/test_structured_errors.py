@@ -88,7 +88,8 @@ def test_predictions_for_missed_visits_and_new_levels(name, target):
     found = fit.predict(new, target=target, method="normal")
     assert_allclose(found.estimate, estimate, atol=1e-3)
     assert_allclose(found.se**2, mse, rtol=1e-3)
-    assert_allclose((found.upper - found.estimate) / found.se, stats.t.ppf(0.975, df), rtol=1e-3)
+    multiplier = stats.t.ppf(0.975, np.maximum(df, 1))
+    assert_allclose((found.upper - found.estimate) / found.se, multiplier, rtol=1e-3)
 
 
 @EACH
@@ -177,3 +178,11 @@ def test_what_cannot_be_identified_is_refused(terms, keywords, cause):
 def test_two_visits_cannot_part_an_intercept_from_ar1():
     with pytest.raises(SimstudyError, match="3 parameters, and the covariances of 2 visits"):
         simstudy.fit("y ~ t + (1|id) + ar1(t|id)", DATA[DATA.t < 2])
+
+
+@pytest.mark.long
+def test_random_effects_beside_a_series_are_those_of_the_fitted_values():
+    fit = both("serial")[0]
+    effects = fit.random_effects.set_index(["group", "level"]).estimate
+    random = sum(effects[name][DATA[name].astype(str)].to_numpy() for name in ("site", "id"))
+    assert_allclose(_columns(DATA) @ fit.coef + random, fit.fitted())

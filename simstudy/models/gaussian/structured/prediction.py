@@ -5,7 +5,8 @@ error is first regressed on the subject's observed ones: B = R_new,old R_old,old
 [z x 0] into [z x 0] - B [Z X y]_old, whose error is independent of the data.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -64,8 +65,8 @@ def _of_rows(
     return x @ solved.coef - row[:, -1], variance + (x @ solved.coef_cov * x).sum(-1)
 
 
-def _apart(panel: Panel, new: NewRows, theta: Theta) -> tuple[Moments, Array]:
-    """For rows whose errors are independent of the data's. Then the restricted deviance."""
+def _apart(panel: Panel, new: NewRows, theta: Theta) -> Moments:
+    """For rows whose errors are independent of the data's."""
     at = panel.variances(theta)
     eliminated = panel.eliminate(at)
     solved = core.least_squares(eliminated.products)
@@ -76,18 +77,14 @@ def _apart(panel: Panel, new: NewRows, theta: Theta) -> tuple[Moments, Array]:
     if at.correlation is not None:  # they have no visit, so they get the mean of all
         by_visit = jnp.diagonal(at.correlation, axis1=1, axis2=2)[panel.pattern]
         noise *= (panel.counts * by_visit).sum() / panel.n
-    moments = Moments(jnp.stack([estimate, estimate]), jnp.stack([variance, variance + noise]))
-    return moments, panel.deviance(eliminated, reml=True)
+    return Moments(jnp.stack([estimate, estimate]), jnp.stack([variance, variance + noise]))
 
 
-def _in_series(panel: Panel, given: Panel, theta: Theta) -> tuple[Moments, Array]:
-    """For every slot of `given`, from the responses that it has. The coefficients and the
-    deviance are those of `panel`."""
+def _in_series(panel: Panel, given: Panel, theta: Theta) -> Moments:
+    """For every slot of `given`, from the responses that it has and the coefficients of `panel`."""
     assert given.patterns is not None
-    of_fit = panel.variances(theta)
-    fitted = panel.eliminate(of_fit)
-    solved = core.least_squares(fitted.products)
-    roots = [of_fit.roots[panel.places.index(place)] for place in given.places]
+    solved, in_order = panel.least_squares(theta), panel.roots(theta)
+    roots = [in_order[panel.places.index(place)] for place in given.places]
     at = given.variances(theta)._replace(roots=roots)
     assert at.correlation is not None
     inverse, _ = given.patterns.invert(at.correlation)
@@ -103,29 +100,17 @@ def _in_series(panel: Panel, given: Panel, theta: Theta) -> tuple[Moments, Array
     found = _of_rows(given.strata, given.eliminate(at), solved, rows, codes)
     estimate, variance = (each.reshape(2, -1) for each in found)
     noise = sd**2 * (remainder * at.correlation).sum(-1)[given.pattern]
-    moments = Moments(estimate, variance.at[1].add(noise.ravel()))
-    return moments, panel.deviance(fitted, reml=True)
-
-
-def _moments(panel: Panel, new: NewRows | Panel) -> Callable[[Theta], tuple[Moments, Array]]:
-    if isinstance(new, Panel):
-        return lambda theta: _in_series(panel, new, theta)
-    return lambda theta: _apart(panel, new, theta)
+    return Moments(estimate, variance.at[1].add(noise.ravel()))
 
 
 def predict(panel: Panel, fit: StructuredFit, new: NewRows | Panel) -> Prediction:
     """A variance v has 2 v^2 / Var(v-hat) degrees of freedom, by the delta method."""
-    moments = _moments(panel, new)
-    found, change = jax.linearize(lambda theta: moments(theta)[0], fit.theta)
+    moments = (
+        partial(_in_series, panel, new) if isinstance(new, Panel) else partial(_apart, panel, new)
+    )
+    found, change = jax.linearize(moments, fit.theta)
     spread = (jax.lax.map(lambda along: change(along).variance, fit.theta_root.T) ** 2).sum(0)
     return Prediction(*found, jnp.where(spread > 0, 2 * found.variance**2 / spread, jnp.inf))
-
-
-def at_draws(
-    panel: Panel, new: NewRows | Panel, draws: Float[Array, "draws k"]
-) -> tuple[Moments, Float[Array, " draws"]]:
-    """The moments and the restricted deviance, at several values of theta."""
-    return jax.lax.map(_moments(panel, new), draws)
 
 
 def effects(panel: Panel, fit: StructuredFit) -> list[Float[Array, "levels q"]]:
