@@ -48,6 +48,14 @@ class Aim:
             return FIRST_LOOK
         return FIRST_LOOK * math.ceil(_FAILURES_IN_A_LOOK / (1 - self.value) / FIRST_LOOK)
 
+    def require_enough(self, replicates: int) -> None:
+        if self.measure != "width" and replicates * (1 - self.value) < 0.99:
+            least = _FAILURES_IN_A_LOOK / (1 - self.value)
+            raise SimstudyError(
+                f"{replicates:,} replicates cannot tell {self} from 100%. Give more, such as "
+                f"replicates={least:.0f}."
+            )
+
     def estimate(self, measures: Mapping[str, Estimate]) -> Estimate:
         """A failed replicate neither rejects nor covers."""
         failed = measures["failure_rate"]

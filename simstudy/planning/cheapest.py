@@ -35,7 +35,7 @@ def cheapest(
 ) -> Cheapest:
     """`cost` is [first, second], and `measure(pair, replicates)` runs one pair."""
     look, points = min(look, replicates), dict[Pair, Point]()
-    largest = len(first) - 1, len(second) - 1
+    largest = _greatest(np.outer(first, second), np.isfinite(cost))
 
     def done_at(pair: Pair) -> int:
         return points[pair].replicates if pair in points else 0
@@ -72,6 +72,10 @@ def _middle(values: np.ndarray) -> int:
     return int(np.abs(np.log(values) - np.log(values[[0, -1]]).mean()).argmin())
 
 
+def _greatest(values: np.ndarray, among: np.ndarray) -> Pair:
+    return divmod(int(np.where(among, values, -np.inf).argmax()), values.shape[1])
+
+
 def _judged(
     surface: Surface, cost: np.ndarray, points: dict[Pair, Point], full: list[Pair]
 ) -> Cheapest:
@@ -82,11 +86,11 @@ def _judged(
         for pair, point in points.items():
             if abs(point.margin) > DECISIVE * point.se:
                 enough[pair] = point.margin > 0
+        enough &= np.isfinite(cost)
         if not enough.any():
             return None
         # Of pairs that cost the same, the one with most to spare.
-        best = np.where(enough & (cost == cost[enough].min()), margin, -np.inf).argmax()
-        return divmod(int(best), cost.shape[1])
+        return _greatest(margin, enough & (cost == cost[enough].min()))
 
     first, at_least, at_most = least_cost(0), least_cost(Z), least_cost(-Z)
     if first is None or at_least is None or at_most is None:

@@ -11,11 +11,7 @@ from simstudy.planning.outcome import cell_text, share_text
 from simstudy.planning.runs import Cell, Runs
 
 _CLEAR = 2.33  # standard errors: a test that holds its level is faulted once in 100
-_MISSES = {
-    "greater": ["miss_below"],
-    "less": ["miss_above"],
-    "equivalent": ["miss_below", "miss_above"],
-}
+_MISSES = {"greater": "miss_below", "less": "miss_above"}
 
 
 class Level(NamedTuple):
@@ -33,7 +29,7 @@ class Level(NamedTuple):
 
 
 def level_at(runs: Runs, cell: Cell, replicates: int) -> Level:
-    nominal = 1 - runs.request(cell).jobs[0].settings["level"]
+    nominal = 1 - runs.settings(cell)["level"]
     where = f"At {cell_text(cell)}"
     if runs.aim.measure != "power":
         if (covered := runs.measures_at(cell).get("coverage")) is None:
@@ -63,5 +59,7 @@ def _at_the_truth(runs: Runs, cell: Cell) -> Estimate | None:
     if not isinstance(hypothesis, Hypothesis) or "coverage" not in measures:
         return None
     if hypothesis.alternative in _MISSES:
-        return max(measures[name] for name in _MISSES[hypothesis.alternative])
+        return measures[_MISSES[hypothesis.alternative]]
+    if hypothesis.alternative == "equivalent":  # its interval is not the one that it tests by
+        return None
     return Estimate(1 - measures["coverage"].value, measures["coverage"].mcse)

@@ -10,7 +10,6 @@ from simstudy.planning.runs import Cell, Runs
 
 _MOST_STEPS = 12
 _ON_IT = 1e-11  # of the margin's size, or of the way that the truth had to go
-_NUDGE = 0.05
 _NO_EFFECT = (0, 1)  # a difference, or a ratio
 
 
@@ -53,7 +52,7 @@ def _moved(runs: Runs, cell: Cell, target: str, hypothesis: Hypothesis) -> Cell 
         return {}
     values = {
         name: value
-        for name, value in runs.request(cell).goals[0].cell.parameters.items()
+        for name, value in runs.parameters(cell).items()
         if isinstance(value, Real) and not isinstance(value, bool)
     }
     if hypothesis.joint:
@@ -84,9 +83,10 @@ def _likely_first(truth_at: Callable[[Cell], float], values: Cell, truth: float)
 def _root(
     gap: Callable[[float], float], start: float, at_start: float, tolerance: float
 ) -> float | None:
-    """By secants, which need no bracket and take one step where the truth is linear."""
+    """By secants, which need no bracket and are exact where the truth is linear."""
     before, at_before = start, at_start
-    value = start + _NUDGE * (abs(start) or 1)
+    # The first step is right where the parameter is the truth, and otherwise must not go far.
+    value = round(start - math.copysign(min(abs(at_start), max(abs(start), 1)), at_start), 12) + 0.0
     for _ in range(_MOST_STEPS):
         at_value = gap(value)
         if abs(at_value) <= tolerance:

@@ -1,12 +1,14 @@
 """A plan that varies one parameter: a size, or an effect of either sign."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from simstudy.analysis.findings_file import Chart, Mark
 from simstudy.analysis.moments import Estimate
+from simstudy.errors import SimstudyError
 from simstudy.planning.line import Found, Point, Z
 from simstudy.planning.outcome import Outcome, best_of, pooled
 from simstudy.planning.runs import Cell, Runs
@@ -38,8 +40,9 @@ def over_one(runs: Runs, name: str, values: list[float], replicates: int) -> Out
     looked: set[float] = set()
 
     def point(value: float, count: int = look) -> Point:
+        found = runs.point({name: value}, count)
         looked.add(value)
-        return runs.point({name: value}, count)
+        return found
 
     def searched(own: Sequence[float]) -> _Side:
         known = [own.index(value) for value in sorted(looked) if value in own]
@@ -54,7 +57,8 @@ def over_one(runs: Runs, name: str, values: list[float], replicates: int) -> Out
     if is_size or len(values) == 1:
         sides = [searched(values)]
         if sides[0].found.first == len(values):
-            point(values[0])  # the measure may not rise after all
+            with suppress(SimstudyError):  # it may be too small a design to analyse
+                point(values[0])  # the measure may not rise after all
     else:
         centre = _centre(values)
         ends = [point(values[place]) for place in (0, centre, -1)]
@@ -69,7 +73,7 @@ def over_one(runs: Runs, name: str, values: list[float], replicates: int) -> Out
     remarks = [
         f"On the other side, that is {name}={answer:.12g}."
         for other in others
-        if (answer := other.at(other.found.first)) is not None
+        if (answer := other.at(other.found.first)) not in (None, side.at(first))
     ]
     if first == 0 and len(values) > 1:
         remarks.append("It is the first value that was offered, so one beyond it may do too.")
@@ -107,9 +111,12 @@ def _rising_stretches(
         return [upper, lower[::-1]]
     if _exceeds(middle, first) and _exceeds(middle, last):
         return [upper[::-1], lower]
-    if _exceeds(first, last) or (values[-1] <= 0 and not _exceeds(last, first)):
+    if _exceeds(last, first):
+        return [values]
+    if _exceeds(first, last) or values[-1] <= 0:
         return [values[::-1]]
-    return [values]
+    # All do alike, which on both sides of 0 is a two-sided test with power to spare.
+    return [upper, lower[::-1]] if values[0] < 0 and 0 not in values else [values]
 
 
 def _exceeds(one: Point, other: Point) -> bool:

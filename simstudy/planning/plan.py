@@ -20,7 +20,6 @@ from simstudy.planning.offered import Cost, Offered, cost_function, costs, offer
 from simstudy.planning.one_value import over_one
 from simstudy.planning.outcome import Outcome
 from simstudy.planning.runs import Cell, Runs
-from simstudy.planning.two_sizes import over_two
 from simstudy.planning.words import Words
 from simstudy.study import Study
 
@@ -64,6 +63,7 @@ def plan(
     raise_problems(
         [*_problems(offered, known, settings), *whole_number("replicates", replicates, 1)]
     )
+    aim.require_enough(replicates)
     asked = {"target": target, "method": method, aim.measure: aim.value, "cost": cost} | settings
     settings["out"] = os.fspath(out or Path("runs", f"{scenario.name}-plan"))
     if method is not None:
@@ -121,6 +121,8 @@ def _searched(runs: Runs, offered: Offered, cost: Cost, replicates: int) -> Outc
         runs.require_an_effect(*({x: own[:2][at] for x, own in offered.items()} for at in (0, -1)))
     cost_of = cost_function(cost, offered, largest.goals[0].cell.parameters)
     if len(offered) == 2:
+        from simstudy.planning.two_sizes import over_two  # its imports take a fifth of a second
+
         return over_two(runs, offered, costs(cost_of, offered), replicates)
     ((name, values),) = offered.items()
     if cost is not None:

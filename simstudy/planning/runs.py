@@ -21,6 +21,7 @@ from simstudy.errors import SimstudyError, unknown
 from simstudy.hypothesis import Combined, Hypotheses, Hypothesis, estimand_of, targets_under
 from simstudy.planning.aim import Aim
 from simstudy.planning.line import Point
+from simstudy.study import Settings
 
 Cell = Mapping[str, Any]
 """The values of the parameters that are varied."""
@@ -54,6 +55,7 @@ class Runs:
         self._given = {**given, "target_mcse": None}
         if target is not None and "targets" not in {*self.study.parameters, *self.study.options}:
             self._given["targets"] = [target]
+        self._requests: dict[_Key, Request] = {}
         self._done: dict[_Key, Run] = {}
         self._measures: dict[_Key, dict[str, Estimate]] = {}
         self._under_null: dict[_Key, Cell] = {}
@@ -67,10 +69,21 @@ class Runs:
         if swept := [x for x in first if any(str(y[x]) != str(first[x]) for y in others)]:
             example = f"{swept[0]}={others[-1][swept[0]]}"
             raise SimstudyError(f"A plan needs one value of {listing(swept)}, as in {example}.")
+        self._requests[tuple(cell.items())] = request
         self.method, *more = request.pipeline.methods
         if more:
             raise SimstudyError(f"Name the method to plan for: {listing([self.method, *more])}.")
         return request
+
+    def settings(self, cell: Cell) -> Settings:
+        return self._any_request(cell).jobs[0].settings
+
+    def parameters(self, cell: Cell) -> Cell:
+        """All of the study's."""
+        return self._any_request(cell).goals[0].cell.parameters
+
+    def _any_request(self, cell: Cell) -> Request:
+        return self._requests.get(tuple(cell.items())) or self.request(cell)
 
     def freed(self) -> "Runs | None":
         """Of the study with a parameter for each coefficient, in a store of their own."""
@@ -114,7 +127,7 @@ class Runs:
 
     def truths(self, cell: Cell) -> dict[str, float]:
         """By target; NaN unless it is one number, the same in every replicate. Nothing is run."""
-        first, second = (truth for _, truth in first_simulations(self.request(cell, 2), 2))
+        first, second = (truth for _, truth in first_simulations(self._any_request(cell), 2))
         if not isinstance(first, Mapping):
             first, second = {self.target: first}, {self.target: second}
         found = {}
@@ -125,7 +138,7 @@ class Runs:
 
     def _hypotheses(self, cell: Cell) -> Hypotheses:
         own = self.study.hypotheses
-        return own(self.request(cell).jobs[0].settings) if own else {}
+        return own(self.settings(cell)) if own else {}
 
     def hypothesis(self, cell: Cell) -> Hypothesis | Combined:
         hypotheses = self._hypotheses(cell)

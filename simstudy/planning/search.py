@@ -18,6 +18,7 @@ _GUESSES = 3  # from a line; if they do not come near, the values are halved
 _LONGEST_STEP = np.log(4)  # so that a poor guess does not run a huge design
 _NEAR = 0.15  # a margin from which a line predicts the crossing well
 _FLANK = 0.25  # the margin at which a run tells most about the slope
+_SHORT_RUNS = 4  # that such a value gets before one on the other side is tried
 _SURE_SLOPE = 0.3  # its relative error
 _LONG_STEP = 0.08  # in the logarithm: worth deciding, though the range is narrow in steps
 _FOR_A_LONG_STEP = 4  # times `replicates`, over all values
@@ -175,15 +176,19 @@ class _Search:
         return centre, self.done_at(centre) + self.replicates
 
     def flank(self, centre: int, slope: float) -> int:
-        """A value some way off, on the side that has had fewer replicates."""
+        """A value some way off, on the side that has had fewer replicates.
+
+        A new size may cost a compilation, so one that was run gets a few more replicates first.
+        """
         reach = min(_FLANK / slope, _LONGEST_STEP)
         choices = []
         for side in (-1, 1):
             offsets = {at: side * (self.x[at] - self.x[centre]) / reach for at in self.points}
-            run = [at for at, offset in offsets.items() if 0.6 <= offset <= 1.6]
+            run = [at for at, offset in offsets.items() if 0.5 <= offset <= 1.8]
             place = max(run, key=self.done_at, default=self.nearest(self.x[centre] + side * reach))
             if place == centre:
                 place += side
             if 0 <= place < len(self.x):
                 choices.append(place)
-        return min(choices, key=self.done_at, default=centre)
+        begun = [place for place in choices if 0 < self.done_at(place) < _SHORT_RUNS * self.look]
+        return min(begun or choices, key=self.done_at, default=centre)

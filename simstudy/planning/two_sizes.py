@@ -26,14 +26,16 @@ def over_two(runs: Runs, offered: Offered, cost: np.ndarray, replicates: int) ->
 
     first, second = (np.array(values, float) for values in offered.values())
     found = cheapest(first, second, cost, point, replicates, runs.aim.look)
-    best = best_of(runs, [cell(pair) for pair in sorted(run, key=lambda pair: cost[pair])])
+    best = best_of(
+        runs, [cell(pair) for pair in sorted(run, key=cost.__getitem__) if cost[pair] < np.inf]
+    )
     estimate, remarks = Estimate(*runs.at(best)[:2]), []
     if (pair := found.first) is not None:
         estimate = pooled(runs, cell(pair), found.surface.margin[pair], found.surface.error[pair])
         remarks = [
-            f"It has the {end} {name} that were offered, so a cheaper design may lie beyond."
+            f"Its value of {name} is the {end} offered, so a cheaper design may lie beyond."
             for (name, values), place in zip(offered.items(), pair, strict=True)
-            for end, limit in [("fewest", 0), ("most", len(values) - 1)]
+            for end, limit in [("least", 0), ("greatest", len(values) - 1)]
             if place == limit and len(values) > 1
         ]
     value, at_least, at_most = (None if each is None else cell(each) for each in found[:3])

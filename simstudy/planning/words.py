@@ -1,5 +1,6 @@
 """A plan in words: its answer, the paragraph for a protocol, and the top of its report."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -105,9 +106,9 @@ class Words:
                 f"The {outcome.superlative} that gives {runs.aim} is "
                 f"{cell_text(outcome.value)}{counts}.",
                 "" if cost is None else f"Its cost is {_amount(cost)}.",
-                wording.design and f"One data set then has {wording.design}",
                 f"There {self._estimate()}.",
                 self._range(),
+                wording.design and f"One data set then has {wording.design}",
             ]
         warned = [x for x in self.warnings() if not (self.level and self.level.sentence in x)]
         sentences = [
@@ -147,7 +148,10 @@ class Words:
 
     def _test(self) -> str:
         runs, words, level = self.runs, self.request.description["words"], self._settings["level"]
-        method = plain(explained(runs.method, words["methods"]))
+        # A name that both tests and predicts is described as a test first.
+        described = words["methods"].get(runs.method, "")
+        described = described.partition(". ")[0] if runs.aim.measure == "power" else described
+        method = plain(explained(runs.method, {runs.method: described}))
         target = words["targets"].get(runs.target) or runs.target
         if runs.aim.measure != "power":
             failed = "is left out" if runs.aim.measure == "width" else "counts as a miss"
@@ -171,8 +175,8 @@ class Words:
             kind = sides.get(hypothesis.alternative, "A one-sided test")
             verb = ", are" if hypothesis.alternative == "equivalent" else " is"
             test = f"{kind} at the {alpha} level{verb} to show that {target} {hypothesis}"
-        truth = runs.truths(self.outcome.shown).get(runs.target, float("nan"))
-        if truth == truth and not isinstance(hypothesis, Combined) and not hypothesis.joint:
+        truth = runs.truths(self.outcome.shown).get(runs.target, math.nan)
+        if not math.isnan(truth) and not isinstance(hypothesis, Combined) and not hypothesis.joint:
             test += f"; its true value is taken to be {truth:.4g}"
         return (
             f"{test}. The method is {method}, and an analysis that fails counts as not rejecting."

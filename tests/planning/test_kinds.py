@@ -99,6 +99,15 @@ def test_two_sizes_under_a_cost(plan):
     assert "cheapest design" in read_findings(found.result.path).answer
 
 
+def test_an_infinite_cost_rules_a_pair_out(plan):
+    def cost(clusters, size):
+        return np.inf if clusters > 24 else clusters * size
+
+    sizes = {"clusters": range(8, 65, 8), "size": [1, 2, 4, 8]}
+    assert plan(vary=sizes, cost=cost, effect=0.45).value == {"clusters": 24, "size": 4}
+    assert plan(vary=sizes, cost=cost, effect=0.3).best == {"clusters": 24, "size": 8}
+
+
 def test_no_pair_is_enough(plan):
     found = plan(vary={"clusters": [4, 6, 8], "size": [1, 2, 3]}, effect=0.3)
     assert (found.value, found.cost, found.best) == (None, None, {"clusters": 8, "size": 3})

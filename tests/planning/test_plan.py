@@ -85,6 +85,7 @@ def test_where_nothing_is_enough_the_best_is_shown(plan):
         ({"power": 0.8, "method": None}, "Name the method"),
         ({"power": 0.8, "target": "amr"}, "Unknown target"),
         ({"power": 0.8, "values": []}, "values is a list"),
+        ({"power": 0.999, "replicates": 200}, "cannot tell 99.9% power from 100%"),
         ({"power": 0.8, "replicates": 0}, "replicates"),
         ({"power": 0.8, "vary": {"m": VALUES}}, "leave `values` out"),
         ({"power": 0.8, "vary": ["m"], "values": None}, "vary is a parameter's name"),

@@ -150,13 +150,15 @@ def build_request(
 
 def _basis(scenario: Scenario, pipeline: Pipeline, out: Path) -> Basis:
     """`_jobs` adds the files that it loads."""
+    named_after = naming.named_after(scenario)
+    own = scenario.study.name or scenario.name
     return Basis(
-        study=naming.stored_name(scenario, pipeline, out),
+        study=naming.stored_name(own, pipeline, out) if named_after else own,
         simulator=pipeline.simulator.version,
         methods={name: step.version for name, step in pipeline.methods.items()},
         guests=pipeline.guests,
         loaded={},
-        named_after=naming.named_after(scenario),
+        named_after=named_after,
     )
 
 

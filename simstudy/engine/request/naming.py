@@ -24,11 +24,8 @@ def named_after(scenario: Scenario) -> str | None:
     return scenario.study.name if scenario.study.name in stems else None
 
 
-def stored_name(scenario: Scenario, pipeline: Pipeline, out: Path) -> str:
+def stored_name(own: str, pipeline: Pipeline, out: Path) -> str:
     """A study that is named after its file continues the same study under another file's name."""
-    own = scenario.study.name or scenario.name
-    if not named_after(scenario):
-        return own
     requests: list[StoredRequest] = []
     with suppress(SimstudyError):  # the run says what is wrong with the folder
         requests = Store.open(out, may_be_new=True).requests()

@@ -14,6 +14,7 @@ from simstudy.data.expression import variables
 from simstudy.errors import SimstudyError
 from simstudy.models.arrays import Parameters, SeriesCovariance
 from simstudy.numerics import threefry
+from simstudy.studies.mixed.recipe import is_random
 from simstudy.studies.mixed.simulate import SAMPLE_KEYS, Simulator
 from simstudy.studies.mixed.tables import lies_within
 from simstudy.studies.mixed.truth import error_variance, resolve
@@ -28,21 +29,30 @@ Groups = Mapping[str, np.ndarray]
 """Each row's level of each grouping factor, from 0. The factor with the fewest levels is first."""
 
 
-def outline(simulator: Simulator, values: Values, *, with_spread: bool = True) -> str:
+def outline(simulator: Simulator, values: Values, *, beside_truth: bool = False) -> str:
+    """`beside_truth` leaves out what `assumptions` says: the SDs, and the drawn covariates."""
     sample = simulator.sample(values)
     template = simulator.model.template(sample, simulator.pilot)
     design = simulator.coded(template, sample.take(np.zeros(1, int)))
     parameters = resolve(simulator.truth, template, values).parameters
     groups = {name: pd.factorize(x.codes)[0] for name, x in reversed(design.groups.items())}
+    entries = simulator.design if isinstance(simulator.design, Mapping) else {}
+    said = [x for x in entries if beside_truth and _is_covariate(entries[x])]
     sentences = [
         _sizes(design.n_rows, groups),
-        *_covariates(simulator, design, sample.one(0), groups),
+        *_covariates(simulator, design, sample.one(0).drop(columns=said), groups),
         *_missing(simulator, values, design.n_rows),
-        *(_spread(design, parameters) if with_spread else ()),
+        *(() if beside_truth else _spread(design, parameters)),
     ]
-    if len(sample) > 1:
+    if len(sample) > 1 and (
+        not said or is_random({x: y for x, y in entries.items() if x not in said})
+    ):
         sentences.append("The design is drawn anew for each data set, and these are one draw's")
     return one_line(" ".join(f"{sentence}." for sentence in sentences))
+
+
+def _is_covariate(entry: object) -> bool:
+    return isinstance(entry, Mapping) and bool({"normal", "uniform", "bernoulli"} & entry.keys())
 
 
 def counts(simulator: Simulator, values: Values) -> str:

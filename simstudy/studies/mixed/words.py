@@ -48,7 +48,7 @@ def wording(
         assumptions(simulator, template, values, by_name=False),
         analysis,
         counts(simulator, values),
-        outline(simulator, values, with_spread=False),
+        outline(simulator, values, beside_truth=True),
     )
 
 
