@@ -1,7 +1,11 @@
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy import stats
+
+import simstudy
 
 pytestmark = pytest.mark.long
 
@@ -13,6 +17,9 @@ CHECKED = {
     "few_clusters",
     "keep_it_maximal",
     "three_analyses",
+    "non_inferiority",
+    "subjects_and_items",
+    "maas_and_hox",
 }
 
 
@@ -69,6 +76,45 @@ def test_intercepts_alone_reject_too_often_when_slopes_vary(run):
     rates = measure(run("keep_it_maximal")["result"], "type_i_error", ["target", "method"])
     assert rates["estimate"]["x", "maximal.satterthwaite"] < 0.07
     assert rates["estimate"]["x", "intercepts.satterthwaite"] > 0.15
+
+
+def shortened(monkeypatch, verb, **changes):
+    """The example's calls get `changes`, and their results are kept in the list that is given."""
+    whole, results = getattr(simstudy, verb), []
+
+    def call(study, **keywords):
+        results.append(whole(study, **keywords | changes))
+        return results[-1]
+
+    monkeypatch.setattr(simstudy, verb, call)
+    return results
+
+
+def test_non_inferiority_needs_what_the_information_with_dropout_says(run, monkeypatch, capsys):
+    plans = shortened(monkeypatch, "plan", values=[460], power=0.7, replicates=600)
+    run("non_inferiority")
+    sd = np.array([5, 6, 6.5, 7])
+    covariance, information = np.outer(sd, sd) * (0.6 + 0.4 * np.eye(4)), np.zeros((4, 4))
+    for visits, share in enumerate([0.1, 0.09, 0.081, 0.729], 1):
+        information[:visits, :visits] += share * np.linalg.inv(covariance[:visits, :visits])
+    power = stats.norm.cdf(2 / np.sqrt(4 * np.linalg.inv(information)[-1, -1] / 460) - 1.96)
+    assert plans[0].curve["estimate"][0] == pytest.approx(power, abs=0.05)
+    assert "(230 with arm = old and 230 with arm = new)" in capsys.readouterr().out
+
+
+def test_subjects_and_items_have_the_power_of_the_subjects_differences(run, monkeypatch):
+    sizes = {"subjects": [44], "items": [36, 40]}
+    plans = shortened(monkeypatch, "plan", vary=sizes, power=0.7, replicates=600)
+    run("subjects_and_items")
+    assert (plans[0].value, plans[0].cost) == ({"subjects": 44, "items": 36}, 44 * 38)
+    power = stats.nct.sf(stats.t.isf(0.025, 42), 42, 0.4 / np.sqrt(4 * (0.09 + 4 / 36) / 44))
+    assert plans[0].curve["estimate"][0] == pytest.approx(power, abs=0.05)
+
+
+def test_walds_interval_for_a_variance_misses_more_with_few_groups(run, monkeypatch):
+    shortened(monkeypatch, "run", size=30, replicates=500)
+    missed = run("maas_and_hox")["ours"].map(lambda entry: float(entry.split()[0]))
+    assert missed.loc["30", "variance"] > 0.075 > missed.loc["100", "slope"] > 0.035
 
 
 @pytest.mark.parametrize("name", sorted({p.stem for p in EXAMPLES.glob("*.py")} - CHECKED))

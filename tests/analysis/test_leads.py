@@ -13,6 +13,7 @@ import simstudy
 from simstudy import plots
 from simstudy.analysis.advice import plain
 from simstudy.analysis.report.content import content
+from tests.checking.trial import FORMULA, trial
 
 in_numpy = simstudy.batched(compiled=False, size=4096)
 
@@ -102,6 +103,18 @@ def test_a_plan_leads_with_its_answer(browser, tmp_path):
     curve = browser.find_element(By.TAG_NAME, "img").get_property("src").partition(",")[2]
     assert all(x in base64.b64decode(curve).decode() for x in ("goal: 0.8", "n = 32 gives"))
     assert "fails" not in browser.find_element(By.TAG_NAME, "main").text.replace("that fails", "")
+
+
+@pytest.mark.long
+def test_a_check_leads_with_whether_the_model_suits_the_data(browser, tmp_path):
+    data = trial()
+    data["y"] += (data["x"] - 2.5) ** 2  # which the formula lacks
+    simstudy.check(FORMULA, data, methods=["normal"], replicates=16, leave_out=0, out=tmp_path)
+    lead = lead_at_each_width(browser, simstudy.report(tmp_path))
+    assert "reject" in lead
+    assert "Use " not in lead
+    headings = [heading.text for heading in browser.find_elements(By.TAG_NAME, "h2")]
+    assert headings.index("What to do") < headings.index("Simulations")
 
 
 def test_a_later_run_in_a_plans_folder_is_not_hidden(tmp_path):
