@@ -6,7 +6,7 @@ It is plain data, since a report runs no study's code. In any text, `name` is se
 import json
 import time
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -106,4 +106,4 @@ def _section(content: dict[str, Any]) -> Section:
         Chart(**chart | {"marks": [Mark(**mark) for mark in chart["marks"]]})
         for chart in content["charts"]
     ]
-    return Section(**content | {"charts": charts})
+    return replace(Section(**content), charts=charts)

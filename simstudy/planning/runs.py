@@ -52,7 +52,7 @@ class Runs:
         self._scenario = scenario
         # Only the answer's design is put in words, since that may need a simulation of its own.
         self._undescribed = scenario._replace(study=replace(scenario.study, outline=None))
-        self._given = {**given, "target_mcse": None}
+        self._given: dict[str, Any] = {**given, "target_mcse": None}
         if target is not None and "targets" not in {*self.study.parameters, *self.study.options}:
             self._given["targets"] = [target]
         self._requests: dict[_Key, Request] = {}

@@ -76,9 +76,8 @@ def _contour(
         marks.append(Mark("band", x[doubtful].tolist(), middle.tolist(), half.tolist()))
     marks.append(Mark("line", *line(margin), label=str(runs.aim)))
     curve, title = runs.curve, "No design is enough"
-    marks.append(
-        Mark("points", *(curve[name].tolist() for name in offered), label="runs", colour="grey")
-    )
+    tried = curve[x_name].tolist(), curve[y_name].tolist()
+    marks.append(Mark("points", *tried, label="runs", colour="grey"))
     if answer is not None and found.first is not None:
         same_cost = line(np.log(cost / cost[found.first]).clip(max=9))
         marks.append(Mark("line", *same_cost, label="the same cost", colour="green"))

@@ -83,14 +83,15 @@ def _overview(summary: pd.DataFrame, rows: pd.DataFrame, chosen: dict[str, Any])
 
 def of_tests(summary: pd.DataFrame, target: str, level: float) -> list[Picture]:
     """Each plot is given every method's rows, so that a method has one colour throughout."""
-    summary, chosen = with_tests(summary), {"target": target, "level": level}
+    summary = with_tests(summary)
+    draw = partial(performance.coverage, summary, target=target, level=level)
     present = summary.loc[(summary["target"] == target) & (summary["level"] == level), "measure"]
     captions = {
         "power": "Where the null is false. Power counts only if the test keeps its level.",
         "type_i_error": "Where the null is true. A test should not pass the dotted line.",
     }
     return [
-        _picture(_Plan(partial(performance.coverage, summary, measure=x, **chosen), _SIZE, text))
+        _picture(_Plan(partial(draw, measure=x), _SIZE, text))
         for x, text in captions.items()
         if (present == x).any()
     ]

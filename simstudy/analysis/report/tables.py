@@ -255,7 +255,7 @@ def of_text(rows: Sequence[Sequence[str]]) -> Table:
         found = _NUMBER.fullmatch(text)
         if found is None:
             return Cell(text, tone="prose" if len(text) > _LONGEST_LABEL else "")
-        mcse = found["mcse"] and float(found["mcse"])
+        mcse = float(found["mcse"]) if found["mcse"] else None
         return Cell(text, float(found["number"].replace(",", "")), mcse=mcse)
 
     return Table(rows[0], [list(map(cell, row)) for row in rows[1:]])

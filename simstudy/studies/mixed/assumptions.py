@@ -216,9 +216,9 @@ class _Sentences:
             if not isinstance(entry, Mapping):
                 continue
             each = f"For each {entry.get('per', 'row')}, {name} is"
-            if is_list(pair := entry.get("normal")):
+            if pair := entry.get("normal"):
                 yield f"{each} normal, with mean {self.text(pair[0])} and SD {self.text(pair[1])}"
-            elif is_list(pair := entry.get("uniform")):
+            elif pair := entry.get("uniform"):
                 yield f"{each} uniform from {self.text(pair[0])} to {self.text(pair[1])}"
             elif "bernoulli" in entry:
                 yield f"{each} 1 with probability {self.text(entry['bernoulli'])}, and otherwise 0"
