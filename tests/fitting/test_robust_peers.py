@@ -1,6 +1,7 @@
 """Cluster-robust tests and GEE, against clubSandwich and geepack."""
 
 import json
+from io import StringIO
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import simstudy
+from simstudy.cli.main import main
 
 PEERS = json.loads(Path(__file__).with_name("robust_peers.json").read_text())
 HERDS = "cbind(incidence, size - incidence) ~ factor(period)"
@@ -93,3 +95,11 @@ def test_a_gee_is_geepacks(shared, name):
     assert_allclose(fit.confint("model_based")["se"], expected["model_based"], rtol=1e-4)
     assert fit.correlation == pytest.approx(expected["correlation"], rel=1e-4)
     assert fit.scale / getattr(fit, "shape", 1) == pytest.approx(expected["scale"], rel=1e-4)
+
+
+def test_the_command_line_gives_a_gees_tests(shared, capsys):
+    words = ["--formula", "y ~ trt + lbase + V4", "--family", "poisson", "--cluster", "subject"]
+    words += ["--working", "ar1", "--test", "cr0", "--out", "-"]
+    assert main(["fit", str(shared / "data" / "epil.csv"), *words]) == 0
+    table = pd.read_csv(StringIO(capsys.readouterr().out), index_col="coefficient")
+    assert_allclose(table["se"], PEERS["gee_ar1"]["cr0"], rtol=1e-4)
