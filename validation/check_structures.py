@@ -1,7 +1,7 @@
 """Structured effects against glmmTMB, and curves with modelled errors against nlme.
 
-For each cell it fits 300 data sets in one batch, and counts the failures. R fits the first few and
-every one that failed here. Times are of the processor, without compilation.
+For each cell it fits 300 data sets in one batch, and counts the failures. R fits the first few, or
+all of them if any failed here. Times are of the processor, without compilation.
 
     python -m validation.check_structures [cell ...]
 """
@@ -33,7 +33,8 @@ one <- function(name) {
   seconds <- system.time(fit <- try(suppressWarnings(%s), silent = TRUE))
   c(if (inherits(fit, "try-error")) NA else as.numeric(logLik(fit)), sum(seconds[1:2]))
 }
-cat(jsonlite::toJSON(t(sapply(grep("^set", names(data), value = TRUE), one)), digits = NA, na = "null"))
+found <- sapply(grep("^set", names(data), value = TRUE), one)
+cat(jsonlite::toJSON(t(found), digits = NA, na = "null"))
 """
 
 
@@ -122,7 +123,7 @@ def check(name: str) -> None:
     line = f"{name}: {1e3 * seconds:.2f} ms a fit; {len(failed)} of {len(y)} failed"
     line += f", {np.sum(found.status == simstudy.Status.BOUNDARY)} at a boundary"
     if not is_large:
-        some = np.union1d(np.arange(PEERS), failed)
+        some = np.arange(SETS if len(failed) else PEERS)
         loglik, theirs = in_r(cell, table, y[some])
         ahead = np.where(found.scored[some], found.loglik[some] - loglik, np.nan)
         line += (

@@ -32,9 +32,10 @@ from simstudy.study import Status
 Cells = Float[Array, "groups n"]
 Scalar = Float[Array, ""]
 
-_MOST_ROUNDS = 60
-_UNDAMPED_ROUNDS = 12  # then each new log |μ| is averaged with the last, in case they alternate
-_SETTLED = 1e-5  # a change in any row's correlation, or in the logarithm of its SD
+_MOST_ROUNDS = 100
+# Later rounds may be going in a cycle, so they move log |μ| only part of the way.
+_UNDAMPED_ROUNDS, _DAMPED_SHARE = 10, 0.15
+_SETTLED = 5e-5  # a change in any row's correlation, or in the logarithm of its SD
 # The search is for log(-log r), where r is the correlation across a typical gap.
 _FIRST_DECAY = 0.0
 _DECAY_STARTS = -12.0, 1.0  # outside these the likelihood is too flat to start from
@@ -156,7 +157,7 @@ def fit_errors(
     def advance(last: _Round) -> _Round:
         log_mean, columns = linearised(last.fit)
         log_mean = jnp.where(observed, log_mean - origin, 0.0)
-        damped = (log_mean + last.errors.log_mean) / 2
+        damped = last.errors.log_mean + _DAMPED_SHARE * (log_mean - last.errors.log_mean)
         log_mean = jnp.where(last.number < _UNDAMPED_ROUNDS, log_mean, damped)
         working = _Working(columns, timing.gaps, count, random, diagonal, kinds)
         errors, fit, flat = working.maximum(last.errors._replace(log_mean=log_mean), last.fit)

@@ -216,6 +216,10 @@ def _spread(design: Design, parameters: Parameters) -> Iterator[str]:
         yield f"A row's residual SD is {_range(sds)}"
     elif family.linear and family.dispersed and not design.repeated:
         yield f"The residual SD is {_number(float(parameters.dispersion) ** 0.5)}"
+    if (power := parameters.further.get("variance_power")) is not None:
+        yield f"It is multiplied by the size of the mean to the power {_number(float(power))}"
+    if (correlation := parameters.further.get("correlation")) is not None:
+        yield f"The errors' correlation at a distance of 1 is {_number(float(correlation))}"
     error = error_variance(design, float(parameters.dispersion))
     if intercepts and error is not None:
         total = sum(intercepts.values()) + error
