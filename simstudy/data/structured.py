@@ -72,7 +72,7 @@ def require_identified(design: "Design", effect: "RandomEffect") -> None:
     counts = np.zeros((len(group.levels), pattern.width))
     np.add.at(counts, group.codes, effect.Z * design.trials[:, None])
     seen = (counts > 0).T @ (counts > 0)
-    theta = np.sinh(pattern.first_angles) + np.linspace(0.3, 0.6, pattern.size)  # nothing special
+    theta = np.sinh(pattern.first_angles()) + np.linspace(0.3, 0.6, pattern.size)  # nothing special
     roots = pattern.root(theta + 1j * _COMPLEX_STEP * np.eye(pattern.size))
     changes = list((roots @ roots.mT).imag[:, seen] / _COMPLEX_STEP)
     if np.linalg.matrix_rank(changes, 1e-10) < len(changes):

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from simstudy.errors import SimstudyError
-from simstudy.numerics.patterns import Pattern
+from simstudy.numerics.patterns import FIRST_ANGLE, Pattern
 
 if TYPE_CHECKING:
     from simstudy.data.design import Design, RandomEffect
@@ -58,9 +58,9 @@ def on_diagonal(patterns: Sequence[Pattern]) -> np.ndarray:
     return np.array([entry for own in patterns for entry in own.on_diagonal], bool)
 
 
-def first_angles(patterns: Sequence[Pattern]) -> np.ndarray:
+def first_angles(patterns: Sequence[Pattern], first: float = FIRST_ANGLE) -> np.ndarray:
     """For each entry of theta that is the sinh of an angle, one to start from; for others, 0."""
-    return np.array([entry for own in patterns for entry in own.first_angles], float)
+    return np.array([entry for own in patterns for entry in own.first_angles(first)], float)
 
 
 def by_pattern(patterns: Sequence[Pattern], theta: Any) -> list[Any]:

@@ -30,7 +30,7 @@ STRUCTURED = {
 }
 """By glmmTMB's names: the correlation, and whether the effects share one standard deviation."""
 
-_FIRST_ANGLE = 1.0  # a correlation of 0.54
+FIRST_ANGLE = 1.0  # a correlation of 0.54
 _AT_LIMIT = 3e-3  # of an angle's sine: the correlation is then within 5e-6 of its limit
 
 
@@ -79,11 +79,10 @@ class Pattern:
     def is_angle(self) -> NDArray:
         return np.arange(self.size) >= self.size - self.n_angles
 
-    @property
-    def first_angles(self) -> NDArray:
+    def first_angles(self, first: float = FIRST_ANGLE) -> NDArray:
         """To start a search from. The other parameters have 0."""
         angles = np.where(self.is_angle, np.pi / 2, 0.0)
-        angles[np.flatnonzero(self.is_angle)[:1]] = _FIRST_ANGLE
+        angles[np.flatnonzero(self.is_angle)[:1]] = first
         return angles
 
     def whitener(self, z: NDArray, of_columns: Callable[[NDArray], NDArray]) -> NDArray:

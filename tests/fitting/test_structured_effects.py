@@ -83,7 +83,7 @@ def test_compound_symmetry_is_two_intercepts():
 
 @pytest.mark.long
 def test_check_offers_a_decay_in_place_of_the_intercept():
-    fit = simstudy.fit("y ~ arm + period + (1|cluster)", wedge(0.6, 1.5))
+    fit = simstudy.fit("y ~ arm + period + (1|cluster)", wedge(-0.7, 1.5))
     tests = model_tests(fit, 1)
     assert tests["p_value"].min() < 0.05
     found = suggest(fit, tests)

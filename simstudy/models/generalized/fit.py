@@ -26,6 +26,7 @@ from simstudy.models.generalized.search import (
     maximise,
 )
 from simstudy.models.interface import UNDETERMINED
+from simstudy.models.other_correlations import best_of_starts
 from simstudy.numerics.patterns import at_limit
 from simstudy.numerics.quasi_newton import CONVERGED
 from simstudy.study import Status
@@ -316,4 +317,13 @@ def _search_with_retries(
         better = (gain > 0) | ((gain > -1e-3) & failed[again] & (retried.outcome == CONVERGED))
         for kept, new in zip(jax.tree.leaves(search), jax.tree.leaves(retried), strict=True):
             kept[again[better]] = new[better]
-    return search
+
+    def read(ended: Ended) -> tuple[NDArray, NDArray]:
+        return ended.x[:, theta], np.where(ended.outcome == CONVERGED, -ended.value, -np.inf)
+
+    def from_angles(again: NDArray, angles: NDArray) -> Ended:
+        start = prepared.start.copy()
+        start[:, theta[angles > 0]] = angles[angles > 0]
+        return jax.tree.map(itemgetter(again), search_from(start, again))
+
+    return best_of_starts(search, layout.shape.patterns, read, from_angles)

@@ -12,6 +12,7 @@ from simstudy.models.gaussian.mixed import fit as kernel
 from simstudy.models.gaussian.mixed import prediction
 from simstudy.models.gaussian.mixed.fit import LmmEstimates, Start
 from simstudy.models.gaussian.mixed.sums import Sums
+from simstudy.models.other_correlations import best_of_starts
 from simstudy.models.structure import Rows, Term, by_pattern, first_angles, on_diagonal
 from simstudy.numerics.compile.data_sets import as_block, each_data_set, selected
 from simstudy.numerics.compile.sizes import bucket, padded
@@ -46,7 +47,8 @@ class LmmBlock:
         """
         sums, widths = self.sums, self.sums.widths
         count, p = len(sums.n), sums.blocks[-1].shape[-1] - 1
-        start = as_block(self._usual, count) if near is None else Start(near.theta, near.axes)
+        usual = self._start(first_angles(sums.patterns))
+        start = as_block(usual, count) if near is None else Start(near.theta, near.axes)
         held = held or Held(np.zeros((count, p)), np.zeros(count))
         remls = np.full(count, bool(reml))
         found = each_data_set(kernel.fit, sums, remls, start, held)
@@ -57,12 +59,20 @@ class LmmBlock:
             again = each_data_set(kernel.fit, some, their_remls, self._principal(last), their_held)
             for kept, new in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
                 kept[stuck] = new
-        return found
 
-    @property
-    def _usual(self) -> Start:
+        def read(fit: LmmEstimates) -> tuple[np.ndarray, np.ndarray]:
+            return np.arcsinh(fit.theta), np.where(
+                fit.status <= Status.BOUNDARY, fit.loglik, -np.inf
+            )
+
+        def search(sets: np.ndarray, angles: np.ndarray) -> LmmEstimates:
+            other = as_block(self._start(angles), count)
+            return each_data_set(kernel.fit, *selected((sums, remls, other, held), sets))
+
+        return best_of_starts(found, sums.patterns, read, search)
+
+    def _start(self, angles: np.ndarray) -> Start:
         patterns = self.sums.patterns
-        angles = first_angles(patterns)
         axes = tuple(own if own.structured else np.eye(own.width) for own in patterns)
         return Start(np.where(angles > 0, np.sinh(angles), on_diagonal(patterns)), axes)
 

@@ -9,8 +9,10 @@ from simstudy.models.arrays import Held
 from simstudy.models.gaussian.repeated.structures import STRUCTURES
 from simstudy.models.gaussian.structured import likelihood
 from simstudy.models.gaussian.structured.likelihood import Panel, StructuredFit
+from simstudy.models.other_correlations import best_of_starts
 from simstudy.models.structure import first_angles, on_diagonal
-from simstudy.numerics.compile.data_sets import each_data_set
+from simstudy.numerics.compile.data_sets import each_data_set, selected
+from simstudy.study import Status
 
 _LEAST_START = 0.3  # of the effects' variance, beside known variances
 
@@ -55,7 +57,19 @@ class StructuredBlock:
         start = self._start() if near is None else near.theta
         held = held or Held(np.zeros((len(start), self.p)), np.zeros(len(start)))
         remls = np.full(len(start), bool(reml))
-        return each_data_set(likelihood.fit, self.panel, remls, start, held)
+
+        def read(fit: StructuredFit) -> tuple[NDArray, NDArray]:
+            return np.asarray(fit.theta), np.where(
+                fit.status <= Status.BOUNDARY, fit.loglik, -np.inf
+            )
+
+        def search(sets: NDArray, angles: NDArray) -> StructuredFit:
+            other = self._start()
+            other[:, np.flatnonzero(angles)] = angles[angles > 0]
+            return each_data_set(likelihood.fit, *selected((self.panel, remls, other, held), sets))
+
+        found = each_data_set(likelihood.fit, self.panel, remls, start, held)
+        return best_of_starts(found, self.panel.terms, read, search)
 
     def coef_cov_slopes(self, fit: StructuredFit) -> NDArray:
         if not self.n_theta:
