@@ -105,7 +105,9 @@ def _outcome(name: str, formula: str, family: str = "gaussian", more: Any = None
             theirs = _in_r(data=name, formula=formula, group=family, start=more)
         else:
             method = "ml" if family == "gaussian" else "laplace"
-            fit = simstudy.fit(formula, data, family, method, zero_inflation=more)
+            counts = family.removeprefix("truncated_")
+            zeros = {"zero_inflation" if counts == family else "hurdle": more}
+            fit = simstudy.fit(formula, data, counts, method, **zeros)
             theirs = _in_r(data=name, formula=formula, family=family, zeros=more or "~ 0")
     except simstudy.SimstudyError as error:
         return f"refused: {str(error)[:60]}"

@@ -129,6 +129,15 @@ class Family(ABC):
         return 0
 
     @property
+    def n_kinds(self) -> int:
+        """Of responses, within each of which `log_likelihood` is linear in y. 0 if it is not."""
+        return int(self.additive)
+
+    def kind(self, y: NDArray) -> NDArray:
+        """Each response's, from 0 up."""
+        return np.zeros(y.shape, int)
+
+    @property
     def concave(self) -> bool:
         """Whether its log-likelihood is known to be concave in eta."""
         return self.pools

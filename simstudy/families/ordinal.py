@@ -89,6 +89,13 @@ class Ordinal(Family):
         return len(self.scores) - 1
 
     @property
+    def n_kinds(self) -> int:
+        return len(self.scores)
+
+    def kind(self, y: NDArray) -> NDArray:
+        return np.searchsorted(self.scores[:-1], y)
+
+    @property
     def concave(self) -> bool:
         return True
 

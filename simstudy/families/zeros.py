@@ -35,6 +35,13 @@ class WithZeros(Wrapping):
     heading: ClassVar[str]  # of its coefficients
     separable: ClassVar[bool]  # whether the log-likelihood is a sum of a part for each predictor
 
+    @property
+    def n_kinds(self) -> int:
+        return 2 * self.counts.n_kinds
+
+    def kind(self, y: NDArray) -> NDArray:
+        return 1 * (y > 0)
+
     def zero_share(self, at: Predictors) -> Any:
         return _LOGIT.inverse(at.zeros)
 

@@ -9,6 +9,7 @@ from scipy import optimize, special, stats
 
 import simstudy
 from simstudy.errors import SimstudyError
+from simstudy.models.generalized.layout import Layout
 
 long = pytest.mark.long
 _RNG = np.random.default_rng(5)
@@ -100,6 +101,19 @@ def test_an_empty_category_is_remarked_on_and_changes_nothing(ratings):
     assert "No response is '0', '3'." in fit.remarks[0]
     assert list(fit.thresholds.index) == ["1|2", "2|4", "4|5", "5|6"]
     assert fit.aic == pytest.approx(ratings.aic)
+
+
+@long
+def test_pooling_alike_ratings_changes_nothing():
+    """Weights of any size, and categories that a clinic lacks. The jitter prevents the pooling."""
+    data = DATA.assign(x=1e-12 * DATA.x)
+    pooled, apart = (
+        simstudy.fit(f"rating ~ {arm} + (1|g)", data, "ordinal", "laplace", weights="t")
+        for arm in ("arm", "I(arm + x)")
+    )
+    assert Layout(pooled._model.arrays).source.size < 100 < Layout(apart._model.arrays).source.size
+    assert pooled.loglik == pytest.approx(apart.loglik, abs=1e-6)
+    np.testing.assert_allclose([pooled.coef, pooled.se], [apart.coef, apart.se], atol=1e-3)
 
 
 @long

@@ -132,7 +132,7 @@ def prepare(model: Arrays, layout: Layout, y: NDArray) -> Prepared:
         )
         trials = np.where(trials > 0, trials, 1.0)
     constant, alike = (weights * family.log_constant(y, trials)).sum(1), layout.alike
-    counts = alike.totals(1.0 * kept)
+    counts = alike.totals(y, 1.0 * kept)
     offset, (weights, y, trials) = alike.shared(offset), alike.pooled(weights, y, trials)
 
     def whitened(matrix: Any, pattern: Pattern | None = None) -> tuple[NDArray, NDArray]:
@@ -166,8 +166,9 @@ def prepare(model: Arrays, layout: Layout, y: NDArray) -> Prepared:
         origin, unit, dispersion = _without_effects(family.ordinary, x, y, offset, trials, ordinary)
     for name, own in sorted(model.further.items()):
         white_further[name], columns = whitened(own.X)
-        further[name] = Further(tiled(columns), layout.tiled(np.atleast_2d(own.offset)))
-        own_offset, level = np.atleast_2d(own.offset), np.full((sets, 1), _ZEROS_START)
+        own_offset = alike.shared(np.atleast_2d(own.offset))
+        further[name] = Further(tiled(columns), layout.tiled(own_offset))
+        level = np.full((sets, 1), _ZEROS_START)
         if name == "dispersion" and family.dispersion:
             level = np.log(dispersion)[:, None] / family.dispersion.power
             row = np.zeros((sets, 1)) + mean_row(columns)

@@ -315,6 +315,9 @@ def _search_with_retries(
         retried = jax.tree.map(itemgetter(again), search_from(start, again))
         gain = search.value[again] - retried.value
         better = (gain > 0) | ((gain > -1e-3) & failed[again] & (retried.outcome == CONVERGED))
+        if layout.shape.copies == 3:  # Laplace's likelihood then has poles, where H is singular
+            converged = retried.outcome == CONVERGED
+            better = np.where(failed[again], converged, better & converged)
         for kept, new in zip(jax.tree.leaves(search), jax.tree.leaves(retried), strict=True):
             kept[again[better]] = new[better]
 

@@ -44,7 +44,7 @@ class Start(NamedTuple):
 def start_for(family: Ordinal, y: NDArray, weights: NDArray) -> Start:
     """From the categories' shares. `y` and `weights` are [sets or 1, rows]."""
     sets, count = len(y), len(family.scores)
-    category = np.searchsorted(family.scores, y).clip(max=count - 1)
+    category = family.kind(y)
     cells = category + count * np.arange(sets)[:, None]
     sizes = np.bincount(cells.ravel(), (weights + 0 * y).ravel(), sets * count).reshape(sets, count)
     shares = sizes / sizes.sum(1, keepdims=True).clip(1e-300)

@@ -74,7 +74,7 @@ def layout_of(pooled: Pooled, by_size: bool) -> Layout | None:
     np.minimum.at(first, place, np.arange(len(place)))
     source, counts = np.tile(first, (count, 1)), np.zeros((count, n_places), int)
     source[owner, place], counts[owner, place] = np.arange(len(owner)), lengths
-    pools = design.distribution.linear or design.distribution.additive
+    pools = design.distribution.linear or design.distribution.n_kinds
     most = _MOST_PADDING_OF_POOLS if pools else _MOST_PADDING
     if counts.max(0).sum() > most * counts.sum(1).max():
         return None
