@@ -65,7 +65,6 @@ class Estimand:
 
     def __str__(self) -> str:
         """In words, for a report."""
-        where = ", ".join(f"{name} = {' or '.join(map(str, each))}" for name, each in self.at)
         whose = "population's " if self.population else ""
         subject = ", ".join(self.of)
         if isinstance(self.hypothesis, Combined):
@@ -84,11 +83,15 @@ class Estimand:
         }[self.kind]
         if self.effect:
             text = f"the SD of {self.effect} by {subject}"
-        return f"{text} at {where}" if where else text
+        return f"{text} at {cell_text(self.at)}" if self.at else text
 
 
 def _as_it_is(value: object) -> object:
     return value
+
+
+def cell_text(cell: Cell) -> str:
+    return ", ".join(f"{name} = {' or '.join(map(str, values))}" for name, values in cell)
 
 
 def written_out(weights: Mapping[str, float]) -> str:
@@ -125,7 +128,7 @@ def _is_estimand(value: object) -> bool:
     return isinstance(value, Mapping) and any(key in _KEYS for key in value)
 
 
-def named(given: object) -> dict[str, object]:
+def named(given: object) -> dict[str, Any]:
     several = isinstance(given, Mapping) and all(map(_is_estimand, given.values()))
     if _is_estimand(given) and not several:
         given = [given]

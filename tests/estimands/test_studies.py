@@ -337,6 +337,8 @@ def test_warnings_of_a_margin_on_the_wrong_side_and_of_an_estimand_left_out(tmp_
         simstudy.run(study, methods="satterthwaite", replicates=2, out=tmp_path, workers=1)
     assert "greater than 2.5, but its truth is 0.3, on the wrong side" in caplog.text
     assert "No chosen method serves 'sd'. These can: recommended, profile, " in caplog.text
+    with pytest.raises(SimstudyError, match=r"'cr2' cannot serve 'sd'\. These can: recommended"):
+        simstudy.run(trial({"sd": {"sd": "clinic"}}), methods="cr2", out=tmp_path / "none")
     with pytest.raises(SimstudyError, match=r"level must be above 0\.5"):
         simstudy.run(study, level=0.4, replicates=2, out=tmp_path / "low")
 

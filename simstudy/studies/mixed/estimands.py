@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.analysis.decisions import null_holds
+from simstudy.data.columns import listing
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError, raise_problems
 from simstudy.estimands.binding import Target, function_of, functions_of, targets_of
@@ -79,7 +80,7 @@ def expressible(
 ) -> dict[str, Function]:
     found = {}
     for target in targets:
-        with suppress(SimstudyError):  # `check_analysis` has said why
+        with suppress(SimstudyError):  # `check_analyses` has said why
             found[target.name] = function_of(target, template, reference)
     return found
 
@@ -121,21 +122,21 @@ def check_analyses(
     targets: Sequence[Target], templates: Mapping[str, Design], reference: Reference
 ) -> None:
     """Each analysis must express some estimand, and each estimand needs some analysis."""
-    refusals: dict[tuple[str, str], list[str]] = {}
+    causes: dict[tuple[str, str], SimstudyError] = {}
     for prefix, template in templates.items():
         for target in targets:
             try:
                 function_of(target, template, reference)
             except SimstudyError as error:
-                start = f"Analysis '{prefix[:-1]}': " if prefix else ""
-                refusals[prefix, target.name] = [start + x for x in about(target.name, error)]
+                causes[prefix, target.name] = error
     problems = []
-    for (prefix, name), reasons in refusals.items():
-        idle = all((prefix, target.name) in refusals for target in targets)
-        if idle or all((other, name) in refusals for other in templates):
-            problems += reasons
+    for (prefix, name), cause in causes.items():
+        idle = all((prefix, target.name) in causes for target in targets)
+        if idle or all((other, name) in causes for other in templates):
+            start = f"Analysis '{prefix[:-1]}': " if prefix else ""
+            problems += [start + problem for problem in about(name, cause)]
         else:
-            warn_once(f"{reasons[0]} That analysis leaves it out.")
+            warn_once(f"The analysis '{prefix[:-1]}' leaves out the estimand '{name}'. {cause}")
     raise_problems(problems)
 
 
@@ -148,6 +149,20 @@ def served_by(
     known = offered(fitted, fitter)
     functions = expressible(targets, template, reference)
     return {name: methods_serving(known, x, fitted, fitter) for name, x in functions.items()}
+
+
+def further_defaults(served: Mapping[str, Sequence[str]], t_test: str) -> list[str]:
+    """Where the usual t test does not serve, as for an SD, the estimand's own default does."""
+    return [able[0] for able in served.values() if able and t_test not in able]
+
+
+def refusals(
+    prefix: str, idle: Sequence[str], served: Mapping[str, Sequence[str]]
+) -> dict[str, str]:
+    """For the methods of an analysis that serve none of its estimands."""
+    able = ", ".join(prefix + name for name in dict.fromkeys(chain(*served.values())))
+    text = f"cannot serve {listing(served)}. These can: {able}."
+    return {prefix + name: f"'{prefix}{name}' {text}" for name in idle} if able else {}
 
 
 def run_problems(

@@ -185,7 +185,9 @@ def hints(
     return {"size": size, "cost": cost, "compiled": False, "revision": revision(entries, kind)}
 
 
-def step(model: ModelSpec, template: Design, name: str, options: Iterable[str]) -> Batched:
+def step(
+    model: ModelSpec, template: Design, name: str, options: Iterable[str], predicts: bool = True
+) -> Batched:
     """Its version follows from `model`, `name` and the revisions of all that it rests on."""
 
     def method(
@@ -198,7 +200,7 @@ def step(model: ModelSpec, template: Design, name: str, options: Iterable[str]) 
         return answer(data, model, name, chosen or truth, key, settings)
 
     known = methods_for(template, model.method)
-    entries = known.named(name)
+    entries = [entry for entry in known.named(name) if predicts or COEFFICIENT in entry.targets]
     method.__doc__ = " ".join(entry.description for entry in entries)
     asked = [option for option in known.options_of(name) if option in options]
     asking_for(method, ["data", "key", "truth", "chosen", "level", *asked])

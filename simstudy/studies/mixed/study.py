@@ -246,6 +246,7 @@ def _study(
     steps, options, defaults, per_row = dict[str, Batched](), dict[str, Parameter](), [], 0
     templates = {prefix: x.template(sample, simulator.pilot) for prefix, x in analyses.items()}
     asked, served = simulator.estimands_at(values), dict[str, list[str]]()
+    unavailable: dict[str, str] = {}
     reference = estimands.reference_of(simulator.model, truth, sample)
     for prefix, model in analyses.items():
         template = templates[prefix]
@@ -254,14 +255,19 @@ def _study(
             served.setdefault(target, []).extend(prefix + name for name in own)
         known = methods.methods_for(template, model.method)
         options = {x: y for x, y in known.options.items() if x not in parameters} | options
-        usable = list(_usable(simulator, truth, model, template, able))
-        steps |= {prefix + name: methods.step(model, template, name, options) for name in usable}
+        usable, predicts = (
+            list(_usable(simulator, truth, model, template, able)),
+            bool(simulator.targets(truth)),
+        )
+        steps |= {prefix + x: methods.step(model, template, x, options, predicts) for x in usable}
         usual = [name for name in methods.usual_tests(known) if name in usable]
-        # Where the t test does not serve, as for an SD, the estimand's own default takes its place.
-        usual += [
-            own[0] for own in able.values() if own and methods.usual_tests(known)[-1] not in own
-        ]
+        usual += estimands.further_defaults(able, methods.usual_tests(known)[-1])
         defaults += [prefix + name for name in dict.fromkeys(usual or usable[:1])]
+        idle = [name for name in known.names if name not in usable]
+        unavailable |= estimands.refusals(prefix, idle, able)
+        unavailable |= {
+            prefix + x: prefix + why for x, why in refusals(model_for(template)).items()
+        }
         per_row += 100 * (4 + len(template.names) + sum(len(x.names) for x in template.random))
     return Study(
         Batched(
@@ -283,13 +289,9 @@ def _study(
         for_plans=ForPlans(wording, freed),
         outline=lambda settings: outline(simulator, of_cell(settings)),
         default_methods=defaults,
-        unavailable={
-            prefix + name: prefix + cause
-            for prefix, template in templates.items()
-            for name, cause in refusals(model_for(template)).items()
-        },
+        unavailable=unavailable,
         description=words.description(simulator, truth, analyses, values),
-        note=words.note(simulator.model, analyses, [truth, *templates.values()]),
+        note=words.note(simulator.model, analyses, [truth, *templates.values()], asked),
         targets=(
             estimands.in_words(asked, truth) or {x: f"the coefficient {x}" for x in truth.names}
         )

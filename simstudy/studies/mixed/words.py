@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from simstudy.data.columns import listing
 from simstudy.data.design import Design
+from simstudy.estimands.vocabulary import Estimand, cell_text, named
 from simstudy.models.choice import model_for
 from simstudy.studies.mixed.assumptions import assumptions, model_text
 from simstudy.studies.mixed.marginal import is_averaged
@@ -28,7 +29,18 @@ def description(
     """The models and the true values, in which a parameter stands by its name."""
     fitted = [f"{prefix[:-1]} fits {_fitted(x)}" for prefix, x in analyses.items() if prefix]
     analysis = f"The analysis {'; '.join(fitted)}" if fitted else "The same model is fitted"
-    return f"{assumptions(simulator, template, values, by_name=True)} {analysis}"
+    claims = f". {_claims(simulator.estimands)}" if simulator.estimands is not None else ""
+    return f"{assumptions(simulator, template, values, by_name=True)} {analysis}{claims}"
+
+
+def _claims(estimands: object) -> str:
+    """As they were given, since a margin may be a parameter."""
+    tested = []
+    for name, keys in named(estimands).items():
+        given = [f"{key} {keys[key]}" for key in ("null", "alternative") if key in keys]
+        if given:
+            tested.append(f"{name} is tested with the {' and the '.join(given)}. ")
+    return "".join(tested) + f"{'Any other' if tested else 'Each'} test is two-sided, of no effect"
 
 
 def wording(
@@ -52,12 +64,20 @@ def wording(
     )
 
 
-def note(truth: ModelSpec, analyses: Mapping[str, ModelSpec], designs: Sequence[Design]) -> str:
+def note(
+    truth: ModelSpec,
+    analyses: Mapping[str, ModelSpec],
+    designs: Sequence[Design],
+    estimands: Sequence[Estimand],
+) -> str:
     """What a reader could misread: the formulas' remarks, and coefficients on another scale.
 
     The true model's design comes first.
     """
     remarks = dict.fromkeys(remark for design in designs for remark in design.remarks)
+    if estimands and all(x.population or x.kind in ("term", "all", "any") for x in estimands):
+        # These mean the same under any link.
+        analyses = {name: x for name, x in analyses.items() if x.response != truth.response}
     averaged = [prefix for prefix, x in analyses.items() if is_averaged(truth, x, designs[0])]
     others = {prefix: x for prefix, x in analyses.items() if prefix not in averaged}
     if averaged:
@@ -85,4 +105,5 @@ def _on_other_scales(truth: ModelSpec, analyses: Mapping[str, ModelSpec]) -> str
 def _fitted(model: ModelSpec) -> str:
     clusters = f", with clusters {model.cluster}" if model.cluster else ""
     working = f" and the working correlation {model.working}" if model.working else ""
-    return model_text(model) + clusters + working
+    rows = f", on the rows with {cell_text(model.subset)}" if model.subset else ""
+    return model_text(model) + clusters + working + rows
