@@ -147,7 +147,8 @@ def _terms_named(names: Sequence[str], design: Design) -> list[Term]:
 
     found = []
     for name in names:
-        for wanted in [term for term in parse_formula(f"y ~ {name}").fixed if term] or [()]:
+        text = str(Name(name)) if any(columns(term) == {name} for term in known) else name
+        for wanted in [term for term in parse_formula(f"y ~ {text}").fixed if term] or [()]:
             same = [term for term in known if set(term) == set(wanted)]
             if not same and all(isinstance(node, Name) for node in wanted):
                 same = [term for term in known if columns(term) == columns(wanted)]

@@ -155,12 +155,14 @@ class Spread(Function):
     intercepts: for an ICC, all the random intercepts, whose variances are in its denominator.
     latent: for an ICC, the errors' variance where it is not the dispersion.
     visit: with a covariance structure, the covariance group and the visit.
+    of_dispersion: the log of the residual SD, in the coefficients of a formula for it.
     """
 
     effect: Effect | None
     intercepts: tuple[Effect, ...] = ()
     latent: float | None = None
     visit: tuple[int, int] | None = None
+    of_dispersion: Linear | None = None
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -173,6 +175,9 @@ class Spread(Function):
 
     def own(self, parameters: Parameters) -> NDArray:
         """The variance."""
+        if self.of_dispersion is not None:
+            own = parameters._replace(coef=parameters.further["dispersion"])
+            return np.exp(2 * self.of_dispersion.value(own))
         if self.visit is not None:
             assert parameters.series is not None
             return parameters.series.sd[..., *self.visit] ** 2

@@ -1,10 +1,12 @@
 """Which of a model's variances an `sd` or an `icc` is."""
 
-from simstudy.data.columns import Factor
+from simstudy.data.columns import Factor, listing
 from simstudy.data.design import Design, Repeated
+from simstudy.data.expression import variables
 from simstudy.errors import SimstudyError, unknown
-from simstudy.estimands.functions import Effect, Spread
-from simstudy.estimands.margins import level_of
+from simstudy.estimands.functions import Effect, Linear, Spread
+from simstudy.estimands.margins import level_of, margins_of
+from simstudy.estimands.reference import Reference
 from simstudy.estimands.vocabulary import Estimand
 
 _INTERCEPT, _RESIDUAL = "(Intercept)", "residual"
@@ -23,6 +25,8 @@ def spread_of(estimand: Estimand, design: Design) -> Spread:
     if has_residual and factor.lower() == _RESIDUAL and factor not in effects:
         if estimand.effect:
             raise SimstudyError("effect picks a random slope, and the residual has none.")
+        if "dispersion" in design.further:
+            return Spread(None, of_dispersion=_log_sd(estimand, design))
         return Spread(None, visit=design.repeated and _visit(estimand, design.repeated))
     if factor not in effects:
         choices = [*effects, _RESIDUAL] if has_residual else list(effects)
@@ -43,8 +47,23 @@ def spread_of(estimand: Estimand, design: Design) -> Spread:
         raise SimstudyError("With known variances there is no one ICC. Use sd.")
     if not family.linear and family.link.latent_variance is None:
         raise SimstudyError(f"A {family.name} model has no ICC on the scale of its link. Use sd.")
+    series = design.repeated
+    by_visit = series is not None and (series.group or series.structure not in _ONE_VARIANCE)
+    if by_visit or (family.linear and "dispersion" in design.further):
+        raise SimstudyError("The residual variance differs by row, so there is no one ICC. Use sd.")
     intercepts = tuple(each[_INTERCEPT] for each in effects.values() if _INTERCEPT in each)
     return Spread(own[_INTERCEPT], intercepts, family.link.latent_variance)
+
+
+def _log_sd(estimand: Estimand, design: Design) -> Linear:
+    formula, margins = dict(design.formula.further)["dispersion"], margins_of(design)
+    nodes = [*(node for term in formula.fixed for node in term), *formula.offsets]
+    needed = {margins.column(name) for node in nodes for name in variables(node)}
+    given = {margins.column(name) for name, values in estimand.at if len(values) == 1}
+    if lacking := sorted(map(str, needed - given - {None})):
+        raise SimstudyError(f"The residual SD differs by {listing(lacking)}. Choose a value in at.")
+    own = margins.grid(estimand.at, Reference.of(design)).design.further["dispersion"]
+    return Linear(own.X[0], own.offset[0])
 
 
 def _visit(estimand: Estimand, term: Repeated) -> tuple[int, int]:

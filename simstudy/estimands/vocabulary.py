@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-import numpy as np
+from pandas.api.types import is_list_like
 
 from simstudy.data.columns import listing
 from simstudy.errors import SimstudyError, raise_problems, unknown
@@ -191,7 +191,7 @@ def _choice(what: str, value: object, choices: Sequence[str]) -> str:
 
 
 def _listed(value: object) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
+    return list(value) if is_list_like(value) and not isinstance(value, Mapping) else [value]
 
 
 def _names(kind: str, given: object, what: str) -> tuple[str, ...]:
@@ -230,7 +230,7 @@ def read_cell(key: str, given: object, resolve: Resolve = _as_it_is) -> Cell:
     cell = []
     for column, value in given.items():
         values = tuple(_listed(value))
-        if not values or any(x is None or isinstance(x, Mapping | list | set) for x in values):
+        if not values or any(x is None or is_list_like(x) for x in values):
             raise SimstudyError(f"'{column}' needs a value or a list of them, not {value!r:.60}.")
         values = tuple(x if resolve(x) is x else Named(x, resolve(x)) for x in values)
         cell.append((str(column), values))

@@ -130,6 +130,19 @@ def test_a_glmms_likelihood_at_its_estimates_is_its_maximum(shared, method):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize(
+    ("formula", "dispersion"), [("y ~ factor(x) + us(x|g)", None), ("y ~ factor(x)", "~ factor(x)")]
+)
+def test_a_residual_sd_that_differs_by_row_is_chosen_with_at(formula, dispersion):
+    data = one_way(0.4, 0)
+    fit = simstudy.fit(formula, data, method="reml", dispersion=dispersion)
+    found = fit.estimate({"sd": "residual", "at": {"x": 1}}, bootstrap=39)
+    assert found.estimate.item() == pytest.approx(data.y[data.x == 1].std(), rel=1e-3)
+    with pytest.raises(SimstudyError, match=r"The residual SD differs by '?x"):
+        fit.estimate({"sd": "residual"})
+
+
+@pytest.mark.long
 def test_a_study_of_spreads_equals_its_fits_and_covers(tmp_path):
     study = simstudy.mixed_study(
         "y ~ x + (1|g)",
