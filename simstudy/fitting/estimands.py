@@ -17,8 +17,8 @@ from simstudy.estimands.vocabulary import Estimand, about, hypotheses_of
 from simstudy.fitting import inference
 from simstudy.hypothesis import Combined, estimand_of, targets_under
 from simstudy.methods.analysis import Analysis, Question
-from simstudy.methods.estimating import along_tangent, methods_serving, require_served
-from simstudy.methods.method import Answers
+from simstudy.methods.estimating import along_tangent, fit_of, methods_serving, require_served
+from simstudy.methods.method import Answers, Method
 from simstudy.methods.registry import Offered
 from simstudy.models.arrays import Arrays
 from simstudy.study import Interval
@@ -84,10 +84,11 @@ def _methods(
 
 
 def population_means(
-    analysis: Analysis, rows: Design, answer: Callable[[Analysis], Answers], method: str
+    analysis: Analysis, rows: Design, answer: Callable[[Analysis], Answers], entry: Method
 ) -> pd.DataFrame:
     """Of one data set. Each interval is formed on the link's scale."""
-    parameters, link = analysis.model.parameters(analysis.estimates), rows.distribution.mean_link
+    model, estimates = analysis.model, fit_of(entry, analysis)
+    parameters, link = model.parameters(estimates), rows.distribution.mean_link
     with np.errstate(all="ignore"):
         if rows.nonlinear:
             curve = CurveMean(rows, np.ones((1, 1)), over_effects=True)
@@ -95,11 +96,13 @@ def population_means(
         else:
             mean, gradient = tangents_by_row(Arrays.of(rows), parameters)
         on_link = link(mean)
-        form = along_tangent(analysis, Tangent(on_link, gradient / link.slope(on_link)[:, None]))
+        form = along_tangent(
+            model, estimates, Tangent(on_link, gradient / link.slope(on_link)[:, None])
+        )
     distinct, back = np.unique(form.weights, axis=0, return_inverse=True)
     question = Question({str(k): row for k, row in enumerate(distinct)})
     answers: list[Interval] = list(answer(analysis.asking(question)).values())
-    found = inference.tests_table(answers, method).iloc[back.ravel()].reset_index(drop=True)
+    found = inference.tests_table(answers, entry.name).iloc[back.ravel()].reset_index(drop=True)
     limits = found[["estimate", "lower", "upper"]].to_numpy().T * form.stretch + form.shift
     table = pd.DataFrame(link.inverse(limits).T, columns=["estimate", "lower", "upper"])
     table["estimate"] = table["estimate"].fillna(pd.Series(mean))  # published parameters

@@ -12,6 +12,7 @@ from simstudy.data.columns import listing
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.estimands.binding import joint_test_of, term_name
+from simstudy.estimands.margins import margins_of
 from simstudy.estimands.vocabulary import written_out
 from simstudy.intervals import hypotheses
 from simstudy.intervals.hypotheses import JointTest, Tests
@@ -51,13 +52,12 @@ def weights_of(design: Design, contrasts: Any) -> pd.DataFrame:
         columns=names,
     )
     if design.all_names:
-        aliasing = design.coding.learnt["aliasing"]
-        sizes = np.abs(table.to_numpy() / aliasing.scale).max(1, keepdims=True)
         dropped = listing(name for name in names if name not in design.names)
         raise_problems(
             f"The contrast '{label}' is not estimable: its value depends on which of the aliased "
             f"columns is dropped. The fit dropped {dropped}, which a contrast may name too."
-            for label in table.index[~aliasing.estimable(table.to_numpy() / sizes)]
+            for label, row in table.iterrows()
+            if not margins_of(design).is_estimable(row.to_numpy())
         )
     return table[list(design.names)]
 

@@ -20,7 +20,7 @@ from simstudy.fitting.components import components, effects_table, of_term
 from simstudy.fitting.estimands import POPULATION_MEAN, estimands_table, population_means
 from simstudy.methods.analysis import Analysis, Question
 from simstudy.methods.estimating import estimated, level_problems
-from simstudy.methods.method import Method
+from simstudy.methods.method import COEFFICIENT, Method
 from simstudy.methods.quantity import TARGETS, Quantity
 from simstudy.methods.registry import offered, refusals
 from simstudy.models.arrays import Parameters
@@ -465,9 +465,10 @@ class Fit:
         """A row for each of `rows`. Here a method's failure is an error, and not a status."""
         settings = {**options, "level": float(level)}
         if target == POPULATION_MEAN:
-            self._require_converged()
+            self._choose_test(method, self.tests)
+            entry = next(x for x in self._methods.named(method) if COEFFICIENT in x.targets)
             tests = partial(self._answer, method=method, seed=seed, settings=settings)
-            return population_means(self._analysis(Question()), rows, tests, method)
+            return population_means(self._analysis(Question()), rows, tests, entry)
         question = Question({}, rows, {"rows": Quantity(slice(0, rows.n_rows), target)})
         answer = self._answer(self._analysis(question), method, seed, settings)["rows"]
         failed = np.broadcast_to(np.ravel(answer.status) > Status.BOUNDARY, rows.n_rows)

@@ -19,7 +19,7 @@ from simstudy.methods.analysis import Analysis, Question
 from simstudy.methods.method import COEFFICIENT, Answers, Method
 from simstudy.methods.registry import Offered
 from simstudy.models.abilities import ParameterCovariance
-from simstudy.models.interface import Model
+from simstudy.models.interface import Estimates, Model
 from simstudy.study import Interval, Status
 
 _NO_TANGENT = "At the estimates it has no standard error, or it is a ratio that is not above 0."
@@ -96,6 +96,10 @@ def estimated(
     return {name: answers[name] for name in functions if name in answers}
 
 
+def fit_of(entry: Method, analysis: Analysis) -> Estimates:
+    return entry.own_fit(analysis) if entry.own_fit else analysis.estimates
+
+
 def _lacks_test(function: Function, answer: Interval | None) -> bool:
     is_equivalence = function.hypothesis.alternative == "equivalent"
     return is_equivalence and answer is not None and answer.p_value is None
@@ -113,7 +117,7 @@ def _jointly(
     analysis: Analysis, entry: Method, joint: Joint, keys: NDArray, settings: Mapping[str, object]
 ) -> Interval:
     """Its estimate is F."""
-    estimates = analysis.estimates
+    estimates = fit_of(entry, analysis)
     test = analysis.joint_test(entry, joint.matrix(estimates.coef_cov), keys, settings)
     lacking = estimates.scored & np.isnan(test.p_value)
     return Interval(
@@ -134,10 +138,11 @@ def _singly(
 ) -> Answers:
     """A function is asked about once for each of its margins."""
     forms = {
-        name: analysis.once(("as contrast", name), partial(_as_contrast, analysis, function))
+        name: analysis.once((name, entry.own_fit), partial(_as_contrast, analysis, entry, function))
         for name, function in functions.items()
     }
-    asked = analysis.once(("question", *functions), partial(_asking, analysis, functions, forms))
+    key = "question", entry.own_fit, *functions
+    asked = analysis.once(key, partial(_asking, analysis, functions, forms))
     found, answers = asked.answer([entry], keys, settings), {}
     for name, function in functions.items():
         labels = _labels(name, function)
@@ -167,23 +172,21 @@ def _asking(
     return analysis.asking(Question(contrasts, nulls=nulls, spreads=spreads))
 
 
-def _as_contrast(analysis: Analysis, function: Function) -> AsContrast:
+def _as_contrast(analysis: Analysis, entry: Method, function: Function) -> AsContrast:
     if isinstance(function, Linear):
         return AsContrast(function.weights, function.shift)
     if isinstance(function, Smooth):
-        return along_tangent(
-            analysis, function.tangent(analysis.model.parameters(analysis.estimates))
-        )
+        model, estimates = analysis.model, fit_of(entry, analysis)
+        return along_tangent(model, estimates, function.tangent(model.parameters(estimates)))
     return AsContrast(np.empty(0))
 
 
-def along_tangent(analysis: Analysis, tangent: Tangent) -> AsContrast:
+def along_tangent(model: Model, estimates: Estimates, tangent: Tangent) -> AsContrast:
     """The other parameters' errors are partly those of the coefficients, which adds to the
     contrast. What is left of them is independent of it, and stretches its interval.
 
     With one data set, the tangent may have a row for each of several functions.
     """
-    model, estimates = analysis.model, analysis.estimates
     if not (p := estimates.coef.shape[1]):
         raise SimstudyError(
             "A population's mean is tested as a coefficient is, and this model has no coefficient."

@@ -7,7 +7,7 @@ from functools import cached_property
 from inspect import signature
 
 from simstudy.intervals.hypotheses import JointTest
-from simstudy.models.interface import Model
+from simstudy.models.interface import Estimates, Model
 from simstudy.study import Interval, Parameter
 
 COEFFICIENT = "coefficient"
@@ -50,6 +50,7 @@ class Method:
         [sets or 1, q, p]. It too may ask by name for `key`, `seed` and any of the options.
     by_delta: it also serves smooth functions of the parameters, such as a risk difference, as the
         contrast that is their tangent at the estimates.
+    own_fit: the estimates that its tests rest on, where they are not the analysis's.
     cluster_specific: it estimates the coefficients within a cluster, even beside a marginal model.
     of_spreads: what it does for SDs and ICCs, as a method of `Question.spreads`.
     alike: it needs data sets that differ only in their responses, and gets others one at a time.
@@ -71,6 +72,7 @@ class Method:
     in_check: WhenChecked = InCheck.IF_NAMED
     jointly: Callable[..., JointTest] | None = None
     by_delta: bool = True
+    own_fit: Callable[..., Estimates] | None = None
     cluster_specific: bool = False
     of_spreads: "Method | None" = None
     alike: bool = False

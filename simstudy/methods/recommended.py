@@ -20,6 +20,7 @@ from simstudy.methods.profile import RESTRICTED
 from simstudy.methods.wald import df_between_within, t_test
 from simstudy.models.abilities import Penalised, PenalisedFit
 from simstudy.models.arrays import times
+from simstudy.models.interface import Estimates
 
 
 class Rule(NamedTuple):
@@ -43,6 +44,11 @@ def _fit(analysis: Analysis[Penalised]) -> tuple[PenalisedFit, NDArray]:
     """With the covariance for the tests."""
     fit = analysis.once_a_fit("penalised", analysis.model.penalised_fit)
     return fit, fit.estimates.coef_cov + _rule(analysis).added * fit.added
+
+
+def _own_fit(analysis: Analysis[Penalised]) -> Estimates:
+    """A Gaussian model's has the coefficients of the restricted fit, and no other parameters."""
+    return analysis.fit("reml") if analysis.model.family.linear else _fit(analysis)[0].estimates
 
 
 def _df_range(analysis: Analysis, matrix: NDArray) -> tuple[NDArray, NDArray]:
@@ -81,6 +87,7 @@ TEST = Method(
     needs=(Penalised,),
     in_check=InCheck.ALWAYS,
     jointly=_joint_test,
+    own_fit=_own_fit,
     of_spreads=RESTRICTED,
     cost=1e-3,
     revision=2,

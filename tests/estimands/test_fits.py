@@ -228,6 +228,17 @@ def test_every_method_tests_the_null_that_it_is_given(name):
     assert tried >= 7
 
 
+@pytest.mark.long
+def test_recommended_gives_a_populations_estimands_where_an_arm_has_no_events():
+    data = DATA.assign(arm=DATA.g % 2, y=DATA["count"] * (DATA.g % 2))
+    fit = simstudy.fit("y ~ arm + (1|g)", data, "poisson")
+    assert fit.status == "not_converged"
+    wanted = {"gap": {"difference": "arm", "scale": "response"}, "arm": {"term": "arm"}}
+    table = fit.estimate(wanted, "recommended")
+    assert 0 < table.lower["gap"] < data.y[data.arm == 1].mean() < table.upper["gap"]
+    assert table.p_value["arm"] == pytest.approx(fit.confint("recommended").p_value["arm"])
+
+
 def test_a_missing_cell_spoils_only_what_needs_it():
     data = CELLS[(CELLS.arm != "c") | (CELLS.site != "south")]
     fit = simstudy.fit("y ~ arm * site", data)
