@@ -77,7 +77,7 @@ class Reference:
         examples[codes] = places.ravel()
         frame = self.frame.iloc[examples].reset_index(drop=True)
         codes, shares = np.broadcast_arrays(codes.reshape(places.shape), shares)
-        if count > codes.shape[1]:
+        if count > places.shape[1]:
             return Distinct(frame, codes, shares)
         cells = codes + count * np.arange(len(codes))[:, None]
         totals = np.bincount(cells.ravel(), shares.ravel(), count * len(codes))

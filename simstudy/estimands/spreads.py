@@ -27,7 +27,7 @@ def spread_of(estimand: Estimand, design: Design) -> Spread:
             raise SimstudyError("effect picks a random slope, and the residual has none.")
         if "dispersion" in design.further:
             return Spread(None, of_dispersion=_log_sd(estimand, design))
-        return Spread(None, visit=design.repeated and _visit(estimand, design.repeated))
+        return Spread(None, visit=_visit(estimand, design.repeated) if design.repeated else None)
     if factor not in effects:
         choices = [*effects, _RESIDUAL] if has_residual else list(effects)
         if not choices:

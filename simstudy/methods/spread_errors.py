@@ -9,7 +9,7 @@ from simstudy.estimands.functions import Effect, Spread
 from simstudy.intervals.hypotheses import inverse_root, variances
 from simstudy.methods.analysis import Analysis
 from simstudy.models.abilities import Likelihood, ParameterCovariance
-from simstudy.models.arrays import Parameters
+from simstudy.models.arrays import Parameters, lower_root
 from simstudy.models.gaussian.units import weighted
 from simstudy.models.interface import Estimates, Model
 
@@ -96,7 +96,7 @@ def _from_expected_information(model: Likelihood, fitter: str, parameters: Param
                 variance = variance + size * residual
             else:
                 wider = np.concatenate([roots[term], np.sqrt(size)[:, None, None] * column], -1)
-                roots[term] = np.linalg.qr(wider.mT, mode="r").mT
+                roots[term] = lower_root(wider)
         scaled = tuple(np.sqrt(_SCALED_UP) * root for root in roots)
         return model.loglik(fitter, Parameters(parameters.coef, scaled, _SCALED_UP * variance))
 
@@ -132,7 +132,7 @@ def _directions(
     directions, levels = list[tuple[int | None, NDArray]](), []
     for term, (effect, root) in enumerate(zip(model.design.random, roots, strict=True)):
         noise = root_of_noise(model, term) * np.sqrt(residual)[:, None, None]
-        axes = np.linalg.qr(np.concatenate([root, noise], -1).mT, mode="r").mT
+        axes = lower_root(np.concatenate([root, noise], -1))
         for a, b in zip(*np.tril_indices(root.shape[-1]), strict=True):
             directions.append((term, axes[..., [a]] + (a != b) * axes[..., [b]]))
             levels.append(effect.group.n_known)

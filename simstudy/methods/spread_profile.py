@@ -9,7 +9,7 @@ from simstudy.estimands.functions import Spread
 from simstudy.intervals.hypotheses import inverse_root
 from simstudy.methods.spread_errors import root_of_noise
 from simstudy.models.abilities import Likelihood
-from simstudy.models.arrays import Parameters, times
+from simstudy.models.arrays import Parameters, lower_root, times
 from simstudy.models.interface import Estimates
 from simstudy.numerics.compile.data_sets import selected
 from simstudy.numerics.differences import maximise_by_differences
@@ -45,8 +45,8 @@ def coordinates_for(model: Likelihood, estimates: Estimates, spread: Spread) -> 
         wider = np.concatenate(
             [root, np.nan_to_num(noise, nan=1) * root_of_noise(model, term, order)], -1
         )
-        axis = np.linalg.qr(wider.mT, mode="r").mT
-        lower = np.linalg.qr((np.linalg.pinv(axis, rtol=1e-300) @ root).mT, mode="r").mT
+        axis = lower_root(wider)
+        lower = lower_root(np.linalg.pinv(axis, rtol=1e-300) @ root)
         diagonal = np.einsum("sii->si", lower)
         lower = lower * np.where(diagonal < 0, -1, 1)[:, None]
         np.einsum("sii->si", lower)[:] = np.maximum(np.abs(diagonal), _OFF_THE_BOUNDARY)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from simstudy.families.family import Dispersion, Family, Predictors
 from simstudy.families.ordinal import Ordinal
 from simstudy.models import structure
-from simstudy.models.arrays import Arrays, Parameters, times
+from simstudy.models.arrays import Arrays, Parameters, lower_root, times
 from simstudy.models.generalized.conditional import Data, Further, dispersion_at, n_theta
 from simstudy.models.generalized.layout import Layout
 from simstudy.models.generalized.thresholds import Cuts, start_for
@@ -94,7 +94,7 @@ class Coordinates(NamedTuple):
             coef = np.column_stack([coef, intercept])
         found = [(whitened(self.x, coef[..., None])[..., 0] - self.origin) / unit]
         for place in layout.order:
-            lower = np.linalg.qr(whitened(self.z[place], parameters.roots[place]).mT, mode="r").mT
+            lower = lower_root(whitened(self.z[place], parameters.roots[place]))
             found.append(np.arcsinh(lower[:, *np.tril_indices(lower.shape[-1])] / unit))
         if known := self.one_dispersion(family):
             root = np.sqrt(parameters.dispersion)[:, None]
