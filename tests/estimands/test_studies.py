@@ -142,7 +142,7 @@ in_r <- function(data, level) {
 """
 
 
-@pytest.mark.parametrize("language", ["python", "r"])
+@pytest.mark.parametrize("language", ["python", pytest.param("r", marks=pytest.mark.long)])
 def test_a_users_method_is_judged_as_a_built_in_one(tmp_path, needs, language):
     own = by_clinic_means
     if language == "r":
@@ -168,6 +168,7 @@ def test_a_users_method_is_judged_as_a_built_in_one(tmp_path, needs, language):
     assert theirs.message[theirs.target == "adjusted"].str.contains("need a p_value").all()
 
 
+@pytest.mark.long
 def test_a_claim_fails_in_a_replicate_where_a_member_is_not_answered(tmp_path):
     def patchy(data):
         first = {"first": Interval(1.0, p_value=0.01)}
@@ -182,6 +183,7 @@ def test_a_claim_fails_in_a_replicate_where_a_member_is_not_answered(tmp_path):
     assert set(both) == {"ok", "error"}
 
 
+@pytest.mark.long
 def test_own_simulator(tmp_path):
     def simulate(rng, b):
         clinic = np.repeat(np.arange(12), 5)
