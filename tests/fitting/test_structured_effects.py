@@ -70,6 +70,20 @@ def test_a_correlation_of_1_is_the_random_intercept():
 
 
 @pytest.mark.long
+def test_an_sd_of_0_is_kept_only_where_no_correlation_does_better():
+    fit = simstudy.fit(AR1, wedge())
+    model = fit._model.with_responses(np.random.default_rng(1).normal(size=(100, 360)))
+    found = model.fit("reml")
+    parameters = model.parameters(found)
+    vanished = np.abs(parameters.roots[0]).max((1, 2)) < 1e-3
+    assert vanished.sum() > 5
+    for rho in np.linspace(-0.9, 0.9, 7):
+        root = 0.05 * np.linalg.cholesky(toeplitz(rho ** np.arange(5.0))) * np.ones((100, 1, 1))
+        gain = model.loglik("reml", parameters._replace(roots=(root,))) - found.loglik
+        assert gain[vanished].max() < 2e-3
+
+
+@pytest.mark.long
 def test_compound_symmetry_is_two_intercepts():
     data, fixed = wedge(0.0), "y ~ arm + period"
     fit = simstudy.fit(f"{fixed} + homcs(0 + period|cluster)", data)
