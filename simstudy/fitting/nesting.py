@@ -102,13 +102,12 @@ def _of_formulas(smaller: "Fit", larger: "Fit") -> Iterator[str]:
             for other in others
         ) and not any(_holds_cells(other, effect) for other in others):
             yield f"the other lacks some of its random effects of '{effect.group.name}'"
-    for other in (x for x in b.random if x.pattern.correlation == "ar1" and len(x.names) > 2):
-        own = [x for x in a.random if x.names == (INTERCEPT,)]
-        both = any(_holds_cells(other, x) for x in own) and any(
-            _same_groups(other.group.codes, x.group.codes) for x in own
-        )
-        if both and len(b.random) < len(a.random):
-            yield f"its two random intercepts make an exchangeable correlation, unlike {other}"
+    intercepts = [x for x in a.random if x.names == (INTERCEPT,)]
+    for decay in (x for x in b.random if x.pattern.correlation == "ar1" and len(x.names) > 2):
+        of_cells = any(_holds_cells(decay, x) for x in intercepts)
+        of_groups = any(_same_groups(decay.group.codes, x.group.codes) for x in intercepts)
+        if of_cells and of_groups and len(b.random) < len(a.random):
+            yield f"its two random intercepts make an exchangeable correlation, unlike {decay}"
     if a.repeated and not _contains_covariance(b, a):
         yield "its covariance within subjects is no special case of the other's"
 

@@ -96,8 +96,8 @@ class NonlinearFit(CurveFit):
             power=changes.get("variance_power", errors.power),
         )
         specification = specification._replace(method=self._model.quickest_fitter(self.method))
-        keywords = self._again.keywords | {"errors": errors, "draws": None}
-        return NonlinearFit(specification, self.data, **keywords)
+        start, seed = self._again.keywords["start"], self._again.keywords["seed"]
+        return NonlinearFit(specification, self.data, start, self._fixed, seed, None, errors)
 
     def _preamble(self) -> list[str]:
         formulas = "; ".join(f"{name} ~ {terms}" for name, terms in self._fixed.items())

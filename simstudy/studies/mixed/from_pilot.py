@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.data.columns import listing
-from simstudy.data.design import Design
+from simstudy.data.design import INTERCEPT, Design
 from simstudy.errors import SimstudyError
 from simstudy.fitting.result import Fit
 from simstudy.studies.mixed import designs, grouping, pilot
@@ -161,8 +161,8 @@ def _still_meant(found: Keywords, then: Design, now: Design) -> Keywords:
         kept["sd"][factor] = {name: sds[name] for name in names if name in sds}
         both = then.by_factor[earlier], now.by_factor[factor]
         if any(term.of for terms in both for term in terms):
-            old, new = ({(x.of, x.pattern.correlation) for x in terms if x.of} for terms in both)
-            if old == new and all(map(corr_holder, both)):
+            kinds = [{(x.of, x.pattern.correlation) for x in terms if x.of} for terms in both]
+            if kinds[0] == kinds[1] and all(map(corr_holder, both)):
                 kept["corr"][factor] = found["corr"][earlier]
         elif names[1:]:
             corr = pd.DataFrame(found["corr"].get(earlier, [[1.0]]), effects, effects)

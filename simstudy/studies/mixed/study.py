@@ -45,7 +45,16 @@ log = logging.getLogger("simstudy")
 
 _OF_MODEL = tuple(each.name for each in fields(ModelSpec))
 _DISPERSIONS = tuple(dict.fromkeys(x.dispersion.name for x in FAMILIES.values() if x.dispersion))
-_OF_TRUTH = ("coef", "sd", "corr", "icc", "zero_coef", "dispersion_coef", "effects", "errors")
+_OF_TRUTH: tuple[str, ...] = (
+    "coef",
+    "sd",
+    "corr",
+    "icc",
+    "zero_coef",
+    "dispersion_coef",
+    "effects",
+    "errors",
+)
 _OF_TRUTH += ("thresholds", *OF_CURVES)
 _PREDICTED = {
     name + suffix: f"{what} at chosen rows of {where}"

@@ -10,6 +10,7 @@ import numpy as np
 from simstudy.models.arrays import Held
 from simstudy.models.gaussian.mixed import fit as kernel
 from simstudy.models.gaussian.mixed import prediction
+from simstudy.models.gaussian.mixed.elimination import Axes
 from simstudy.models.gaussian.mixed.fit import LmmEstimates, Start
 from simstudy.models.gaussian.mixed.sums import Sums
 from simstudy.models.other_correlations import best_of_starts
@@ -78,7 +79,8 @@ class LmmBlock:
 
     def _principal(self, fit: LmmEstimates) -> Start:
         """A structured term goes on from where it is."""
-        patterns, theta, axes = self.sums.patterns, np.array(fit.theta), list(fit.axes)
+        patterns, theta = self.sums.patterns, np.array(fit.theta)
+        axes = list[Axes | np.ndarray](fit.axes)
         parts = zip(patterns, fit.roots, by_pattern(patterns, theta), strict=True)
         for place, (pattern, root, own) in enumerate(parts):
             if not pattern.structured:
