@@ -190,7 +190,7 @@ def _choice(what: str, value: object, choices: Sequence[str]) -> str:
     return value
 
 
-def _listed(value: object) -> list[Any]:
+def _listed(value: Any) -> list[Any]:
     return list(value) if is_list_like(value) and not isinstance(value, Mapping) else [value]
 
 

@@ -57,7 +57,7 @@ def _newton_step(
     for a, b in zip(*np.tril_indices(len(probes), -1), strict=True):
         both = function(point + probes[a] + probes[b])
         second[:, a, b] = second[:, b, a] = both - above[:, a] - above[:, b] + value
-    finite = np.isfinite(second).all((1, 2))
+    finite = np.isfinite(second.sum((1, 2)))
     curvatures, axes = np.linalg.eigh(np.where(finite[:, None, None], -second / _PROBE**2, 0))
     slopes = (gradient[..., None] * axes).sum(1)
     along = slopes / np.maximum(np.abs(curvatures), _FLAT)
