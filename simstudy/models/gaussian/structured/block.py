@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from simstudy.models.arrays import Held
 from simstudy.models.gaussian.repeated.structures import STRUCTURES
 from simstudy.models.gaussian.structured import likelihood
-from simstudy.models.gaussian.structured.likelihood import Panel, StructuredFit
+from simstudy.models.gaussian.structured.likelihood import StructuredFit
+from simstudy.models.gaussian.structured.panel import Panel
 from simstudy.models.other_correlations import best_of_starts
 from simstudy.models.structure import first_angles, on_diagonal
 from simstudy.numerics.compile.data_sets import each_data_set, selected
@@ -54,7 +55,9 @@ class StructuredBlock:
         self, reml: bool, near: StructuredFit | None = None, held: Held | None = None
     ) -> StructuredFit:
         """`near` is a fit to start from."""
-        start = self._start() if near is None else near.theta
+        return self.fit_from(self._start() if near is None else np.asarray(near.theta), reml, held)
+
+    def fit_from(self, start: NDArray, reml: bool, held: Held | None = None) -> StructuredFit:
         held = held or Held(np.zeros((len(start), self.p)), np.zeros(len(start)))
         remls = np.full(len(start), bool(reml))
 

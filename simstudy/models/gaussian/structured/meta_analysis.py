@@ -25,6 +25,8 @@ from simstudy.study import Interval, Status
 
 _POINTS, _ROUNDS = 40, 3  # of the grid, which each round narrows
 _NEGLIGIBLE = 12.0  # the fall of the log density where the grid ends
+_PRIOR_POWER = 7 / 16  # Jeffreys's prior has 1/2; docs/meta-analysis.md says why this is less
+_STARTS = np.geomspace(0.01, 1, 8)  # values of tau, beside the spread of the data
 _WIDEST = 1e4  # tau, beside the spread of the data
 _IMPROPER = "The fixed effects leave no level to say how much the levels differ."
 
@@ -36,6 +38,11 @@ class Levels(NamedTuple):
     means: NDArray  # [sets, levels, p + 1]
     within: NDArray  # [sets, p + 1, p + 1], the weighted products about the means
 
+    @property
+    def spread(self) -> NDArray:
+        """[sets, 1], the largest residual of a level."""
+        return np.abs(self.means[..., -1]).max(1, keepdims=True)
+
 
 class Given(NamedTuple):
     """At each of several values of tau^2, on the axes [sets, values]."""
@@ -43,10 +50,10 @@ class Given(NamedTuple):
     variance: NDArray
     coef: NDArray
     coef_cov: NDArray
-    loglik: NDArray  # restricted, up to a constant
+    loglik: NDArray  # up to a constant
 
 
-def _given(levels: Levels, variance: NDArray) -> Given:
+def _given(levels: Levels, variance: NDArray, reml: bool = True) -> Given:
     inflation = 1 + variance[..., None] * levels.precision[:, None]
     outer = levels.means[..., None] * levels.means[..., None, :]
     between = (levels.precision[:, None] / inflation) @ outer.reshape(*outer.shape[:2], -1)
@@ -55,23 +62,21 @@ def _given(levels: Levels, variance: NDArray) -> Given:
     coef_cov = np.linalg.inv(information)
     coef = (coef_cov @ right[..., None])[..., 0]
     rss = products[..., -1, -1] - np.vecdot(coef, right)
-    deviance = np.log(inflation).sum(-1) + np.linalg.slogdet(information)[1] + rss
+    deviance = np.log(inflation).sum(-1) + reml * np.linalg.slogdet(information)[1] + rss
     return Given(variance, coef, coef_cov, -deviance / 2)
 
 
 def _log_prior(levels: Levels, variance: NDArray) -> NDArray:
-    """Jeffreys's prior for tau, with the coefficients taken as known."""
+    """Of tau."""
     precision = levels.precision[:, None]
     weights = precision / (1 + variance[..., None] * precision)
-    return np.log(variance * (weights**2).sum(-1)) / 2
+    return np.log(variance) / 2 + _PRIOR_POWER * np.log((weights**2).sum(-1))
 
 
 def _grid(levels: Levels) -> tuple[NDArray, Given]:
     """The weights, at equal steps of arcsinh(tau / unit) wherever the posterior has any."""
     unit = levels.precision.max(1, keepdims=True) ** -0.5
-    psi = np.divide(1, levels.precision, 0 * levels.precision, where=levels.precision > 0)
-    reach = np.sqrt((levels.means[..., -1] ** 2 + psi).max(1, keepdims=True))
-    low, high = 0 * unit, np.arcsinh(_WIDEST * reach / unit)
+    low, high = 0 * unit, np.arcsinh(_WIDEST * (unit + levels.spread) / unit)
     for _ in range(_ROUNDS):
         step = (high - low) / _POINTS
         points = low + step * (np.arange(_POINTS) + 0.5)
@@ -99,7 +104,16 @@ class MetaAnalysisModel(UnequalModel, KnownVariances[StructuredFit], Posterior[S
         np.add.at(totals, np.s_[:, group.codes], root[..., None] * rows)
         means = totals / np.where(precision > 0, precision, 1)[..., None]
         apart = (root > 0)[..., None] * rows - root[..., None] * means[:, group.codes]
-        return Levels(precision, means, apart.mT @ apart)
+        # A data set that cannot be fitted must not stop the others' inversions.
+        ridge = ~units.valid[:, None, None] * np.eye(rows.shape[2])
+        return Levels(precision, means, apart.mT @ apart + ridge)
+
+    def _fit(self, fitter: str) -> Estimates[StructuredFit]:
+        """Very unequal variances can give the likelihood two peaks, so it starts on the higher."""
+        taus, reml = self._levels.spread * _STARTS, fitter == "reml"
+        best = _given(self._levels, taus**2, reml).loglik.argmax(1)
+        start = np.take_along_axis(taus, best[:, None], 1) / self._z_whiteners[0][:, 0]
+        return self._estimates(fitter, self.block.fit_from(np.arcsinh(start), reml))
 
     def n_levels(self) -> NDArray:
         return (self._levels.precision > 0).sum(1)

@@ -11,15 +11,11 @@ from simstudy.families.family import Predictors
 from simstudy.models.abilities import Forecasts
 from simstudy.models.arrays import Effects, Parameters, times
 from simstudy.models.gaussian.model import GaussianModel, require_several_rows
-from simstudy.models.gaussian.structured import panels, prediction
+from simstudy.models.gaussian.structured import arrange, prediction
+from simstudy.models.gaussian.structured.arrange import Order, Standardised
 from simstudy.models.gaussian.structured.block import StructuredBlock
-from simstudy.models.gaussian.structured.likelihood import (
-    Panel,
-    StructuredFit,
-    Variances,
-    deviance_at,
-)
-from simstudy.models.gaussian.structured.panels import Order, Standardised
+from simstudy.models.gaussian.structured.likelihood import StructuredFit, deviance_at
+from simstudy.models.gaussian.structured.panel import Panel, Variances
 from simstudy.models.gaussian.structured.prediction import NewRows
 from simstudy.models.gaussian.units import weighted
 from simstudy.models.interface import Estimates, Forecast, Prediction
@@ -29,7 +25,7 @@ from simstudy.numerics.whitening import whiteners
 
 
 class StructuredModel(GaussianModel[StructuredFit]):
-    """What its kinds share. `likelihood.py` says what the errors may be."""
+    """What its kinds share. `panel.py` says what the errors may be."""
 
     @property
     def title(self) -> str:
@@ -37,7 +33,7 @@ class StructuredModel(GaussianModel[StructuredFit]):
 
     def check_design(self) -> None:
         super().check_design()
-        panels.order_of(self.design)
+        arrange.order_of(self.design)
         if self.family.dispersed:
             require_several_rows(self.design)
 
@@ -48,7 +44,7 @@ class StructuredModel(GaussianModel[StructuredFit]):
 
     @cached_property
     def _order(self) -> Order:
-        return panels.order_of(self.units.pooled)
+        return arrange.order_of(self.units.pooled)
 
     def _log_sd(self, rows: Design) -> tuple[NDArray, NDArray | float]:
         """Its columns and its offset. Known variances are the weights, and leave it nothing."""
@@ -78,7 +74,7 @@ class StructuredModel(GaussianModel[StructuredFit]):
     def panel(self) -> Panel:
         units = self.units
         rows, squares = self._standardised(units.pooled, self._order), units.runs.totals(units.y**2)
-        return panels.of_runs(rows, 1.0 * units.counts, units.totals, squares)
+        return arrange.of_runs(rows, 1.0 * units.counts, units.totals, squares)
 
     @cached_property
     def block(self) -> StructuredBlock:
@@ -135,7 +131,7 @@ class StructuredModel(GaussianModel[StructuredFit]):
     def _to_predict(self, rows: Design) -> tuple[NewRows | Panel, NDArray]:
         """As the kernels take them, and each row's place in their results."""
         require_nesting(self.design, rows)
-        return panels.new_rows(self._standardised(rows, self._order)), np.arange(rows.n_rows)
+        return arrange.new_rows(self._standardised(rows, self._order)), np.arange(rows.n_rows)
 
     def predict(self, estimates: Estimates[StructuredFit], rows: Design) -> Prediction:
         new, place = self._to_predict(rows)

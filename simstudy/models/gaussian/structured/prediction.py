@@ -17,7 +17,8 @@ from simstudy.models.gaussian import core
 from simstudy.models.gaussian.mixed.elimination import Eliminated, times
 from simstudy.models.gaussian.mixed.prediction import back_substituted
 from simstudy.models.gaussian.mixed.sums import Stratum
-from simstudy.models.gaussian.structured.likelihood import Panel, StructuredFit
+from simstudy.models.gaussian.structured.likelihood import StructuredFit
+from simstudy.models.gaussian.structured.panel import Panel
 from simstudy.models.structure import Theta
 
 ByRow = Float[Array, " rows"]

@@ -11,10 +11,11 @@ from simstudy.models.arrays import Parameters
 from simstudy.models.gaussian.repeated import places
 from simstudy.models.gaussian.repeated.block import covariances_by_pattern, series_at
 from simstudy.models.gaussian.repeated.series import Series
-from simstudy.models.gaussian.structured import panels
+from simstudy.models.gaussian.structured import arrange
 from simstudy.models.gaussian.structured.identification import require_identified
-from simstudy.models.gaussian.structured.likelihood import Panel, StructuredFit, Variances
+from simstudy.models.gaussian.structured.likelihood import StructuredFit
 from simstudy.models.gaussian.structured.model import StructuredModel
+from simstudy.models.gaussian.structured.panel import Panel, Variances
 from simstudy.models.gaussian.structured.prediction import NewRows
 from simstudy.models.interface import Estimates
 
@@ -45,7 +46,7 @@ class SerialModel(StructuredModel):
     def panel(self) -> Panel:
         rows = self._standardised(self.design, self._order)
         given = self.units.y, self.kept, self._unit_distance
-        return panels.of_subjects(self.design, rows, *given)[0]
+        return arrange.of_subjects(self.design, rows, *given)[0]
 
     def parameters(self, estimates: Estimates[StructuredFit]) -> Parameters:
         found = super().parameters(estimates)
@@ -67,10 +68,10 @@ class SerialModel(StructuredModel):
             return super()._to_predict(rows)
         every_row = np.arange(rows.n_rows)
         rows = rows.with_groups(lambda group: group.take(every_row))
-        own = panels.order_of(rows)
+        own = arrange.order_of(rows)
         y = (rows.y - self.units.origin(rows)) / self.units.unit(rows)
         given = y, ~np.isnan(np.atleast_2d(rows.y)), self._unit_distance
-        panel, slots = panels.of_subjects(rows, self._standardised(rows, own), *given)
+        panel, slots = arrange.of_subjects(rows, self._standardised(rows, own), *given)
         return panel, slots.flat
 
     def _errors(self, drawn: NDArray, at: Predictors, parameters: Parameters) -> NDArray:

@@ -14,7 +14,7 @@ from simstudy.models.gaussian.mixed.sums import Stratum
 from simstudy.models.gaussian.repeated import places
 from simstudy.models.gaussian.repeated.block import without_visits
 from simstudy.models.gaussian.repeated.likelihood import Subjects
-from simstudy.models.gaussian.structured.likelihood import Panel
+from simstudy.models.gaussian.structured.panel import Panel
 from simstudy.models.gaussian.structured.prediction import NewRows
 from simstudy.models.structure import Term, order_terms, parent_codes, term_of
 from simstudy.numerics.compile.data_sets import as_block
