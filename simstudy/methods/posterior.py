@@ -23,7 +23,9 @@ def _as_rows(analysis: Analysis) -> Design:
     """Each contrast as a row with no random effect."""
     matrix = analysis.matrix[0]
     rows = analysis.model.design.of_sets(0).take(np.zeros(len(matrix), int))
-    return replace(rows.with_arrays(lambda array, _: np.zeros(array.shape)), X=matrix)
+    return replace(
+        rows.with_arrays(lambda array, _: np.zeros(array.shape)), X=matrix, repeated=None
+    )
 
 
 def _of_contrasts(analysis: Analysis[Posterior], level: float) -> Answers:
@@ -50,7 +52,8 @@ def _lower_tails_of_means(model: Model, rows: Design) -> NDArray:
 
 def _recommended(analysis: Analysis[Posterior], level: float) -> Answers:
     """A mean whose tails are not equal is asked for at copies of its rows."""
-    rows, quantities = analysis.rows.of_sets(0), dict(analysis.question.quantities)
+    rows = replace(analysis.rows.of_sets(0), y=analysis.rows.y)  # the responses that are given
+    quantities = dict(analysis.question.quantities)
     source, shares = np.arange(rows.n_rows), np.ones(rows.n_rows)
     of_means = _lower_tails_of_means(analysis.model, rows)
     for name, quantity in quantities.items():

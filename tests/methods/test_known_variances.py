@@ -139,11 +139,14 @@ def test_of_two_peaks_it_finds_the_higher():
     model = simstudy.fit(
         "y ~ x + (1|study)", DATA.assign(v=np.geomspace(1e-3, 30, 9)), variances="v"
     )._model
-    y = np.random.default_rng(1).normal(size=(400, 9)) * np.sqrt(0.25 + 1 / model.design.weights)
+    y = np.random.default_rng(1).normal(size=(3000, 9)) * np.sqrt(0.25 + 1 / model.design.weights)
     w = 1 / (np.geomspace(1e-6, 100, 200)[:, None] + 1 / model.design.weights)
     information = np.einsum("gi,ia,ib->gab", w, X, X)
     scores = np.einsum("gi,ia,si->sga", w, X, y)
     rss = y**2 @ w.T - np.einsum("sga,gab,sgb->sg", scores, np.linalg.inv(information), scores)
     deviance = 7 * np.log(2 * np.pi) - np.log(w).sum(1) + np.linalg.slogdet(information)[1] + rss
-    assert (np.diff(np.diff(deviance) > 0).sum(1) > 1).sum() > 5  # some have two
-    assert (model.with_responses(y).fit("reml").loglik > -deviance.min(1) / 2 - 0.05).all()
+    two = np.diff(np.diff(deviance) > 0).sum(1) > 1
+    assert two.sum() > 5
+    assert (
+        model.with_responses(y[two]).fit("reml").loglik > -deviance[two].min(1) / 2 - 0.01
+    ).all()

@@ -3,7 +3,7 @@
 The variance parameters are drawn by importance sampling, and each draw gives one component.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,9 +21,10 @@ from simstudy.models.generalized.layout import Layout
 from simstudy.models.generalized.prediction import conditional_variance
 from simstudy.models.generalized.search import batch_size
 from simstudy.numerics import importance
+from simstudy.numerics.patterns import Pattern
 from simstudy.study import Status
 
-FEWEST_DRAWS, _ENOUGH_DRAWS = 15, 80  # effective ones
+FEWEST_DRAWS, ENOUGH_DRAWS = 15, 80  # effective ones
 _WIDEST_GUESS = 0.6  # of a coordinate's standard deviation
 _WIDEST_ANGLE = 2.2  # as a guess, since draws beyond pi are wasted
 
@@ -83,7 +84,7 @@ def _from_start(
         return np.hstack(found) + log_prior + jacobian
 
     guess = _first_guess(layout, prepared, fit, positive)
-    weights = importance.sample(log_density, *guess, _ENOUGH_DRAWS).weights
+    weights = importance.sample(log_density, *guess, ENOUGH_DRAWS).weights
     counted = weights > 1e-3 / len(weights)
     parts = jax.tree.map(lambda *each: np.concatenate(each)[counted], *components)
     return Mixture(weights[counted] / weights[counted].sum(), *parts)
@@ -106,8 +107,15 @@ def _first_guess(
     p = prepared.coordinates.x.shape[-1]
     point = (fit.point if fit.scored[0] else prepared.start)[0, p:]
     root = fit.point_root[0, p:] if fit.scored[0] else np.zeros((len(point), 1))
+    return first_guess(layout.shape.patterns, point, root, positive)
+
+
+def first_guess(
+    patterns: Sequence[Pattern], point: NDArray, root: NDArray, positive: NDArray
+) -> tuple[NDArray, NDArray]:
+    """The draws' mean and covariance, from an estimate that begins with the terms' parameters."""
     # A column of Lambda may have either sign, and the draws take the positive one.
-    patterns, point = layout.shape.patterns, point.copy()
+    point = point.copy()
     angles = np.flatnonzero(structure.first_angles(patterns))
     point[angles] = (point[angles] + np.pi) % (2 * np.pi) - np.pi
     signs = np.where(positive & (point < 0), -1.0, 1.0)

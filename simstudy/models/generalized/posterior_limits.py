@@ -14,7 +14,7 @@ from simstudy.numerics.arrays import special
 from simstudy.numerics.compile.data_sets import selected
 from simstudy.study import Interval, Status
 
-_TOO_FEW = "The variance parameters are too many, or too poorly determined, to average over."
+TOO_FEW = "The variance parameters are too many, or too poorly determined, to average over."
 
 
 def limits_of(
@@ -36,7 +36,7 @@ def limits_of(
         return Interval(*selected(found[:4], None))._replace(status=status)
 
     link = interval(at.eta, variance)._replace(
-        reasons={UNDETERMINED: unfit, _TOO_FEW: too_few},
+        reasons={UNDETERMINED: unfit, TOO_FEW: too_few},
         p_value=None if null is None else two_sided_p(weights, at.eta - null, variance)[None],
     )
     if family.linear:

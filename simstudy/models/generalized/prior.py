@@ -51,6 +51,15 @@ def of_structure(
     return each.sum(1) + np.log(np.where(angles < np.pi, np.sin(angles), 0.0)).sum(1)
 
 
+def of_root(root: NDArray) -> NDArray:
+    """The log density of a free term's Cholesky factor, in units of sqrt(c s)."""
+    variances, q = (root**2).sum(2), root.shape[-1]
+    total = -(1 + TAIL_DF) / 2 * np.log1p(variances).sum(1)
+    # The Jacobian from the standard deviations and correlations to Cholesky's factor.
+    total += np.log(np.einsum("sii->si", root)) @ (q - np.arange(q))
+    return total - q / 2 * np.log(variances).sum(1)
+
+
 def log_density(
     family: Family, layout: Layout, prepared: Prepared, points: NDArray, one_intercept: bool
 ) -> NDArray:
@@ -74,12 +83,7 @@ def log_density(
         total += np.log(sigma) - 2 * np.log(sigma**2 + family.link_noise(dispersion))
     for root in roots:
         total -= (root**2).sum((1, 2)) / (2 * family.link.large_sd**2)
-        root, q = root / scale, root.shape[-1]
-        variances = (root**2).sum(2)
-        total -= (1 + TAIL_DF) / 2 * np.log1p(variances).sum(1)
-        # The Jacobian from the standard deviations and correlations to Cholesky's factor.
-        total += np.log(np.einsum("sii->si", root)) @ (q - np.arange(q))
-        total -= q / 2 * np.log(variances).sum(1)
+        total += of_root(root / scale)
     if (known := coordinates.one_dispersion(family)) and known.may_vanish:
         total += np.log(np.sinh(spread) / np.cosh(spread) ** 3)[:, 0]
     centre = coordinates.parts(family, layout, prepared.start)[3]

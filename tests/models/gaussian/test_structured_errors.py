@@ -2,6 +2,7 @@
 
 import json
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import simstudy
+from simstudy.checking.alternatives import suggest
+from simstudy.checking.model_tests import COLUMNS
 from simstudy.errors import SimstudyError
 from tests.models.gaussian.dense import Dense, same
 
@@ -186,3 +189,48 @@ def test_random_effects_beside_a_series_are_those_of_the_fitted_values():
     effects = fit.random_effects.set_index(["group", "level"]).estimate
     random = sum(effects[name][DATA[name].astype(str)].to_numpy() for name in ("site", "id"))
     assert_allclose(_columns(DATA) @ fit.coef + random, fit.fitted())
+
+
+@pytest.mark.long
+def test_recommended_is_the_posterior_over_a_grid_of_the_variances():
+    fit, dense = both("unequal")
+    new = pd.DataFrame({"id": [3, 90], "t": 2, "arm": 1, "w": 1.5})
+    rows, arm = pd.concat([DATA, new], ignore_index=True), DATA.arm.to_numpy()
+    centre, se = np.abs(dense.theta[0]), np.sqrt(np.diag(dense.theta_cov))
+    steps = np.linspace(-4, 4, 9)
+    axes = centre * np.exp(steps * se[0] / centre), *(dense.theta + np.outer(steps, se)).T[1:]
+    weights, parts = [], []
+    for theta in map(np.array, product(*axes)):
+        typical = np.exp(theta[1] + theta[2] * arm.mean())
+        relative = theta[0] * np.sqrt(DATA.w.mean()) / typical
+        prior = relative * (1 + relative**2 / 0.3) ** -0.625 * np.exp(-np.var(theta[2] * arm) / 2)
+        weights.append(prior * np.exp((dense.deviance(dense.theta) - dense.deviance(theta)) / 2))
+        parts.append(dense.predict(theta, rows, True))
+    means, variances = np.swapaxes(parts, 0, 1)
+    found = fit.predict(new, method="recommended")
+    for limit, share in (found.lower, 0.025), (found.upper, 0.975):
+        below = np.average(stats.norm.cdf(limit, means, np.sqrt(variances)), 0, weights)
+        assert_allclose(below, share, atol=1.5e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("data", "formula", "departure", "changes"),
+    [
+        (
+            "sleepstudy",
+            "Reaction ~ Days + (Days||Subject)",
+            ["serial", "Days", "Subject"],
+            {"formula": "Reaction ~ Days + (Days || Subject) + ar1(Days | Subject)"},
+        ),
+        (
+            "orthodont",
+            "distance ~ age * Sex + (1|Subject)",
+            ["spread", "Sex", ""],
+            {"dispersion": "~ Sex"},
+        ),
+    ],
+)
+def test_check_offers_them(data, formula, departure, changes, shared):
+    tests = pd.DataFrame([[*departure, 3.5, 0.01]], columns=COLUMNS)
+    assert suggest(simstudy.fit(formula, shared / "data" / f"{data}.csv"), tests).changes == changes

@@ -33,7 +33,7 @@ class StructuredBlock:
         for_each = structure.n_scales(visits) + structure.n_correlations(visits)
         return self.panel.ends[1] + patterns.n_groups * for_each - 1
 
-    def _start(self) -> NDArray:
+    def start(self) -> NDArray:
         """The standardised responses' variance of 1, shared equally, with no correlation."""
         panel, (first, second) = self.panel, self.panel.ends
         share = np.asarray(panel.counts / panel.counts.sum((1, 2), keepdims=True).clip(1))
@@ -55,7 +55,7 @@ class StructuredBlock:
         self, reml: bool, near: StructuredFit | None = None, held: Held | None = None
     ) -> StructuredFit:
         """`near` is a fit to start from."""
-        return self.fit_from(self._start() if near is None else np.asarray(near.theta), reml, held)
+        return self.fit_from(self.start() if near is None else np.asarray(near.theta), reml, held)
 
     def fit_from(self, start: NDArray, reml: bool, held: Held | None = None) -> StructuredFit:
         held = held or Held(np.zeros((len(start), self.p)), np.zeros(len(start)))
@@ -67,7 +67,7 @@ class StructuredBlock:
             )
 
         def search(sets: NDArray, angles: NDArray) -> StructuredFit:
-            other = self._start()
+            other = self.start()
             other[:, np.flatnonzero(angles)] = angles[angles > 0]
             return each_data_set(likelihood.fit, *selected((self.panel, remls, other, held), sets))
 

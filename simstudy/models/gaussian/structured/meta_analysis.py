@@ -4,16 +4,18 @@ Each level has a weighted mean with a known variance psi, so all but the fit is 
 posterior has a flat prior for the coefficients, and is summed over a grid of the effects' SD tau.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.data.design import Design
 from simstudy.families.family import Predictors
 from simstudy.intervals.mixture import mixture_interval, two_sided_p
-from simstudy.models.abilities import KnownVariances, Limits, Posterior
+from simstudy.models.abilities import KnownVariances, Limits
 from simstudy.models.gaussian.model import NO_VARIANCE
 from simstudy.models.gaussian.structured.likelihood import StructuredFit
 from simstudy.models.gaussian.structured.model import UnequalModel
@@ -26,7 +28,7 @@ from simstudy.study import Interval, Status
 _POINTS, _ROUNDS = 40, 3  # of the grid, which each round narrows
 _NEGLIGIBLE = 12.0  # the fall of the log density where the grid ends
 _PRIOR_POWER = 7 / 16  # Jeffreys's prior has 1/2; docs/meta-analysis.md says why this is less
-_STARTS = np.geomspace(0.01, 1, 8)  # values of tau, beside the spread of the data
+_STARTS = np.geomspace(0.002, 1, 20)  # values of tau, beside the spread of the data
 _WIDEST = 1e4  # tau, beside the spread of the data
 _IMPROPER = "The fixed effects leave no level to say how much the levels differ."
 
@@ -89,7 +91,7 @@ def _grid(levels: Levels) -> tuple[NDArray, Given]:
     return np.exp(density) / np.exp(density).sum(1, keepdims=True), given
 
 
-class MetaAnalysisModel(UnequalModel, KnownVariances[StructuredFit], Posterior[StructuredFit]):
+class MetaAnalysisModel(UnequalModel, KnownVariances[StructuredFit]):
     name = "meta_analysis"
 
     @cached_property
@@ -109,11 +111,22 @@ class MetaAnalysisModel(UnequalModel, KnownVariances[StructuredFit], Posterior[S
         return Levels(precision, means, apart.mT @ apart + ridge)
 
     def _fit(self, fitter: str) -> Estimates[StructuredFit]:
-        """Very unequal variances can give the likelihood two peaks, so it starts on the higher."""
+        """Very unequal variances can give the likelihood two peaks, and then it climbs both."""
         taus, reml = self._levels.spread * _STARTS, fitter == "reml"
-        best = _given(self._levels, taus**2, reml).loglik.argmax(1)
-        start = np.take_along_axis(taus, best[:, None], 1) / self._z_whiteners[0][:, 0]
-        return self._estimates(fitter, self.block.fit_from(np.arcsinh(start), reml))
+        starts = np.arcsinh(taus / self._z_whiteners[0][:, 0])
+        rises = (
+            np.diff(_given(self._levels, taus**2, reml).loglik, prepend=-np.inf, append=-np.inf) > 0
+        )
+        peaks = rises[:, :-1] & ~rises[:, 1:]
+        first = starts[np.arange(len(self)), peaks.argmax(1), None]
+        found = self.block.fit_from(first, reml)
+        if len(two := np.flatnonzero(peaks.sum(1) > 1)):
+            block = replace(self.block, panel=selected(self.panel, two))
+            other = block.fit_from(starts[two, -1 - peaks[two, ::-1].argmax(1), None], reml)
+            higher = other.loglik > found.loglik[two]
+            for kept, new in zip(jax.tree.leaves(found), jax.tree.leaves(other), strict=True):
+                kept[two[higher]] = new[higher]
+        return self._estimates(fitter, found)
 
     def n_levels(self) -> NDArray:
         return (self._levels.precision > 0).sum(1)

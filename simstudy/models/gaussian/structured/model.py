@@ -8,23 +8,27 @@ from numpy.typing import NDArray
 
 from simstudy.data.design import Design
 from simstudy.families.family import Predictors
-from simstudy.models.abilities import Forecasts
+from simstudy.intervals.mixture import mixture_interval, two_sided_p
+from simstudy.models.abilities import Forecasts, Limits, Posterior
 from simstudy.models.arrays import Effects, Parameters, times
 from simstudy.models.gaussian.model import GaussianModel, require_several_rows
-from simstudy.models.gaussian.structured import arrange, prediction
+from simstudy.models.gaussian.structured import arrange, posterior, prediction
 from simstudy.models.gaussian.structured.arrange import Order, Standardised
 from simstudy.models.gaussian.structured.block import StructuredBlock
 from simstudy.models.gaussian.structured.likelihood import StructuredFit, deviance_at
 from simstudy.models.gaussian.structured.panel import Panel, Variances
 from simstudy.models.gaussian.structured.prediction import NewRows
 from simstudy.models.gaussian.units import weighted
+from simstudy.models.generalized.posterior import FEWEST_DRAWS
+from simstudy.models.generalized.posterior_limits import TOO_FEW
 from simstudy.models.interface import Estimates, Forecast, Prediction
 from simstudy.models.structure import require_nesting, term_of
-from simstudy.numerics.compile.data_sets import each_data_set
+from simstudy.numerics.compile.data_sets import each_data_set, selected
 from simstudy.numerics.whitening import whiteners
+from simstudy.study import Interval, Status
 
 
-class StructuredModel(GaussianModel[StructuredFit]):
+class StructuredModel(GaussianModel[StructuredFit], Posterior[StructuredFit]):
     """What its kinds share. `panel.py` says what the errors may be."""
 
     @property
@@ -141,6 +145,33 @@ class StructuredModel(GaussianModel[StructuredFit]):
         estimate, variance = self.units.origin(rows) + unit * estimate, unit**2 * variance
         response, mse = Forecast(estimate[1], variance[1], df[1]), variance[0]
         return Prediction(Predictors(estimate[0]), mse, mse, df[0], response)
+
+    def posterior(
+        self, rows: Design, level: float, null: NDArray | None = None, below: NDArray | None = None
+    ) -> Limits:
+        (new, place), fit, start = self._to_predict(rows), self.fit("reml"), self.block.start()
+        tested = ((0.0 if null is None else null) - self.units.origin(rows)) / self.units.unit(rows)
+        found = np.full((2, 4, len(self), rows.n_rows), np.nan)  # the mean, and the response
+        p_value, too_few = found[0, 0].copy(), np.zeros(len(self), bool)
+        for index in np.flatnonzero(self.units.valid):
+            *given, own = selected((self.panel, new, fit.kernel), index)
+            mixture = posterior.mixture(*given, own.theta, own.theta_root)
+            if mixture.effective_size < FEWEST_DRAWS:  # a wild estimate is a poor start
+                mixture = posterior.mixture(*given, start[index], np.zeros(own.theta_root.shape))
+            too_few[index] = mixture.effective_size < FEWEST_DRAWS
+            if too_few[index]:
+                continue
+            means, variances = (np.asarray(each)[..., place] for each in mixture.moments)
+            for kind in range(2):
+                parts = mixture.weights, means[:, kind], variances[:, kind]
+                found[kind, :, index] = mixture_interval(*parts, level, below)[:4]
+            if null is not None:
+                away = means[:, 0] - tested[index]
+                p_value[index] = two_sided_p(mixture.weights, away, variances[:, 0])
+        outcome = np.where(too_few, Status.NOT_CONVERGED, Status.OK), {TOO_FEW: too_few}
+        link, response = (self.in_users_units(rows, Interval(*each, *outcome)) for each in found)
+        link = link._replace(p_value=None if null is None else p_value)
+        return Limits(link, link, Predictors(link.estimate), response)
 
 
 class UnequalModel(StructuredModel, Forecasts[StructuredFit]):

@@ -17,7 +17,7 @@ from simstudy.models.gaussian import core
 from simstudy.models.gaussian.mixed.elimination import Eliminated, times
 from simstudy.models.gaussian.mixed.prediction import back_substituted
 from simstudy.models.gaussian.mixed.sums import Stratum
-from simstudy.models.gaussian.structured.likelihood import StructuredFit
+from simstudy.models.gaussian.structured.likelihood import StructuredFit, deviance_at
 from simstudy.models.gaussian.structured.panel import Panel
 from simstudy.models.structure import Theta
 
@@ -104,12 +104,24 @@ def _in_series(panel: Panel, given: Panel, theta: Theta) -> Moments:
     return Moments(estimate, variance.at[1].add(noise.ravel()))
 
 
+def _moments(panel: Panel, new: NewRows | Panel, theta: Theta) -> Moments:
+    return _in_series(panel, new, theta) if isinstance(new, Panel) else _apart(panel, new, theta)
+
+
+def at_draws(
+    panel: Panel, new: NewRows | Panel, draws: Float[Array, "draws k"]
+) -> tuple[Moments, Float[Array, " draws"]]:
+    """The moments and the restricted deviance, at several values of theta."""
+
+    def one(theta: Theta) -> tuple[Moments, Array]:
+        return _moments(panel, new, theta), deviance_at(panel, panel.variances(theta), True)
+
+    return jax.lax.map(one, draws)
+
+
 def predict(panel: Panel, fit: StructuredFit, new: NewRows | Panel) -> Prediction:
     """A variance v has 2 v^2 / Var(v-hat) degrees of freedom, by the delta method."""
-    moments = (
-        partial(_in_series, panel, new) if isinstance(new, Panel) else partial(_apart, panel, new)
-    )
-    found, change = jax.linearize(moments, fit.theta)
+    found, change = jax.linearize(partial(_moments, panel, new), fit.theta)
     spread = (jax.lax.map(lambda along: change(along).variance, fit.theta_root.T) ** 2).sum(0)
     return Prediction(*found, jnp.where(spread > 0, 2 * found.variance**2 / spread, jnp.inf))
 
