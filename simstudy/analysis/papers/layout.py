@@ -1,4 +1,4 @@
-"""A paper's tables and figures as data: analysis/<paper>/paper.yaml. See docs/reports.md."""
+"""A paper's tables and figures as data: analysis/<paper>/paper.yaml. See docs/papers.md."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
