@@ -51,10 +51,10 @@ class Tests:
     @property
     def methods(self) -> list[str]:
         """Those that keep their level first; then by their mean power."""
-        order = {HOLDS: 0, NEARLY: 1, UNDECIDED: 2, FAILS: 3}
+        order = {HOLDS: 0, UNDECIDED: 1, NEARLY: 2, FAILS: 3}
         judged = [] if self.verdict is None else self.verdict.methods["method"].tolist()
         every = dict.fromkeys([*judged, *self.powers["method"]])
-        return sorted(every, key=lambda x: (order.get(self.standing(x), 2), -self.mean_power(x)))
+        return sorted(every, key=lambda x: (order.get(self.standing(x), 1), -self.mean_power(x)))
 
     def standing(self, method: str) -> str:
         if self.verdict is None:
@@ -105,8 +105,8 @@ def sentences(tests: Tests, descriptions: Mapping[str, str] = {}) -> list[str]:
             lead = f"{names(keeping)} keep the {alpha} level."
     elif tests.verdict is None:
         lead = "No cell has a true null hypothesis, so no test's level is known."
-    elif any(tests.standing(method) == UNDECIDED for method in usable):
-        lead = f"This run is too short to tell which tests keep the {alpha} level."
+    elif tests.standing(best) in (UNDECIDED, ""):
+        lead = f"This run is too short to tell whether {name(best)} keeps the {alpha} level."
     elif tests.standing(best) == NEARLY:
         lead = f"No test that was run quite keeps the {alpha} level. {label} nearly does."
     else:
@@ -118,7 +118,7 @@ def sentences(tests: Tests, descriptions: Mapping[str, str] = {}) -> list[str]:
             else f"The power of {name(best)}"
         )
         lead += f" {'Its power' if keeping == [best] else whose} is {power}."
-    failing = [method for method in usable if tests.standing(method) == FAILS]
+    failing = [method for method in usable if tests.standing(method) in (NEARLY, FAILS)]
     if failing and best not in failing:
         lead += f" {names(failing)} reject{'' if failing[1:] else 's'} a true null too often."
     return [lead, *_by_method(tests, usable)]
