@@ -40,7 +40,9 @@ def test_p_values_decide_and_null_truths_stand_apart(result):
     assert found.loc[(1, "both", "power"), "estimate"] == pytest.approx(rates[1])
     assert rates[0] == pytest.approx(0.05, abs=0.017)
     assert (1, "one", "type_i_error") not in found.index
-    null, other = str(result).split("effect=1")
+    lead, _, cells = str(result).partition("\n\n")
+    assert lead.startswith("Tests of both: z_test keeps the 5% level.")
+    null, other = cells.split("effect=1")
     assert "type I error" in null
     assert "power" not in null
     assert "power" in other
