@@ -197,7 +197,7 @@ class _Working(NamedTuple):
 
     columns: Float[Array, "p+1 groups n"]
     gaps: Cells
-    count: Array
+    n_rows: Array
     random: tuple[int, ...]
     diagonal: bool
     kinds: Kinds
@@ -219,8 +219,8 @@ class _Working(NamedTuple):
             explained = linalg.solve_lower(root, turned)
             gram -= linalg.matmul(linalg.transpose(explained), explained).sum(-1)
             logdet += linalg.cho_logdet(root).sum()
-        variance = linalg.cholesky(gram)[-1, -1] ** 2 / self.count
-        return logdet + self.count * jnp.log(variance), variance
+        variance = linalg.cholesky(gram)[-1, -1] ** 2 / self.n_rows
+        return logdet + self.n_rows * jnp.log(variance), variance
 
     def maximum(self, errors: _Errors, fit: MixedFit) -> tuple[_Errors, MixedFit, Array]:
         """With the fit's D and σ² to match, and whether the likelihood is flat there.

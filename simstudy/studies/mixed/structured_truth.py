@@ -25,7 +25,7 @@ def sds_by_name(given: Any, terms: Sequence[RandomEffect], values: Values) -> An
         return given
     if not isinstance(value, Mapping):
         return dict.fromkeys(apart[0].names, given) if len(terms) == 1 else given
-    found = {}
+    found: dict[str, Any] = {}
     for key, sd in value.items():
         every = [name for term in apart if key == term.of for name in term.names]
         one = [f"{term.of}{key}" for term in apart if f"{term.of}{key}" in term.names]
