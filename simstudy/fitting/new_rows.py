@@ -201,11 +201,11 @@ def _with_fitted(rows: Design, fitted: Design) -> Design:
     assert rows.repeated is not None
     assert fitted.repeated is not None
     same = fitted.repeated.keys.get_indexer(rows.repeated.keys)
-    rows = replace(rows, y=np.where(np.isnan(rows.y) & (same >= 0), fitted.y[same], rows.y))
+    y = np.where(np.isnan(rows.y) & (same >= 0), fitted.y[same], rows.y)
     linked = ~np.isin(np.arange(fitted.n_rows), same)
     if len(fitted.groups) == 1:
         linked &= np.isin(fitted.repeated.subject.codes, rows.repeated.subject.codes)
-    return _followed_by(rows, fitted.take(linked))
+    return _followed_by(replace(rows, y=y), fitted.take(linked))
 
 
 def _followed_by(rows: Design, earlier: Design) -> Design:

@@ -157,9 +157,15 @@ class ModelSpec:
             frame.loc[np.isnan(self.read_response(source.frame, new=True).y), _Y] = np.nan
         given = self.family, self.weights, self.link
         formula = f"{left} ~ {split_formula(self.formula)[1]}"
-        named = {"cluster": self.cluster, "working": self.working, "variances": self.variances}
         design = make_design(
-            formula, frame, *given, categories=self.categories, **named, **self.further
+            formula,
+            frame,
+            *given,
+            cluster=self.cluster,
+            working=self.working,
+            variances=self.variances,
+            categories=self.categories,
+            **self.further,
         )
         return replace(design, first_table=int(source.sizes[0])) if len(source) > 1 else design
 

@@ -90,8 +90,8 @@ def resolve(given: TrueValues, design: Design, values: Values) -> Truth:
         values.problems.append(f"thresholds is for the family ordinal, not {family.name}.")
     dispersion = _dispersion(given, design, further, values)
     if design.repeated and design.series_alone:
-        series = series_covariance(given, design.repeated, design.repeated.subject.name, values)
-        return Truth(Parameters(coef, (), series=series), Shapes(effects, errors))
+        alone = series_covariance(given, design.repeated, design.repeated.subject.name, values)
+        return Truth(Parameters(coef, (), series=alone), Shapes(effects, errors))
     series = None
     if design.repeated:
         given, of_errors = parted(given, design)

@@ -1,8 +1,9 @@
 """From a design's rows to the kernels' `Panel`, with a first axis of data sets. In NumPy."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import groupby, pairwise
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -134,7 +135,7 @@ def of_subjects(
     n_patterns = bucket(subjects.patterns.group.shape[1])
     patterns = jax.tree.map(lambda array: padded(array, n_patterns, 1), subjects.patterns)
     pattern = padded(np.asarray(subjects.pattern, int), slots.n_units, 1, 0)
-    return Panel(**vars(panel) | {"pattern": pattern, "patterns": patterns}), slots
+    return replace(panel, pattern=pattern, patterns=patterns), slots
 
 
 def _panel(
@@ -143,11 +144,11 @@ def _panel(
     sets, shape = len(columns), (slots.n_units, slots.width)
     nested = [terms[0] for terms in rows.factors]
 
-    def placed(values: NDArray) -> NDArray:
+    def placed(values: NDArray) -> jax.Array:
         table = np.zeros((len(values), shape[0] * shape[1], *values.shape[2:]))
         table[:, slots.flat] = values
         table = table.reshape(len(values), *shape, *values.shape[2:])
-        return np.broadcast_to(table, (sets, *table.shape[1:]))
+        return cast(jax.Array, np.broadcast_to(table, (sets, *table.shape[1:])))  # in a kernel
 
     def of_units(term: Term) -> NDArray | None:
         if np.array_equal(term.codes, slots.unit) and bucket(term.n_levels, _FEWEST) == shape[0]:
@@ -165,11 +166,22 @@ def _panel(
     if crossed := rows.terms[rows.order.n_nested :]:
         widths, copies = zip(*((term.width, term.n_levels) for term in crossed), strict=True)
         strata.append(Stratum(widths, copies, False))
-    arrays = map(placed, (columns, counts, within, rows.spread, rows.offset))
-    codes = as_block((tuple(map(of_units, nested)), parents), sets)
-    one_sd = rows.spread.shape[2] == 1 and bool((rows.spread == 1).all())
-    static = tuple(strata), levels, tuple(x.pattern for x in rows.terms), tuple(rows.order.places)
-    return Panel(*[*arrays, *codes, None, None, *static, one_sd])
+    return Panel(
+        columns=placed(columns),
+        counts=placed(counts),
+        within=placed(within),
+        spread=placed(rows.spread),
+        offset=placed(rows.offset),
+        codes=as_block(tuple(map(of_units, nested)), sets),
+        parents=as_block(parents, sets),
+        pattern=None,
+        patterns=None,
+        strata=tuple(strata),
+        levels=levels,
+        terms=tuple(term.pattern for term in rows.terms),
+        places=tuple(rows.order.places),
+        one_sd=rows.spread.shape[2] == 1 and bool((rows.spread == 1).all()),
+    )
 
 
 def new_rows(rows: Standardised) -> NewRows:

@@ -100,10 +100,9 @@ class MetaAnalysisModel(UnequalModel, KnownVariances[StructuredFit]):
         root = units.each(root_weights(self.design) * self.kept, 1)
         y = units.y * units.scale[:, None]
         rows = np.concatenate([units.columns(self.design), y[..., None]], axis=2)
-        precision = np.zeros((len(self), group.n_known))
-        totals = np.zeros((*precision.shape, rows.shape[2]))
-        np.add.at(precision, np.s_[:, group.codes], root**2)
-        np.add.at(totals, np.s_[:, group.codes], root[..., None] * rows)
+        sums = np.zeros((group.n_known, len(self), rows.shape[2] + 1))
+        np.add.at(sums, group.codes, (root[..., None] * np.dstack([root, rows])).swapaxes(0, 1))
+        precision, totals = sums[..., 0].T, sums[..., 1:].swapaxes(0, 1)
         means = totals / np.where(precision > 0, precision, 1)[..., None]
         apart = (root > 0)[..., None] * rows - root[..., None] * means[:, group.codes]
         # A data set that cannot be fitted must not stop the others' inversions.
@@ -173,8 +172,9 @@ class MetaAnalysisModel(UnequalModel, KnownVariances[StructuredFit]):
                 p_value[index] = two_sided_p(weights[place], means - null[index], variances)
         status = np.where(proper & units.valid, Status.OK, Status.ERROR)
         reasons = {NO_VARIANCE: ~units.valid, _IMPROPER: ~proper}
-        found = Interval(*link, status, reasons, None, None if null is None else p_value)
-        return Limits(found, found, Predictors(found.estimate), Interval(*response, status))
+        mean = Interval(*link)._replace(status=status, reasons=reasons)
+        mean = mean._replace(p_value=None if null is None else p_value)
+        return Limits(mean, mean, Predictors(mean.estimate), Interval(*response))
 
     @cached_property
     def _n_between(self) -> NDArray:

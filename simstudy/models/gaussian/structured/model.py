@@ -154,10 +154,10 @@ class StructuredModel(GaussianModel[StructuredFit], Posterior[StructuredFit]):
         found = np.full((2, 4, len(self), rows.n_rows), np.nan)  # the mean, and the response
         p_value, too_few = found[0, 0].copy(), np.zeros(len(self), bool)
         for index in np.flatnonzero(self.units.valid):
-            *given, own = selected((self.panel, new, fit.kernel), index)
-            mixture = posterior.mixture(*given, own.theta, own.theta_root)
+            panel, asked, own = selected((self.panel, new, fit.kernel), index)
+            mixture = posterior.mixture(panel, asked, own.theta, own.theta_root)
             if mixture.effective_size < FEWEST_DRAWS:  # a wild estimate is a poor start
-                mixture = posterior.mixture(*given, start[index], np.zeros(own.theta_root.shape))
+                mixture = posterior.mixture(panel, asked, start[index], 0 * np.diag(start[index]))
             too_few[index] = mixture.effective_size < FEWEST_DRAWS
             if too_few[index]:
                 continue
@@ -168,8 +168,11 @@ class StructuredModel(GaussianModel[StructuredFit], Posterior[StructuredFit]):
             if null is not None:
                 away = means[:, 0] - tested[index]
                 p_value[index] = two_sided_p(mixture.weights, away, variances[:, 0])
-        outcome = np.where(too_few, Status.NOT_CONVERGED, Status.OK), {TOO_FEW: too_few}
-        link, response = (self.in_users_units(rows, Interval(*each, *outcome)) for each in found)
+        status, reasons = np.where(too_few, Status.NOT_CONVERGED, Status.OK), {TOO_FEW: too_few}
+        link, response = (
+            self.in_users_units(rows, Interval(*each)._replace(status=status, reasons=reasons))
+            for each in found
+        )
         link = link._replace(p_value=None if null is None else p_value)
         return Limits(link, link, Predictors(link.estimate), response)
 

@@ -114,7 +114,7 @@ class Panel:
 
     def variances(self, theta: Theta) -> Variances:
         log_sd = self.offset + (self.spread * theta[slice(*self.ends)]).sum(-1)
-        correlation = self.patterns and self.patterns.covariance(self.series(theta))
+        correlation = self.patterns.covariance(self.series(theta)) if self.patterns else None
         return Variances(self.roots(theta), log_sd, correlation)
 
     def errors(self, at: Variances) -> Errors:

@@ -123,7 +123,8 @@ def predict(panel: Panel, fit: StructuredFit, new: NewRows | Panel) -> Predictio
     """A variance v has 2 v^2 / Var(v-hat) degrees of freedom, by the delta method."""
     found, change = jax.linearize(partial(_moments, panel, new), fit.theta)
     spread = (jax.lax.map(lambda along: change(along).variance, fit.theta_root.T) ** 2).sum(0)
-    return Prediction(*found, jnp.where(spread > 0, 2 * found.variance**2 / spread, jnp.inf))
+    df = jnp.where(spread > 0, 2 * found.variance**2 / spread, jnp.inf)
+    return Prediction(found.estimate, found.variance, df)
 
 
 def effects(panel: Panel, fit: StructuredFit) -> list[Float[Array, "levels q"]]:
