@@ -36,7 +36,8 @@ def cell(family: str, call: str, model: dict, truth: dict, clinics: int, alike: 
 
 
 def ordinal(link: str, thresholds: list[float], clinics: int = 12, alike: bool = False) -> Cell:
-    call = f"clmm({FORMULA}, transform(d, y = ordered(y)), link = '{link}')"
+    theirs = link.replace("cloglog", "loglog")  # clmm 2022.11.16 swaps them; clm does not
+    call = f"clmm({FORMULA}, transform(d, y = ordered(y)), link = '{theirs}')"
     truth = {"coef": [0.5, 0.4], "sd": [0.5], "thresholds": thresholds}
     return cell("ordinal", call, {"link": link}, truth, clinics, alike)
 

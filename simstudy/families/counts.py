@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from simstudy.families.family import Family, Predictors, Support
+from simstudy.families.family import Expansion, Family, Predictors, Support
 from simstudy.families.links import Log
 from simstudy.numerics import samplers
 from simstudy.numerics.arrays import namespace
@@ -82,11 +82,19 @@ class Truncated(Wrapping):
         return -expm1_given(log_of_zero, jnp.exp(log_of_zero))
 
     def log_likelihood(self, y: Array, at: Predictors, trials: Array) -> Array:
-        # Far down, only the term y eta still moves.
+        return self.expansion(y, at, trials).value
+
+    def expansion(self, y: Array, at: Predictors, trials: Array) -> Expansion:
         within = _within_range(at)
-        beyond = (y - 1) * (at.eta - within.eta)
-        whole = self.counts.log_likelihood(y, within, trials)
-        return whole - log(self._above_zero(within)) + beyond
+        whole, zero = (self.counts.expansion(count, within, trials) for count in (y, 0 * y))
+        above_zero = -expm1_given(zero.value, jnp.exp(zero.value))
+        odds = jnp.exp(zero.value) / above_zero
+        beyond = (y - 1) * (at.eta - within.eta)  # far down, only the term y eta still moves
+        return Expansion(
+            whole.value - log(above_zero) + beyond,
+            whole.first + odds * zero.first,
+            whole.second + odds * zero.second + odds * zero.first**2 / above_zero,
+        )
 
     def sample(self, keys: Keys, at: Predictors, trials: Array, most_trials: float) -> Array:
         """As events in time: when the first falls, given that one does, then how many follow."""

@@ -8,12 +8,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import singledispatch
 from itertools import pairwise
-from math import pi, sqrt
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import NDArray
 
 from simstudy.errors import SimstudyError
@@ -29,7 +28,8 @@ from simstudy.families.links import (
     capped_exp,
 )
 from simstudy.numerics.bulk_random import Keys, uniform64
-from simstudy.numerics.special import expm1_given, log
+from simstudy.numerics.compile.barrier import unfused
+from simstudy.numerics.special import expm1_given, log, normal_density, normal_tail
 
 FAR = 1e3
 """Stands for infinity, as the threshold beyond the last category that has a response."""
@@ -219,9 +219,10 @@ def _(link: Logit, lower: Array, upper: Array, gap: Array) -> Expansion:
 @_between.register
 def _(link: Probit, lower: Array, upper: Array, gap: Array) -> Expansion:
     side = jnp.where(lower + upper > 0, 1, -1)  # the smaller tails keep their digits
-    mass = side * (lax.erfc(side * lower / sqrt(2)) - lax.erfc(side * upper / sqrt(2))) / 2
-    mass = jnp.maximum(mass, _TINY)
-    at_lower, at_upper = (jnp.exp(-(x**2) / 2) / (sqrt(2 * pi) * mass) for x in (lower, upper))
+    mass = side * (normal_tail(side * lower) - normal_tail(side * upper))
+    # XLA would compute these anew for each use.
+    mass = unfused(jnp.maximum(mass, _TINY))
+    at_lower, at_upper = unfused((normal_density(lower) / mass, normal_density(upper) / mass))
     first = at_lower - at_upper
     return Expansion(log(mass), first, lower * at_lower - upper * at_upper - first**2)
 

@@ -110,6 +110,11 @@ class Hurdle(WithZeros):
     def ordinary(self) -> Family:
         return Truncated(self.link, self.counts)
 
+    @property
+    def concave(self) -> bool:
+        """A truncated Poisson count is still of an exponential family, with eta its parameter."""
+        return not self.dispersed
+
     def expansion(self, y: Array, at: Predictors, trials: Array) -> Expansion:
         past = self.ordinary.expansion(jnp.maximum(y, 1), at, trials)
         log_zero, log_past = _LOGIT.log_probabilities(at.zeros)

@@ -6,11 +6,14 @@ the time. They are for positive, finite, normal arguments, and give NaN for othe
 
 import math
 from collections.abc import Sequence
+from functools import cache
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+_MILLS_SCALE = 5.0
 _SERIES_BELOW = 0.01
 _SHIFT = 4
 _BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
@@ -61,6 +64,35 @@ def expm1_given(x: Array, exp_x: Array) -> Array:
     """exp(x) - 1, where exp(x) is already known."""
     series = x * _polynomial(x, [1 / math.factorial(k) for k in range(1, 10)])
     return jnp.where(jnp.abs(x) < 0.05, series, exp_x - 1)
+
+
+def normal_density(x: Array) -> Array:
+    return jnp.exp(-x * x / 2) / math.sqrt(2 * math.pi)
+
+
+@jax.custom_jvp
+def normal_tail(x: Array) -> Array:
+    """P(Z > x), to 12 digits far into the upper tail. XLA's erfc takes several times as long."""
+    scaled = 1 / (jnp.abs(x) + _MILLS_SCALE)
+    ratio = scaled * _polynomial(1 - 2 * _MILLS_SCALE * scaled, _mills_coefficients())
+    beyond = normal_density(x) * ratio
+    return jnp.where(x < 0, 1 - beyond, beyond)
+
+
+normal_tail.defjvps(lambda tangent, _, x: -tangent * normal_density(x))
+
+
+@cache
+def _mills_coefficients() -> list[float]:
+    """Of (x + c) P(Z > x) / density, in t = (x - c) / (x + c), for x from 0 to 36."""
+
+    def exact(t: float) -> float:
+        x = _MILLS_SCALE * (1 + t) / (1 - t)
+        ratio = math.erfc(x / math.sqrt(2)) * math.exp(x * x / 2) * math.sqrt(math.pi / 2)
+        return (x + _MILLS_SCALE) * ratio
+
+    series = np.polynomial.Chebyshev.interpolate(np.vectorize(exact), 20, [-1, 0.756])
+    return series.convert(kind=np.polynomial.Polynomial).coef.tolist()
 
 
 def log1p_ratio(u: Array) -> Array:

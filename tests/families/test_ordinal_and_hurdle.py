@@ -10,6 +10,7 @@ from simstudy.families.sampling import draw_responses
 from simstudy.intervals.response import response_limits
 from simstudy.numerics import threefry
 from simstudy.numerics.compile.kernel import compiled
+from simstudy.numerics.special import normal_tail
 from tests.families.test_families import AROUND, DISPERSION, DRAWS, REFERENCES, assert_drawn_from
 
 SCORES, THRESHOLDS, STEP = np.array([-1.0, 0, 2, 3]), (-1.2, 0.1, 0.9), 1e-3
@@ -56,6 +57,11 @@ def test_a_hurdle_is_a_zero_or_else_a_count_given_that_it_is_none(name, eta):
     masses = np.where(COUNTS == 0, 0.3, 0.7 * counts.pmf(COUNTS) / counts.sf(0))
     at = Predictors(np.array(eta), DISPERSION, np.log(0.3 / 0.7))
     assert_has_masses(family_named(name, hurdle=True), COUNTS, masses, at)
+
+
+def test_the_normal_tail_keeps_its_digits():
+    x = np.linspace(-9, 36, 901)
+    np.testing.assert_allclose(compiled(normal_tail, once=True)(x), stats.norm.sf(x), rtol=1e-12)
 
 
 def test_a_range_of_categories_allows_for_an_uncertain_predictor():

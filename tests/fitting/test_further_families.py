@@ -1,6 +1,7 @@
 """Ordinal responses, hurdles, random effects on the zeros, and formulas for the dispersion."""
 
 import json
+from io import StringIO
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import simstudy
+from simstudy.checking.alternatives import suggest
+from simstudy.cli.main import main
 from simstudy.errors import SimstudyError
 from simstudy.models.generalized.layout import Layout
 
@@ -220,6 +223,46 @@ def test_a_dispersion_by_arm_is_a_fit_of_each_arm(family):
     name = fit.design.distribution.dispersion.name
     np.testing.assert_allclose(np.exp(fit.dispersion_coef), [getattr(x, name) for x in arms], 1e-3)
     assert fit.aic == pytest.approx(sum(each.aic for each in arms), abs=1e-4)
+
+
+@long
+@pytest.mark.parametrize(
+    ("family", "departure", "keyword"),
+    [
+        ("poisson", ("zeros", "", "", -4.0), "hurdle"),
+        ("gamma", ("spread", "arm", "", 4.0), "dispersion"),
+        ("gaussian", ("skew", "", "", 4.0), "family"),
+    ],
+)
+def test_check_offers_them_where_they_mend_a_departure(family, departure, keyword):
+    rng, shape = np.random.default_rng(1), 1 + 9 * DATA.arm
+    y = {
+        "poisson": 1 + rng.poisson(np.exp(_EFFECT)) * (DATA.t > 0.55) - (DATA.t <= 0.55),
+        "gamma": rng.gamma(shape, np.exp(_EFFECT) / shape),
+        "gaussian": 1 + np.searchsorted([1.5, 2, 2.3, 2.5], _LATENT),
+    }[family]
+    fit = simstudy.fit("y ~ x + arm + (1|g)", DATA.assign(y=y), family)
+    tests = pd.DataFrame([(*departure, 0.005)], columns=["test", "of", "group", "z", "p_value"])
+    found = suggest(fit, tests)
+    assert list(found.changes) == [keyword]
+    assert found.changes.get("family", "ordinal") == "ordinal"
+
+
+def test_the_command_line_writes_each_categorys_probability(ratings, tmp_path, capsys):
+    DATA.assign(rating=np.take(WORDS, DATA.rating - 1)).to_csv(path := tmp_path / "ratings.csv")
+    model = ["--formula", RATINGS, "--family", "ordinal", "--method", "laplace"]
+    main(["predict", str(path), *model, "--categories", *WORDS, "--target", "probabilities"])
+    written = pd.read_csv(StringIO(capsys.readouterr().out))
+    expected = ratings.predict(target="probabilities")["upper", "5"]
+    np.testing.assert_allclose(written["upper_fine"], expected, 1e-6)
+
+
+@long
+def test_an_own_simulators_ratings_need_no_categories(ratings, tmp_path):
+    methods = simstudy.mixed_methods(RATINGS, "ordinal", "laplace", methods=["wald"])
+    study = simstudy.Study(lambda rng: (DATA, {"arm": 0.5}), methods)
+    records = simstudy.run(study, replicates=2, workers=1, out=tmp_path).records()
+    np.testing.assert_allclose(records["estimate"], ratings.coef["arm"], 1e-4)
 
 
 @pytest.mark.parametrize(
