@@ -56,7 +56,7 @@ def dispersion(family: str, theirs: str, clinics: int = 12) -> Cell:
     return cell(family, call, {"dispersion": "~ arm"}, truth, clinics, False)
 
 
-RARE_ENDS = [-4.5, -1, 1, 4.5]  # about a third of the data sets lack a category
+RARE_ENDS = [-4.5, -1, 1, 4.5]  # so that many data sets lack a category
 CELLS = {
     "ordinal": partial(ordinal, "logit", RARE_ENDS),
     "ordinal_alike": partial(ordinal, "logit", RARE_ENDS, alike=True),

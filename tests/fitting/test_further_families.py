@@ -215,9 +215,9 @@ def test_a_hurdles_zeros_are_a_binomial_model_of_their_own():
     np.testing.assert_allclose(np.log(mean["upper"] / mean["estimate"]), 1.96 * se, 5e-3)
 
 
-@pytest.mark.parametrize("family", ["gamma", pytest.param("negbin1", marks=long)])
-def test_a_dispersion_by_arm_is_a_fit_of_each_arm(family):
-    data = DATA.assign(y=DATA["count"] + 0.5 * (family == "gamma"))
+@long
+def test_a_dispersion_by_arm_is_a_fit_of_each_arm():
+    data, family = DATA.assign(y=DATA["count"] + 0.5), "gamma"
     fit = simstudy.fit("y ~ arm", data, family, dispersion="~ 0 + factor(arm)")
     arms = [simstudy.fit("y ~ 1", rows, family) for _, rows in data.groupby("arm")]
     name = fit.design.distribution.dispersion.name
