@@ -110,7 +110,7 @@ class Ordinal(Family):
     def refuses(self, y: NDArray) -> NDArray:
         return ~np.isin(y, self.scores)
 
-    def _expectation(self, values: Sequence[float], at: Predictors) -> Any:
+    def _expectation(self, values: NDArray, at: Predictors) -> Any:
         """Of a value for each category."""
         total = values[-1]
         for step, threshold in zip(np.diff(values), at.thresholds, strict=True):
@@ -118,7 +118,7 @@ class Ordinal(Family):
         return total
 
     def mean(self, at: Predictors) -> Any:
-        return self._expectation(self.scores, at)
+        return self._expectation(np.array(self.scores), at)
 
     def variance(self, at: Predictors, trials: Any = 1.0) -> Any:
         centred = np.subtract(self.scores, np.mean(self.scores))
@@ -148,7 +148,9 @@ class Ordinal(Family):
     def neighbours(self, y: Array, thresholds: Sequence[Array]) -> tuple[Array, Array]:
         """The thresholds below and above each response."""
         below, above = jnp.asarray(-2 * FAR), thresholds[0]
-        for score, pair in zip(self.scores[1:], pairwise([*thresholds, 2 * FAR]), strict=True):
+        for score, pair in zip(
+            self.scores[1:], pairwise([*thresholds, jnp.asarray(2 * FAR)]), strict=True
+        ):
             below, above = (
                 jnp.where(y >= score, pair[0], below),
                 jnp.where(y >= score, pair[1], above),

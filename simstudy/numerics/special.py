@@ -92,7 +92,7 @@ def _mills_coefficients() -> list[float]:
         return (x + _MILLS_SCALE) * ratio
 
     series = np.polynomial.Chebyshev.interpolate(np.vectorize(exact), 20, [-1, 0.756])
-    return series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return np.real(series.convert(kind=np.polynomial.Polynomial).coef).tolist()
 
 
 def log1p_ratio(u: Array) -> Array:

@@ -82,10 +82,11 @@ def objective(
 def rows_at_mode(model: Conditional, mode: Mode) -> Rows:
     eta = model.eta(mode.u)
     if model.groups.shape.copies == 3:  # one copy's weight then moves with the others' predictors
-        rows, pull_back = jax.vjp(model.rows_at, eta)
-        return Rows(eta, *rows, lambda v: pull_back(Expansion(0 * eta, 0 * eta, v))[0])
-    rows, slopes = jax.jvp(model.rows_at, (eta,), (jnp.ones_like(eta),))
-    return Rows(eta, *rows, lambda v: slopes.second * v)
+        (value, first, second), pull_back = jax.vjp(model.rows_at, eta)
+        zero = jnp.zeros_like(eta)
+        return Rows(eta, value, first, second, lambda v: pull_back(Expansion(zero, zero, v))[0])
+    (value, first, second), slopes = jax.jvp(model.rows_at, (eta,), (jnp.ones_like(eta),))
+    return Rows(eta, value, first, second, lambda v: slopes.second * v)
 
 
 def laplace(model: Conditional, mode: Mode, rows: Rows, curvature: list[Array]) -> Partial:

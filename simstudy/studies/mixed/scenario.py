@@ -10,7 +10,7 @@ from simstudy.studies.mixed.model_spec import FURTHER
 from simstudy.studies.mixed.study import mixed_study
 from simstudy.study import Study
 
-_OF_FIT = ("family", "method", "link", "weights", "variances", "cluster", "working", "categories")
+_OF_FIT = ["family", "method", "link", "weights", "variances", "cluster", "working", "categories"]
 _OF_FIT += FURTHER
 
 
