@@ -33,8 +33,7 @@ Cells = Float[Array, "groups n"]
 Scalar = Float[Array, ""]
 
 _MOST_ROUNDS = 100
-# Later rounds may be going in a cycle, so they move log |μ| only part of the way.
-_UNDAMPED_ROUNDS, _DAMPED_SHARE = 10, 0.15
+_LEAST_SHARE = 0.1  # of the way to the new log |μ|, where the rounds go back and forth
 _SETTLED = 5e-5  # a change in any row's correlation, or in the logarithm of its SD
 # The search is for log(-log r), where r is the correlation across a typical gap.
 _FIRST_DECAY = 0.0
@@ -80,6 +79,8 @@ class _Round(NamedTuple):
     errors: _Errors
     flat: Bool[Array, ""]
     change: Scalar
+    shift: Cells  # the last one that log |μ| was asked to make
+    share: Scalar
     number: Int[Array, ""]
 
 
@@ -157,8 +158,10 @@ def fit_errors(
     def advance(last: _Round) -> _Round:
         log_mean, columns = linearised(last.fit)
         log_mean = jnp.where(observed, log_mean - origin, 0.0)
-        damped = last.errors.log_mean + _DAMPED_SHARE * (log_mean - last.errors.log_mean)
-        log_mean = jnp.where(last.number < _UNDAMPED_ROUNDS, log_mean, damped)
+        shift = log_mean - last.errors.log_mean
+        goes_back = (shift * last.shift).sum() < -(last.shift**2).sum() / 2
+        share = jnp.where(goes_back, jnp.maximum(last.share / 2, _LEAST_SHARE), last.share)
+        log_mean = last.errors.log_mean + share * shift
         working = _Working(columns, timing.gaps, count, random, diagonal, kinds)
         errors, fit, flat = working.maximum(last.errors._replace(log_mean=log_mean), last.fit)
         white, old = (_filter(each, timing.gaps, kinds.serial) for each in (errors, last.errors))
@@ -167,15 +170,16 @@ def fit_errors(
         fit = refit(fit, white)
         fit = fit._replace(loglik=fit.loglik - white.logdet / 2)
         change = jnp.where(last.number == 0, 1 + change, change)
-        return _Round(fit, errors, flat, change, last.number + 1)
+        return _Round(fit, errors, flat, change, shift, share, last.number + 1)
 
     held = jnp.log(-jnp.log(timing.correlation) * timing.unit)
     decay = jnp.asarray(_FIRST_DECAY) if kinds.fits_correlation or not kinds.serial else held
     first = _Errors(decay, timing.power, jnp.zeros(observed.shape))
-    fit, errors, flat, change, _ = jax.lax.while_loop(
+    one = jnp.array(1.0)
+    fit, errors, flat, change, *_ = jax.lax.while_loop(
         lambda last: (last.change > _SETTLED) & (last.number < _MOST_ROUNDS),
         advance,
-        _Round(start, first, jnp.array(False), jnp.array(1.0), jnp.array(0)),
+        _Round(start, first, jnp.array(False), one, first.log_mean, one, jnp.array(0)),
     )
     largest = jnp.max(_filter(errors, timing.gaps, kinds.serial).correlation)
     vanished = kinds.fits_correlation & (largest < _NO_CORRELATION)
