@@ -97,6 +97,13 @@ def test_labels_need_an_order_and_come_back_as_labels(ratings):
     assert set(simstudy.mixed_study(fit).sample()["rating"]) == set(WORDS)
 
 
+def test_arms_that_share_only_one_category_are_separated(ratings):
+    apart = np.where(DATA.arm, DATA.rating.clip(lower=3), DATA.rating.clip(upper=3))
+    fit = ratings.refit(DATA.assign(rating=apart))
+    assert fit.status == "not_converged"
+    assert "separation" in fit.message
+
+
 def test_an_empty_category_is_remarked_on_and_changes_nothing(ratings):
     categories = [0, 1, 2, 3, 4, 5, 6]
     data = DATA.assign(rating=DATA.rating + (DATA.rating > 2))

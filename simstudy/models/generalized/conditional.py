@@ -76,7 +76,7 @@ def natural(family: Family, shape: Shape, data: Data, point: Array) -> Natural:
         further[name] = family.further_value(name, linear)
         start += len(x)
     if isinstance(family, Ordinal) and data.cuts is not None:
-        cuts = data.cuts.ends + (data.cuts.of_gaps * jnp.exp(point[start:])).sum(1)
+        cuts = data.cuts.ends + (data.cuts.of_gaps * jax.nn.softplus(point[start:])).sum(1)
         below, above = family.neighbours(data.y, list(cuts))
         # A row that is left out may be in an empty category.
         further["below"] = jnp.where(data.weights > 0, below, -1)

@@ -88,9 +88,9 @@ class Coordinates(NamedTuple):
                 np.where(usable[:, None, None], whitener, np.eye(whitener.shape[-1])), columns
             )
 
-        unit, coef, log_gaps = self.unit[:, None], parameters.coef, parameters.coef[:, :0]
+        unit, coef, spacing = self.unit[:, None], parameters.coef, parameters.coef[:, :0]
         if self.cuts is not None:
-            intercept, log_gaps = self.cuts.coordinates(parameters.further["thresholds"])
+            intercept, spacing = self.cuts.coordinates(parameters.further["thresholds"])
             coef = np.column_stack([coef, intercept])
         found = [(whitened(self.x, coef[..., None])[..., 0] - self.origin) / unit]
         for place in layout.order:
@@ -101,7 +101,7 @@ class Coordinates(NamedTuple):
             found.append(np.arcsinh(root) if known.may_vanish else np.log(root))
         for name, whitener in self.further.items():
             found.append(whitened(whitener, parameters.further[name][..., None])[..., 0])
-        return np.hstack([*found, log_gaps])
+        return np.hstack([*found, spacing])
 
 
 class Prepared(NamedTuple):
@@ -158,9 +158,9 @@ def prepare(model: Arrays, layout: Layout, y: NDArray) -> Prepared:
     terms = [whitened(term.z, term.pattern) for term in model.terms]
     white_further, further, further_start, typical, cuts = {}, {}, [], None, None
     if isinstance(family, Ordinal):
-        cuts, log_gaps, wanted = start_for(family, y, weights)
+        cuts, spacing, wanted = start_for(family, y, weights)
         origin, unit = mean_row(x * (wanted - offset)[..., None]), np.ones(sets)
-        further_start.append(log_gaps)
+        further_start.append(spacing)
     else:
         ordinary = weights * ~family.ordinary.refuses(y) if "zeros" in model.further else weights
         origin, unit, dispersion = _without_effects(family.ordinary, x, y, offset, trials, ordinary)

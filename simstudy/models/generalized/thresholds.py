@@ -1,7 +1,9 @@
-"""An ordinal model's thresholds, as the search has them: an intercept, and the logs of the gaps.
+"""An ordinal model's thresholds, in the search: an intercept, and a coordinate for each gap.
 
 The intercept is one more coefficient of the kernel, its last, so a restricted fit integrates it
 out. The *cuts* are the thresholds plus that intercept, and their weighted mean is 0.
+A gap is log(1 + e^x): above 0, and yet straight as it runs off under separation, which the
+curvature then shows.
 
 A data set may leave categories empty. One between others has no gap, and beyond the first or the
 last that has a response the cuts are as good as infinite. Such a category's coordinate is idle.
@@ -14,6 +16,7 @@ from numpy.typing import NDArray
 
 from simstudy.families.ordinal import FAR, Ordinal
 
+_STRAIGHT = 40.0  # beyond it a gap is its coordinate, to rounding
 _WIDENING = 1.15  # of the first guess, since covariates and effects spread the thresholds out
 
 
@@ -25,19 +28,20 @@ class Cuts(NamedTuple):
     weights: Any  # [cuts]
     idle: Any  # [gaps]
 
-    def thresholds(self, intercept: NDArray, log_gaps: NDArray) -> NDArray:
-        finite = (self.of_gaps @ np.exp(log_gaps)[..., None])[..., 0] - intercept[..., None]
+    def thresholds(self, intercept: NDArray, spacing: NDArray) -> NDArray:
+        gaps = np.where(spacing.real > _STRAIGHT, spacing, np.log(1 + np.exp(spacing)))
+        finite = (self.of_gaps @ gaps[..., None])[..., 0] - intercept[..., None]
         return np.where(self.ends == 0, finite, self.ends)
 
     def coordinates(self, thresholds: NDArray) -> tuple[NDArray, NDArray]:
         """The inverse of `thresholds`."""
         gaps = np.where(self.idle, 1.0, np.diff(thresholds))
-        return -(self.weights * thresholds).sum(-1), np.log(gaps)
+        return -(self.weights * thresholds).sum(-1), gaps + np.log(-np.expm1(-gaps))
 
 
 class Start(NamedTuple):
     cuts: Cuts
-    log_gaps: NDArray
+    spacing: NDArray
     eta: NDArray  # [sets, rows], with the intercept: what each response suggests
 
 
@@ -60,7 +64,7 @@ def start_for(family: Ordinal, y: NDArray, weights: NDArray) -> Start:
     def quantile(share: NDArray) -> NDArray:
         return _WIDENING * family.link(share.clip(1e-12, 1 - 1e-12))
 
-    intercept, log_gaps = cuts.coordinates(quantile(below))
+    intercept, spacing = cuts.coordinates(quantile(below))
     middles = quantile(shares.cumsum(1) - shares / 2)
     middles += (intercept - (shares * middles).sum(1))[:, None]
-    return Start(cuts, log_gaps.clip(-20), np.take_along_axis(middles, category, 1))
+    return Start(cuts, spacing.clip(-20), np.take_along_axis(middles, category, 1))

@@ -63,7 +63,9 @@ class _Sentences:
     def text(self, given: Any) -> str:
         value = self.values.get(given)
         if isinstance(value, Mapping):
-            return listed(f"{self.text(item)} for {_name(x)}" for x, item in value.items())
+            return listed(
+                f"{self.text(item)} for {effect_in_words(x)}" for x, item in value.items()
+            )
         if is_list(value) and any(map(is_list, value)):
             return "; ".join(map(self.text, value))
         if is_list(value):
@@ -92,7 +94,8 @@ class _Sentences:
         coef = self.by_name(self.truth.coef, self.template.names)
         if isinstance(coef, Mapping):
             each = listed(
-                f"{self.text(y)} for {_name(x)}{self.meaning(x, y)}" for x, y in coef.items()
+                f"{self.text(y)} for {effect_in_words(x)}{self.meaning(x, y)}"
+                for x, y in coef.items()
             )
             yield f"The coefficients, {self.scale}, are {each}"
         elif coef is not None:
@@ -265,5 +268,7 @@ class _Sentences:
             yield f"A response is missing with probability {self.text(given)}"
 
 
-def _name(name: object) -> str:
+def effect_in_words(name: object) -> str:
+    if str(name).startswith("zeros."):
+        return f"{effect_in_words(str(name).removeprefix('zeros.'))} of the zeros' log odds"
     return "the intercept" if name == INTERCEPT else str(name)

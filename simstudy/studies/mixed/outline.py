@@ -14,6 +14,7 @@ from simstudy.data.expression import variables
 from simstudy.errors import SimstudyError
 from simstudy.models.arrays import Parameters, SeriesCovariance
 from simstudy.numerics import threefry
+from simstudy.studies.mixed.assumptions import effect_in_words
 from simstudy.studies.mixed.recipe import is_random
 from simstudy.studies.mixed.simulate import SAMPLE_KEYS, Simulator
 from simstudy.studies.mixed.tables import lies_within
@@ -232,8 +233,7 @@ def _spread(design: Design, parameters: Parameters) -> Iterator[str]:
 def _of_effects(sds: Mapping[str, float], correlations: list[float]) -> str:
     if list(sds) == [INTERCEPT]:
         return _number(sds[INTERCEPT])
-    names = {name: "the intercept" if name == INTERCEPT else name for name in sds}
-    text = listed(f"{_number(sd)} for {names[name]}" for name, sd in sds.items())
+    text = listed(f"{_number(sd)} for {effect_in_words(name)}" for name, sd in sds.items())
     if len(sds) == 1 and correlations:  # a structure, with one SD
         (only,) = sds
         text = f"{_number(sds[only])} in each {only}"
