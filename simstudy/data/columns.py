@@ -51,6 +51,21 @@ class Factor:
         return Factor(self.name, levels, recoded, len(known))
 
 
+def interaction(factors: list[Factor]) -> Factor:
+    """The combinations that occur, labelled a:b."""
+    result = factors[0]
+    for other in factors[1:]:
+        width = len(other.levels)
+        present = (result.codes >= 0) & (other.codes >= 0)
+        codes = np.full(len(present), -1)
+        pairs, codes[present] = np.unique(
+            (result.codes * width + other.codes)[present], return_inverse=True
+        )
+        levels = tuple(f"{result.levels[k // width]}:{other.levels[k % width]}" for k in pairs)
+        result = Factor(f"{result.name}:{other.name}", levels, codes, len(levels))
+    return result
+
+
 def _spelt_as(known: tuple[str, ...], levels: tuple[str, ...], name: str) -> tuple[str, ...]:
     """A date is one level, though the fitted and the new data may spell it differently."""
     if not (known and all(map(dates.looks_like_date, known + levels))) or {*levels} <= {*known}:

@@ -1,6 +1,6 @@
 """A formula and a table, as the arrays that the fitters take."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from simstudy.data import columns, ratings, structured
 from simstudy.data.aliasing import Aliasing, require_full_rank
-from simstudy.data.columns import Factor, listing
+from simstudy.data.columns import Factor, interaction
 from simstudy.data.expression import Name, Node, split_formula, variables
 from simstudy.data.formula import (
     Formula,
@@ -24,9 +24,15 @@ from simstudy.data.predictors import Rows, read_predictor
 from simstudy.data.read import as_table
 from simstudy.data.repeated import Repeated, read_repeated
 from simstudy.data.response import read_response
+from simstudy.data.usable_rows import (
+    complete_rows,
+    remark_on_terms,
+    require_columns,
+    require_groups,
+)
 from simstudy.data.values import Value, any_in_row
 from simstudy.data.variables import Coding, Variables
-from simstudy.errors import SimstudyError, raise_problems
+from simstudy.errors import SimstudyError
 from simstudy.families import family_named, with_known_variances
 from simstudy.families.family import Dispersion, Family
 from simstudy.numerics.patterns import Pattern
@@ -423,7 +429,7 @@ def make_design(
         parsed, zero_inflation=zero_inflation, hurdle=hurdle, dispersion=dispersion
     )
     parsed = with_clusters(parsed, cluster, working)
-    _require_columns(table, [parsed.response] if distribution.absorbs_intercept else [])
+    require_columns(table, [parsed.response] if distribution.absorbs_intercept else [])
     distribution = ratings.with_categories(distribution, parsed.response, table)
     design = _build(parsed, table, distribution, weights)
     in_use, remarks = ratings.without_empty(distribution, design.y, parsed.response)
@@ -460,7 +466,7 @@ def _build(
     labels = [node for effect in formula.random for node in effect.group]
     numeric = [*formula.offsets, *(node for _, own in formula.further for node in own.offsets)]
     if table.new:
-        _require_groups(table, labels)
+        require_groups(table, labels)
     if spec := formula.repeated:
         labels += [spec.subject, spec.group] if spec.group else [spec.subject]
         (numeric if spec.structure == "sp_exp" else labels).extend(spec.times)
@@ -469,7 +475,7 @@ def _build(
     in_time_order = [time, *periods, *(spec.times if spec else ())]
     fitted_only = [formula.response, *([] if weights is None else [Name(weights)])]
     fitted_only += formula.removed if formula.dot else ()
-    _require_columns(table, [*([] if table.new else fitted_only), *predictors, *labels, *numeric])
+    require_columns(table, [*([] if table.new else fitted_only), *predictors, *labels, *numeric])
     if not len(table.data):
         raise SimstudyError(f"{columns.source(table.data)}No row is complete: the table is empty.")
 
@@ -480,7 +486,7 @@ def _build(
     absent = {node: any_in_row(np.isnan(value.array)) for node, value in values.items()}
     absent |= {node: factor.codes < 0 for node, factor in factors.items()}
     absent |= {node: np.isnan(amount) for node, amount in amounts.items()}
-    positions, missing = _complete_rows(table, ({} if table.new else response.absent) | absent)
+    positions, missing = complete_rows(table, ({} if table.new else response.absent) | absent)
 
     rows, n = Rows(table, positions), len(positions)
     values = {node: rows.predictor(node, value) for node, value in values.items()}
@@ -498,7 +504,7 @@ def _build(
     aliasing = table.learn("aliasing", lambda: _aliasing(about_origin, response.trials[positions]))
     if not table.new:
         table.remarks += aliasing.remarks(names)
-        _remark_on_terms(formula, table, positions)
+        remark_on_terms(formula, table, positions)
 
     def offset(own: Formula) -> np.ndarray:
         return sum((amounts[node][positions] for node in own.offsets), np.zeros(n))
@@ -577,7 +583,7 @@ def _aliasing(X: np.ndarray, trials: np.ndarray) -> Aliasing:
 def _random_effects(
     term: RandomTerm, rows: Rows, values: dict[Node, Value], factors: dict[Node, Factor]
 ) -> list[RandomEffect]:
-    table, group = rows.table, rows.open(term.group, _interaction([factors[x] for x in term.group]))
+    table, group = rows.table, rows.open(term.group, interaction([factors[x] for x in term.group]))
     if term.structure != "us":
         (period,) = term.terms[0]
         names, Z = structured.indicators(term, factors[period], rows)
@@ -592,66 +598,3 @@ def _random_effects(
             "effect, as in glmmTMB. lme4 leaves them correlated."
         )
     return [RandomEffect(group, (names[index],), Z[:, [index]]) for index in own]
-
-
-def _remark_on_terms(formula: Formula, table: Variables, positions: np.ndarray) -> None:
-    if dot := [node for node in formula.dot if node not in formula.removed]:
-        table.remark(f"'.' stands for {listing(dot, 30)}.")
-    for name in (name for node in formula.removed for name in table.columns_in(node)):
-        cells = table.data[columns.matching_columns(table.data, name)].iloc[positions]
-        if count := cells.isna().any(axis=1).sum():
-            table.remark(
-                f"'{name}' is in no term, so the {count} rows that lack it stay, unlike in R."
-            )
-
-
-def _require_columns(table: Variables, nodes: Iterable[Node]) -> None:
-    problems = []
-    for node in nodes:
-        for name in table.columns_in(node):
-            try:
-                columns.find_column(table.data, name)
-            except SimstudyError as error:
-                problems.append(str(error))
-    # One list of the columns is enough.
-    problems = list(dict.fromkeys(problems))
-    raise_problems([x.partition(" Choose from:")[0] for x in problems[:-1]] + problems[-1:])
-
-
-def _require_groups(table: Variables, nodes: Iterable[Node]) -> None:
-    try:
-        _require_columns(table, nodes)
-    except SimstudyError as error:
-        hint = "To predict for a new group, give it a label that the fitted data do not have."
-        raise SimstudyError(f"{error} {hint}") from None
-
-
-def _complete_rows(
-    table: Variables, absent: dict[Any, np.ndarray]
-) -> tuple[np.ndarray, dict[str, int]]:
-    """A value such as log(0) is an error, but only in a row that would be used."""
-    lacking = {node: rows & ~table.undefined_rows(node) for node, rows in absent.items()}
-    complete = ~np.any([np.zeros(len(table.data), bool), *lacking.values()], axis=0)
-    for node in absent:
-        table.require_defined(node, complete)
-    missing = {str(node): int(rows.sum()) for node, rows in lacking.items() if rows.any()}
-    if not complete.any():
-        causes = ", ".join(f"{count} lack '{name}'" for name, count in missing.items())
-        problem = f"No row is complete: of {len(table.data)}, {causes}."
-        raise SimstudyError(" ".join([columns.source(table.data) + problem, *table.remarks]))
-    return np.flatnonzero(complete), missing
-
-
-def _interaction(factors: list[Factor]) -> Factor:
-    """The combinations that occur, labelled a:b."""
-    result = factors[0]
-    for other in factors[1:]:
-        width = len(other.levels)
-        present = (result.codes >= 0) & (other.codes >= 0)
-        codes = np.full(len(present), -1)
-        pairs, codes[present] = np.unique(
-            (result.codes * width + other.codes)[present], return_inverse=True
-        )
-        levels = tuple(f"{result.levels[k // width]}:{other.levels[k % width]}" for k in pairs)
-        result = Factor(f"{result.name}:{other.name}", levels, codes, len(levels))
-    return result

@@ -125,6 +125,11 @@ class Family(ABC):
         return self.support.limits
 
     @property
+    def values(self) -> tuple[int, ...]:
+        """All that a response may be, where they are a fixed few."""
+        return ()
+
+    @property
     def n_thresholds(self) -> int:
         return 0
 

@@ -85,6 +85,10 @@ class Ordinal(Family):
         return [f"{below}|{above}" for below, above in pairwise(self.labels)]
 
     @property
+    def values(self) -> tuple[int, ...]:
+        return self.scores
+
+    @property
     def n_thresholds(self) -> int:
         return len(self.scores) - 1
 

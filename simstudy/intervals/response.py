@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.families.family import Family, Predictors
-from simstudy.families.ordinal import Ordinal
 from simstudy.numerics.arrays import special
 from simstudy.numerics.quadrature import gauss_hermite
 
@@ -23,8 +22,8 @@ def response_limits(family: Family, at: Predictors, se: Any, trials: Any, level:
     Counts are discrete, so their limits hold more than `level`.
     """
     shares = (1 + np.reshape([-1, 1], (2, *[1] * np.ndim(at.eta))) * level) / 2
-    if isinstance(family, Ordinal):
-        return _of_categories(family, at, se, shares)
+    if family.values:
+        return _among_values(family, at, se, shares)
     extra = family.zero_share(at)
     arrays = np.broadcast_arrays((shares - extra) / (1 - extra), at.eta, se, trials, at.dispersion)
     share, *given = (np.ravel(array).astype(float) for array in arrays)
@@ -34,18 +33,17 @@ def response_limits(family: Family, at: Predictors, se: Any, trials: Any, level:
     return found.reshape(arrays[0].shape)
 
 
-def _of_categories(family: Ordinal, at: Predictors, se: Any, shares: NDArray) -> NDArray:
-    """Evenly spaced nodes follow the inverse link however narrow it is beside `se`."""
+def _among_values(family: Family, at: Predictors, se: Any, shares: NDArray) -> NDArray:
+    """Evenly spaced nodes follow the distribution however narrow it is beside `se`."""
     nodes = np.linspace(-5, 5, 81)
     weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
-    passed = np.zeros(np.broadcast_shapes(shares.shape, at.eta.shape), int)
-    for threshold in at.thresholds:
-        gaps = threshold - at.eta
-        below = sum(
-            w * family.link.inverse(gaps + z * se) for z, w in zip(nodes, weights, strict=True)
-        )
-        passed += below < shares
-    return np.where(np.isfinite(at.eta + se), np.take(family.scores, passed), np.nan)
+    values = np.reshape(family.values[:-1], (-1, *[1] * shares.ndim))
+    below = sum(
+        weight * family.distribution(values, at.with_eta(at.eta + z * se), 1.0)
+        for z, weight in zip(nodes, weights, strict=True)
+    )
+    passed = (below < shares).sum(0)
+    return np.where(np.isfinite(at.eta + se), np.take(family.values, passed), np.nan)
 
 
 def _on_link_scale(

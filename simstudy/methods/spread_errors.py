@@ -144,7 +144,7 @@ def root_of_noise(model: Model, term: int, order: list[int] | None = None) -> ND
     give the least-squares effects of a typical level. `order` is that of the effects."""
     effect = model.design.random[term]
     z = effect.Z * model.kept[..., None]
-    z = weighted(model.design, z) if model.family.known_variances else z
+    z = weighted(model.design, z) if model.family.linear else z
     z = z if order is None else z[..., order]
     products = z.mT @ z / effect.group.n_known
     scale = np.sqrt(np.einsum("sii->si", products)).clip(1e-150)
