@@ -139,7 +139,8 @@ def _toeplitz(angles: Values, width: int, xp: ModuleType) -> Values:
     backward = [np.eye(width)[0] + 0 * angles[..., :1]]
     rows = [backward[0]]
     for row in range(1, width):
-        forward, later = np.eye(width)[row], list[NDArray]()
+        forward = np.eye(width)[row]
+        later: list[NDArray] = []
         for lag in reversed(range(row)):
             cos, sin = partial[..., lag, None], rest[..., lag, None]
             later.append(sin * backward[lag] - cos * forward)
