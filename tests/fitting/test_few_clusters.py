@@ -35,6 +35,13 @@ def test_the_restricted_fit_is_glmmtmbs(shared, name):
     assert_allclose(fit.variance_components["sd"], *case["sd"].values(), rtol=1e-3)
 
 
+@pytest.mark.long
+def test_restricted_standard_errors_count_the_error_of_thresholds(shared):
+    """Held at their estimates, they would give temperature's a fifth less."""
+    model = "rating ~ temp + contact + (1|judge)", shared / "data" / "wine.csv", "ordinal"
+    assert_allclose(simstudy.fit(*model, "reml").se, simstudy.fit(*model, "laplace").se, rtol=0.06)
+
+
 def test_with_large_counts_satterthwaites_test_is_students_on_the_clusters_logarithms():
     data = trial()
     fit = simstudy.fit("count ~ arm + (1|g)", data, "poisson", "reml")

@@ -190,8 +190,7 @@ def _result(model: Arrays, layout: Layout, prepared: Prepared, search: Ended) ->
     if coordinates.cuts is not None:
         hessian[:, rest, rest] += coordinates.cuts.idle
         location = np.concatenate([coef, rest])
-    curvatures, directions = np.linalg.eigh(hessian)
-    root = directions * np.where(curvatures > FLAT, curvatures, np.inf)[:, None] ** -0.5
+    curvatures, root = _inverse_root(hessian)
 
     if family.dispersion is not None and not family.dispersion.may_vanish:
         spread = spread[:0]
@@ -229,7 +228,14 @@ def _result(model: Arrays, layout: Layout, prepared: Prepared, search: Ended) ->
         np.moveaxis(vector(model, _stepped(family, layout, coordinates, point, root)).imag, 0, -1)
         / _COMPLEX_STEP
     )
-    variance_root = np.where(vanished[..., None], 0.0, root)[:, len(coef) :]
+    given_variances = search.given_variances
+    if given_variances is not None:
+        if len(rest):  # thresholds and other predictors' coefficients are not variances
+            free = np.concatenate([coef, rest])
+            own = _inverse_root(hessian[:, free[:, None], free])[1][:, : len(coef)]
+            given_variances = given_variances._replace(value=own @ own.mT)
+        variance_root = np.where(vanished[..., None], 0.0, root)[:, len(coef) :]
+        given_variances = _in_users_units(given_variances, coordinates, variance_root)
     return GeneralFit(
         parameters,
         change @ change.swapaxes(1, 2),
@@ -244,9 +250,14 @@ def _result(model: Arrays, layout: Layout, prepared: Prepared, search: Ended) ->
         point,
         root,
         spherical,
-        search.given_variances
-        and _in_users_units(search.given_variances, coordinates, variance_root),
+        given_variances,
     )
+
+
+def _inverse_root(hessian: NDArray) -> tuple[NDArray, NDArray]:
+    """Its eigenvalues, and R such that R R' is its inverse in the directions that are not flat."""
+    curvatures, directions = np.linalg.eigh(hessian)
+    return curvatures, directions * np.where(curvatures > FLAT, curvatures, np.inf)[:, None] ** -0.5
 
 
 def _in_users_units(
