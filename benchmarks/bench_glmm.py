@@ -7,6 +7,7 @@ from functools import partial
 import simstudy
 from benchmarks.cells import CLUSTERS, CROSSED, INTERCEPTS, Cell, by_glmm, by_r, fastest
 from benchmarks.harness import Figure, growth, run_python, timed
+from simstudy.models.generalized.model import GeneralizedMixedModel
 
 _SLOPE = {"coef": [0.2, 0.5], "sd": [0.8, 0.5], "corr": 0.2}
 _CROSSED = {"coef": [0.2, 0.5], "sd": {"s": 0.8, "i": 0.5}}
@@ -61,7 +62,9 @@ def _beside_the_general_kernel(cell: Cell) -> Figure:
     """These two models have a search and a small inverse of their own. This is what they gain."""
     data = cell.data(_SETS)
     own = timed(partial(cell.fit, data)).seconds
-    general = timed(lambda: cell.analysis(data).route("conformal").shared("laplace_fit")).seconds
+    design = cell.analysis(data).model.design
+    fitter = "laplace" if cell.family == "gaussian" else cell.fitter
+    general = timed(lambda: GeneralizedMixedModel(design).fit(fitter)).seconds
     return Figure(
         f"{cell.family} `{cell.formula}`, beside the general kernel", general / own, "times"
     )

@@ -23,7 +23,7 @@ class Arrays:
 
     x: Float[Array | np.ndarray, "rows p"]
     terms: tuple[Term, ...]
-    y: Float[Array, " rows"]
+    y: Float[Array | np.ndarray, " rows"]
     used: Bool[Array | np.ndarray, " rows"]
     n_nested: int = field(metadata={"static": True})
 

@@ -80,7 +80,11 @@ class LinearMixedModel(
 
     def parameters(self, estimates: Estimates[LmmEstimates]) -> Parameters:
         sigma = self.units.scale * np.sqrt(estimates.kernel.residual_variance)
-        pairs = zip(self._z_whiteners, self._by_term(estimates.kernel.roots), strict=True)
+        pairs = zip(
+            self._z_whiteners,
+            self._by_term(list(map(np.asarray, estimates.kernel.roots))),
+            strict=True,
+        )
         roots = tuple(sigma[:, None, None] * white @ root for white, root in pairs)
         return Parameters(estimates.coef, roots, sigma**2)
 

@@ -57,7 +57,7 @@ def without_visits(subjects: Subjects, missing: np.ndarray) -> Subjects:
     patterns = Patterns(
         seen, patterns.group, patterns.distance, patterns.structure, patterns.n_groups
     )
-    return Subjects(subjects.rows, pattern, patterns)
+    return Subjects._make([subjects.rows, pattern, patterns])
 
 
 def series_at(

@@ -81,8 +81,9 @@ class RepeatedMeasuresModel(GaussianModel[MmrmEstimates], Forecasts[MmrmEstimate
         where = slice(None) if in_order else place  # a slice is copied much faster
         table = np.zeros((len(self), shape[1] * shape[2], len(rows.names) + 1))
         table[:, where, :-1], table[:, where, -1] = x, np.where(observed, y, 0)
-        table = table.reshape(*shape, -1)
-        subjects = Subjects._make([table, *as_block((pattern, patterns), len(self))])
+        subjects = Subjects._make(
+            [table.reshape(*shape, -1), *as_block((pattern, patterns), len(self))]
+        )
         if len(observed) > 1:
             missing = np.ones((len(self), shape[1] * shape[2]), bool)
             missing[:, where] = ~observed

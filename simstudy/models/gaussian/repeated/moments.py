@@ -36,8 +36,8 @@ def likelihood_of(subjects: Subjects) -> Likelihood:
     # A few patterns always have moments, so that one program serves any number of subjects.
     worthwhile = max(n_subjects // visits, visits + 1)
     if slots > min(worthwhile, _MOST_PATTERNS, _MOST_MOMENTS // (visits * columns) ** 2):
-        rows, pattern, patterns = with_padding(subjects)
-        return Likelihood._make([patterns, 1.0 * counts, None, rows, pattern])
+        whole = with_padding(subjects)
+        return Likelihood._make([whole.patterns, 1.0 * counts, None, whole.rows, whole.pattern])
     patterns = jax.tree.map(lambda array: padded(array, slots, 1), subjects.patterns)
     moments = _moments(np.asarray(subjects.rows, float), pattern, counts)
     return Likelihood._make([patterns, 1.0 * counts, moments, None, None])
