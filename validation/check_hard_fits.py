@@ -32,7 +32,7 @@ CELLS = {
 def _compare(formula: str, family: str, design: Any, coef: Any, sd: Any) -> dict[str, Any]:
     cell = Cell(formula, family, "laplace", design, {"coef": coef, "sd": sd})
     data = cell.data(_SETS)
-    ours, theirs = cell.analysis(data).route("wald").shared("fit"), by_glmm(cell, data, _SETS)[1]
+    ours, theirs = cell.analysis(data).estimates.kernel, by_glmm(cell, data, _SETS)[1]
     peer = np.array([fit.loglik if fit and fit.converged else np.nan for fit in theirs])
     separated, gain = ours.cause == Cause.SEPARATION, (ours.loglik - peer)[ours.scored]
     gain = gain[np.isfinite(gain)]

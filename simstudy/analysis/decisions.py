@@ -29,7 +29,7 @@ def null_holds(hypothesis: Hypothesis, truth: NDArray | float) -> NDArray:
     """Its boundary included."""
     slack = _ROUNDING * max(1e-2, *map(abs, hypothesis.margins))
     inside = [(low - slack <= truth) & (truth <= high + slack) for low, high in hypothesis.null_set]
-    return np.asarray(np.any(inside, axis=0))
+    return np.asarray(np.array(inside).any(axis=0))
 
 
 def adjusted(p_values: NDArray, adjust: str) -> NDArray:
