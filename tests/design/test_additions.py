@@ -48,7 +48,8 @@ def test_a_toy_method_works_in_every_verb(name, tmp_path, monkeypatch):
     before = fitted(name)
     monkeypatch.setattr(registry, "REGISTRY", [*registry.REGISTRY, *TOYS])
     fit = before.refit(DATA)
-    assert ("linear_only" in fit.tests) == (name in ("lm", "lmm", "mmrm"))
+    is_linear = name in ("lm", "lmm", "mmrm", "serial", "unequal", "meta_analysis")
+    assert ("linear_only" in fit.tests) == is_linear
     assert_allclose(fit.confint("cauchy")["upper"], fit.coef + stats.cauchy.ppf(0.975) * fit.se)
     new = pd.DataFrame({"g": [99], "x": [2.0]})
     predicted = fit.predict(new, target="mean", method="or_so")

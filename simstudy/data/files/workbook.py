@@ -5,7 +5,7 @@ import re
 import zipfile
 from contextlib import suppress
 from datetime import date, timedelta
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from xml.etree.ElementTree import ParseError
 
 import numpy as np
@@ -25,6 +25,9 @@ from simstudy.data.files.limits import (
 from simstudy.data.files.raw import Options, RawTable, choose, log
 from simstudy.errors import SimstudyError
 
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet, CalamineWorkbook
+
 
 def read_workbook(content: bytes, options: Options) -> RawTable:
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
@@ -40,13 +43,13 @@ def read_workbook(content: bytes, options: Options) -> RawTable:
         name, sheet = _only_table(book, visible, options)
     else:
         name = choose([sheet.name for sheet in sheets], options.sheet, "sheet")
-        sheet = book.get_sheet_by_name(name)
+        sheet = _sheet(book, name)
     if content.startswith(b"PK"):
         with suppress(ParseError):  # calamine forgives XML that Python's parser does not.
             remark_on_formulas(content, name, options)
     if not sheet.height:
         raise SimstudyError(f"the sheet '{name}' is empty.")
-    top, left = sheet.start
+    top, left = sheet.start or (0, 0)
     grid = np.array(sheet.to_python(), dtype=object)
     for (first, column), (last, end) in sheet.merged_cell_ranges or ():
         if column == end and first >= top and 0 <= column - left < grid.shape[1]:
@@ -71,9 +74,20 @@ def read_workbook(content: bytes, options: Options) -> RawTable:
     return RawTable(header.cells, columns, kept + top + 1, marked)
 
 
-def _only_table(book: Any, names: list[str], options: Options) -> tuple[str, Any]:
+def _sheet(book: "CalamineWorkbook", name: str) -> "CalamineSheet":
+    from python_calamine import MergedCellsNotSupported
+
+    try:
+        return book.get_sheet_by_name(name, load_merged_cells=True)
+    except MergedCellsNotSupported:  # OpenDocument
+        return book.get_sheet_by_name(name, load_merged_cells=False)
+
+
+def _only_table(
+    book: "CalamineWorkbook", names: list[str], options: Options
+) -> tuple[str, "CalamineSheet"]:
     """Sheets that are empty or hold a few lines of notes do not compete with the table."""
-    sheets = {name: book.get_sheet_by_name(name) for name in names}
+    sheets = {name: _sheet(book, name) for name in names}
     filled = [name for name, sheet in sheets.items() if sheet.height]
     tables = [name for name in filled if min(sheets[name].height, sheets[name].width) > 1]
     name = choose(tables or filled, None, "sheet")

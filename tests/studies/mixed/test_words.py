@@ -135,7 +135,7 @@ def test_weights_that_count_rows_give_so_many_independent_rows():
 
 def test_one_row_a_level_is_refused_with_weights_as_fit_refuses_it():
     data = pd.DataFrame({"study": range(6), "w": range(1, 7), "y": [1, 3, 2, 5, 4, 4.5]})
-    with pytest.raises(SimstudyError, match="Known sampling variances") as by_fit:
+    with pytest.raises(SimstudyError, match="For known sampling variances") as by_fit:
         simstudy.fit("y ~ 1 + (1|study)", data, weights="w")
     with pytest.raises(SimstudyError) as by_study:
         study(data, "y ~ 1 + (1|study)", weights="w")
