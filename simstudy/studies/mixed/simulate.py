@@ -1,5 +1,6 @@
 """Data sets from a formula, a design and true parameters, with the truth of every target."""
 
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
@@ -32,6 +33,8 @@ _LARGEST_MEAN = 1e15
 PREDICTED = ("w", "mu", "y", "w_new", "mu_new", "y_new")
 SAMPLE_KEYS = threefry.fold_in(threefry.from_seed(0)[0], np.arange(8))
 """The draws of a random design that fix its levels, centres and knots."""
+
+_samples: deque[tuple[object, Tables]] = deque(maxlen=2)
 
 
 class Drawn(NamedTuple):
@@ -68,6 +71,19 @@ class Simulator:
     def sample(self, values: Values) -> Tables:
         return tables_of(self.design, self.model, values, SAMPLE_KEYS)
 
+    def _same_sample(self, values: Values) -> Tables:
+        """The blocks of a cell share it, and so its coding. A function may have changed since."""
+        if callable(self.design):
+            return self.sample(values)
+        key = self, repr(values.settings), isinstance(self.design, Mapping) and repr(self.design)
+        for other, kept in list(_samples):
+            if other == key:
+                return kept
+        sample = self.sample(values)
+        values.require_no_problems()
+        _samples.append((key, sample))
+        return sample
+
     def targets(self, template: Design) -> dict[str, str]:
         """A name that a coefficient has gets an underscore."""
         if self.estimands is not None and self.at is None:
@@ -79,7 +95,7 @@ class Simulator:
 
     def simulate(self, keys: np.ndarray, values: Values) -> tuple[Replicates, Truths]:
         for_design, for_at, for_missing, for_effects, for_y, *for_rows = threefry.split(keys, 7)
-        sample = self.sample(values)
+        sample = self._same_sample(values)
         template = self.model.template(sample, self.pilot)
         truth = resolve(self.truth, template, values)
         tables = sample

@@ -248,6 +248,8 @@ def _study(
 
     def memory(settings: Settings) -> float:
         sample = simulator.sample(of_cell(settings))
+        if len(sample) == 1 and simulator.missing is None:  # the data sets share their columns
+            return sample.sizes.max() * per_row / 4
         return sample.sizes.max() * (per_row + 16 * len(sample.frame.columns) * (len(sample) > 1))
 
     sample = simulator.sample(values)
