@@ -74,13 +74,13 @@ def _memory_of_a_fit(formula: str, subjects: int) -> float:
     """The process's peak over repeated fits, above what it held before the first."""
     data = _subjects(subjects)
     jax.numpy.zeros(1)
-    before = _peak_gb()
+    before = peak_gb()
     fit = timed(lambda: simstudy.fit(formula, data)).result
     assert fit.status == "ok", fit.message
-    return _peak_gb() - before
+    return peak_gb() - before
 
 
-def _peak_gb() -> float:
+def peak_gb() -> float:
     """Unlike getrusage's peak, this one does not start from the parent process's size."""
     return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e9
 

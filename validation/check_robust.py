@@ -1,8 +1,10 @@
 """The type I error of each test by cluster, where the mixed model is right and where it is not.
 
-`python -m validation.check_robust` prints the table of docs/robust.md.
+`python -m validation.check_robust` prints the table of docs/robust.md, and fails if `cr2` on the
+mixed model rejects more than 7% of true nulls in any design. With Poisson slopes left out, it does.
 """
 
+import sys
 import tempfile
 from typing import Any, NamedTuple
 
@@ -10,7 +12,7 @@ import pandas as pd
 
 import simstudy
 
-_REPLICATES = 4000
+_REPLICATES, _MOST = 4000, 0.07
 _ARM = {"assign": [0, 1], "to": "g"}
 _METHODS = [
     *("mixed.wald", "mixed.between_within", "mixed.cr0", "mixed.cr2", "mixed.cr3"),
@@ -74,10 +76,11 @@ def rates(case: Case) -> pd.Series:
     return summary.query("measure == 'type_i_error'").set_index("method")["estimate"]
 
 
-def main() -> None:
+def main() -> int:
     table = pd.DataFrame({name: rates(case) for name, case in CASES.items()}).loc[_METHODS]
     print((100 * table).round(1).to_string(na_rep=""))
+    return int(table.loc["mixed.cr2"].max() > _MOST)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())
