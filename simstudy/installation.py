@@ -21,22 +21,25 @@ _NOT_THE_USERS = (
 _INSTALLERS_FOLDERS = ("site-packages", "dist-packages", ".dist-info", ".egg")
 
 
-@lru_cache(maxsize=16384)
 def is_users_file(path: str | None) -> bool:
     """Whether no installer put it there. A project that is installed as editable is the user's."""
-    if not path:
-        return False
+    entries = tuple(entry for entry in sys.path if isinstance(entry, str))
+    return path is not None and path != "" and _is_users_file(path, entries)
+
+
+@lru_cache(maxsize=16384)
+def _is_users_file(path: str, entries: tuple[str, ...]) -> bool:
+    """A folder may join the `entries` of `sys.path` after one of its files was asked about."""
     given, real = Path(os.path.abspath(path)), Path(os.path.realpath(path))
     if any(part.endswith(_INSTALLERS_FOLDERS) for part in given.parent.parts + real.parent.parts):
         return False
     if any(file.is_relative_to(folder) for file in (given, real) for folder in _NOT_THE_USERS):
         return False
-    return not (_is_recorded(given) or _is_recorded(real))
+    return not (_is_recorded(given, entries) or _is_recorded(real, entries))
 
 
-def _is_recorded(file: Path) -> bool:
+def _is_recorded(file: Path, entries: tuple[str, ...]) -> bool:
     """As by `pip install --target`, into a folder of any name that may hold the user's code too."""
-    entries = [entry for entry in sys.path if isinstance(entry, str)]
     searched = {*map(os.path.abspath, entries), *map(os.path.realpath, entries)}
     for folder in file.parents:
         if str(folder) in searched and folder.is_dir():

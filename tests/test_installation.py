@@ -36,6 +36,7 @@ def test_a_folder_may_hold_both_libraries_and_the_users_code(tmp_path, monkeypat
     for name, text in (dict.fromkeys(FILES, "") | listings).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
+    assert is_users_file(str(tmp_path / "single.py"))  # until its folder is searched
     monkeypatch.syspath_prepend(tmp_path)
     assert {name: is_users_file(str(tmp_path / name)) for name in FILES} == FILES
     (tmp_path / "linked").symlink_to(Path(os.__file__).parent)
