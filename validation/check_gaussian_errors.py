@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from simstudy.data.design import make_design
+from simstudy.data.from_formula import make_design
 from simstudy.models.choice import model_for
 
 _IN_R = """

@@ -7,7 +7,6 @@ import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ import numpy as np
 from simstudy.checking.alternatives import suggest
 from simstudy.checking.findings import Check
 from simstudy.checking.held_out import HeldOut, Trial, leave_groups_out, leave_rows_out
+from simstudy.checking.kinds import kind_for
 from simstudy.checking.model_tests import REJECTED_AT, examine
 from simstudy.checking.observations import by_observation
 from simstudy.checking.on_real_data import RealData
@@ -26,6 +26,7 @@ from simstudy.engine.run import run
 from simstudy.errors import SimstudyError, raise_problems, unknown, whole_number
 from simstudy.fitting import fit as fitting
 from simstudy.fitting.result import Fit
+from simstudy.fitting.tested import level_out_of_range
 from simstudy.studies.mixed.pilot import require_fitted
 
 _ROBUST = "conformal"  # it is tried on the real data even where it is not simulated
@@ -71,7 +72,7 @@ def check(
     keywords |= {"hurdle": hurdle, "dispersion": dispersion, "cluster": cluster}
     keywords |= {"variances": variances, "categories": categories}
     fit = _fitted(model, data, family, method, keywords)
-    fit._choose(None, None, level)
+    raise_problems(level_out_of_range(level))
     raise_problems(
         [
             *whole_number("leave_out", leave_out, 0),
@@ -79,7 +80,7 @@ def check(
             *whole_number("seed", seed, 0),
         ]
     )
-    design = _own_design(fit)
+    design = kind_for(fit).own_design(fit)
     design = design._replace(methods=_chosen_methods(design, methods, slow))
     known = design.study.options
     raise_problems(unknown("option", name, known) for name in options if name not in known)
@@ -122,11 +123,6 @@ def _fitted(
         )
     require_fitted(model)
     return model
-
-
-def _own_design(fit: Fit) -> OwnDesign:
-    module = "nonlinear" if fit.design.nonlinear else "formula_models"
-    return import_module(f"simstudy.checking.{module}").own_design(fit)
 
 
 def _chosen_methods(design: OwnDesign, methods: Sequence[str] | None, slow: bool) -> list[str]:

@@ -3,16 +3,14 @@
 Each is roughly on the scale of a z score. `model_tests.py` judges them by simulation.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from simstudy.checking.curve_errors import times_of
 from simstudy.checking.residuals import Residuals
 from simstudy.data.design import Design
-from simstudy.families.zeros import Hurdle
 
 FITTED = "the fitted value"
 ROW_ORDER = "row order"
@@ -36,18 +34,20 @@ class Departure(NamedTuple):
 Statistics = Iterator[tuple[Departure, np.ndarray]]
 
 
-def statistics(design: Design, found: Residuals) -> dict[Departure, np.ndarray]:
-    tests: tuple[Callable[[Design, Residuals], Statistics], ...]
-    tests = (_of_distribution, _of_spread, _of_curves, _of_slopes, _of_order, _of_effects)
-    tests = (_of_spread, _of_order) if design.nonlinear else tests
+Test = Callable[[Design, Residuals], Statistics]
+
+
+def statistics(
+    tests: Sequence[Test], design: Design, found: Residuals
+) -> dict[Departure, np.ndarray]:
     with np.errstate(all="ignore"):
         return {name: np.nan_to_num(x) for test in tests for name, x in test(design, found)}
 
 
 def _main_effects(design: Design) -> dict[str, np.ndarray]:
-    """Each term's columns, standardised. A curve's terms are parameters, and have none."""
+    """Each term's columns, standardised."""
     places: dict[str, list[int]] = {}
-    for place, term in enumerate(() if design.nonlinear else design.column_terms):
+    for place, term in enumerate(design.linear_terms):
         if len(term) == 1:
             places.setdefault(str(term[0]), []).append(place)
     first = list(places.items())[:_MOST_TERMS]
@@ -85,13 +85,13 @@ def _of_distribution(design: Design, found: Residuals) -> Statistics:
         if not family.dispersed:
             yield Departure("dispersion"), np.log((r**2).mean(1)) * np.sqrt(r.shape[1] / 2)
         seen, expected = (x.sum(1) for x in found.zeros)
-        if not isinstance(family, Hurdle):  # which fits their number exactly
+        if not family.fits_zeros_exactly:
             yield Departure("zeros"), 2 * (np.sqrt(seen + 1) - np.sqrt(expected + 1))
     else:
         yield from zip((Departure("skew"), Departure("outliers")), _shape(r), strict=True)
 
 
-def _of_spread(design: Design, found: Residuals) -> Statistics:
+def of_spread(design: Design, found: Residuals) -> Statistics:
     if design.binary:
         return
     size = _standard(np.abs(found.pearson).clip(0, 4)) / np.sqrt(len(design.y))
@@ -141,20 +141,24 @@ def _projected(columns: np.ndarray, onto: np.ndarray) -> np.ndarray:
 
 
 def _of_order(design: Design, found: Residuals) -> Statistics:
-    """The correlation of neighbours in a cluster: in row order, or along a regular covariate."""
-    group, r = next(iter(design.groups.values())), _standard(found.pearson.clip(-4, 4))
+    """In row order, or along a regular covariate."""
+    group = next(iter(design.groups.values()))
     orders: dict[str, np.ndarray] = {}
     for name, x in continuous(design).items():
         distinct = len(np.unique(np.column_stack([group.codes, x]), axis=0))
         if distinct == len(x) and not orders and len(np.unique(x)) <= len(x) / 2:
             orders[name] = np.lexsort([x, group.codes])
     in_rows = np.argsort(group.codes, kind="stable")
-    if design.nonlinear:
-        orders = {name: np.lexsort([x, group.codes]) for name, x in times_of(design).items()}
-    elif not any(np.array_equal(in_rows, order) for order in orders.values()):
+    if not any(np.array_equal(in_rows, order) for order in orders.values()):
         # Rows may have been sorted by their responses, and that is no departure.
         steps = np.diff(design.y[in_rows])[np.diff(group.codes[in_rows]) == 0]
         orders |= {ROW_ORDER: in_rows} if (steps > 0).any() and (steps < 0).any() else {}
+    return of_neighbours(design, found, orders)
+
+
+def of_neighbours(design: Design, found: Residuals, orders: Mapping[str, np.ndarray]) -> Statistics:
+    """Their correlation in a cluster. Each order of the rows keeps the clusters together."""
+    group, r = next(iter(design.groups.values())), _standard(found.pearson.clip(-4, 4))
     for name, order in orders.items():
         pairs = np.flatnonzero(np.diff(group.codes[order]) == 0)
         if len(pairs) > group.n_known:
@@ -168,3 +172,6 @@ def _of_effects(design: Design, found: Residuals) -> Statistics:
         if effects.shape[1] >= _FEWEST_LEVELS:
             names = (Departure(x, group=group) for x in ("skewed effects", "outlying effects"))
             yield from zip(names, _shape(effects), strict=True)
+
+
+TESTS = _of_distribution, of_spread, _of_curves, _of_slopes, _of_order, _of_effects

@@ -24,17 +24,16 @@ _LARGEST_SD = 5.0  # on a link's scale, of the values tried beside the estimate
 _SHIFTS = np.array([0.0, -1.645, 1.645])  # standard errors from the estimate
 
 # Each target's name here, its name in a mixed study, and its words.
-_OF_GLMM = {"mu": ("mu", "each cluster's mean"), "mu_new": ("mu_new", "the mean of a new cluster")}
-_OF_LMM = {
+_MEANS = {"mu": ("mu", "each cluster's mean"), "mu_new": ("mu_new", "the mean of a new cluster")}
+_RESPONSES = {
     "y_seen": ("y", "a future response in each cluster"),
     "mean": ("mu", "each cluster's mean"),
     "y_new": ("y_new", "a response in a new cluster"),
 }
-_OF_MMRM = {
+_MISSING = {
     "y_missing": ("y", "a missing response"),
     "mean": ("mu", "its mean, given the subject's responses"),
 }
-_OF_SERIAL = _OF_LMM | {"y_seen": ("y", "a response, given the subject's others")}
 
 
 class _Varied(NamedTuple):
@@ -43,15 +42,19 @@ class _Varied(NamedTuple):
     truths: Mapping[float, dict[str, Any]]  # keywords of `mixed_study`, the estimate's first
 
 
+def _targets(design: Design) -> dict[str, tuple[str, str]]:
+    """Responses, where `predict` gives those by default."""
+    family = design.distribution
+    if design.series_alone:
+        return _MISSING
+    if family.has_residual_sd:
+        return _RESPONSES
+    return _MEANS if family.linear or design.binary else _MEANS | {"y_seen": _RESPONSES["y_seen"]}
+
+
 def own_design(fit: Fit) -> OwnDesign:
     frame, design = pilot.rows_of(fit)
-    targets = _OF_LMM if design.distribution.linear else _OF_GLMM
-    if design.repeated:
-        targets = _OF_SERIAL if design.random else _OF_MMRM
-    if design.distribution.known_variances:
-        targets = _OF_GLMM
-    if not (design.distribution.linear or design.binary):
-        targets = targets | {"y_seen": _OF_LMM["y_seen"]}
+    targets = _targets(design)
     varied = _by_correlation(fit) if isinstance(fit, SeriesFit) else _by_sd(fit)
     given = {"design": frame, "at": _predicted_rows(design).tolist(), "name": "check"}
     given = with_pilot(fit, given | {"missing": pilot.LOST if design.repeated else None})

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.checking.departures import Departure, statistics
+from simstudy.checking.kinds import kind_for
 from simstudy.checking.observations import by_observation
 from simstudy.checking.profiles import Aspect, Profile, curves, profiles
 from simstudy.checking.residuals import real_then_simulated
@@ -56,7 +57,7 @@ def examine(fit: Fit, seed: int) -> Examined:
     pieces, drawn = [], []
     for each in residuals:
         if len(each.pearson):
-            pieces.append(statistics(design, each))
+            pieces.append(statistics(kind_for(fit).tests, design, each))
             drawn.append(curves(design, each))
     names: list[Departure] = list(pieces[0]) if pieces else []
     if not names or sum(len(piece[names[0]]) for piece in pieces) <= _FEWEST_REFITS:

@@ -13,6 +13,7 @@ from simstudy.analysis.words import listed, percent, wrapped
 from simstudy.checking.alternatives import Suggestion
 from simstudy.checking.held_out import HeldOut
 from simstudy.checking.held_out_scores import THIRDS
+from simstudy.checking.kinds import kind_for
 from simstudy.checking.model_tests import REJECTED_AT, Examined, in_words
 from simstudy.checking.residuals import SIMULATED
 from simstudy.fitting.result import Fit
@@ -48,7 +49,11 @@ class RealData(NamedTuple):
     def adequate(self) -> bool:
         """With no tests, or only those of a curve's errors, held-out data can reject it too."""
         table = self.groups.table
-        if self.suggestion or table.empty or (len(self.tests) and not self.fit.design.nonlinear):
+        if (
+            self.suggestion
+            or table.empty
+            or (len(self.tests) and kind_for(self.fit).tests_the_mean)
+        ):
             return self.suggestion is None
         return not (table["short"] & (table["coverage"] < near_floor(self.level))).all()
 

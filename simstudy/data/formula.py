@@ -87,6 +87,11 @@ class Formula:
         """The working correlation, if it is a GEE."""
         return self.cluster.working if self.cluster else None
 
+    @property
+    def series_alone(self) -> bool:
+        """Whether a covariance structure gives all the variances, as in an MMRM."""
+        return self.repeated is not None and not (self.random or self.further)
+
     def __str__(self) -> str:
         return self.text
 

@@ -21,7 +21,7 @@ def spread_of(estimand: Estimand, design: Design) -> Spread:
         own |= {name: (term, place) for place, name in enumerate(random.names)}
         if random.intercept:
             own.setdefault(_INTERCEPT, (term, 0))
-    has_residual = estimand.kind == "sd" and family.linear and family.dispersed
+    has_residual = estimand.kind == "sd" and family.has_residual_sd
     if has_residual and factor.lower() == _RESIDUAL and factor not in effects:
         if estimand.effect:
             raise SimstudyError("effect picks a random slope, and the residual has none.")
@@ -38,6 +38,10 @@ def spread_of(estimand: Estimand, design: Design) -> Spread:
     own = effects[factor]
     name = estimand.effect or (next(iter(own)) if len(own) == 1 else _INTERCEPT)
     if estimand.kind == "sd":
+        if name not in own and not estimand.effect:
+            raise SimstudyError(
+                f"'{factor}' has several SDs. As effect, give one of {listing(own)}."
+            )
         if name not in own:
             raise SimstudyError(unknown(f"effect of {factor}", name, own))
         return Spread(own[name])

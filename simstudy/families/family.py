@@ -105,6 +105,8 @@ class Family(ABC):
     additive: ClassVar[bool] = False  # whether `log_likelihood` is linear in y and trials
     exponential: ClassVar[bool] = False  # whether its score for eta is linear in y
     absorbs_intercept: ClassVar[bool] = False  # whether its thresholds stand for one
+    shifts_with_mean: ClassVar[bool] = True  # whether `equivalent_eta` serves for responses too
+    fits_zeros_exactly: ClassVar[bool] = False  # whether a fit always expects as many as there are
     names_elsewhere: ClassVar[tuple[str, ...]] = ()  # for the message when one is typed
 
     @property
@@ -156,6 +158,10 @@ class Family(ABC):
     def linear(self) -> bool:
         """Whether a mixed model of it is a linear one, whose likelihood has a closed form."""
         return False
+
+    @property
+    def has_residual_sd(self) -> bool:
+        return self.linear and self.dispersed
 
     @property
     def known_variances(self) -> bool:

@@ -34,6 +34,7 @@ class WithZeros(Wrapping):
     keyword: ClassVar[str]  # of `fit`
     heading: ClassVar[str]  # of its coefficients
     separable: ClassVar[bool]  # whether the log-likelihood is a sum of a part for each predictor
+    shifts_with_mean = False  # more zeros are not smaller counts
 
     @property
     def n_kinds(self) -> int:
@@ -105,6 +106,7 @@ class Hurdle(WithZeros):
     keyword = "hurdle"
     heading = "Hurdle, as the log odds of a zero"
     separable = True
+    fits_zeros_exactly = True
 
     @property
     def ordinary(self) -> Family:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from simstudy.data.design import make_design
+from simstudy.data.from_formula import MODEL_KEYWORDS, make_design
 from simstudy.errors import raise_problems, unknown
 from simstudy.fitting.marginal import MarginalFit
 from simstudy.fitting.ordinal import OrdinalFit
@@ -14,6 +14,8 @@ from simstudy.fitting.series import SerialFit, SeriesFit
 from simstudy.models.choice import model_for
 
 log = logging.getLogger("simstudy")
+
+_KINDS = OrdinalFit, SeriesFit, SerialFit, MarginalFit, Fit
 
 
 def fit(
@@ -57,44 +59,36 @@ def fit(
     working: a GEE's correlation: "independence" (the default), "exchangeable", "ar1" by the rows'
         order, or "ar1(visit)" by a column's levels.
     """
-    model: dict[str, Any] = {"link": link, "weights": weights, "zero_inflation": zero_inflation}
-    model |= {"hurdle": hurdle, "dispersion": dispersion, "cluster": cluster, "working": working}
-    model |= {"variances": variances, "categories": categories}
-    result = fit_quietly(formula, data, family, method, **model, **options)
+    result = fit_quietly(
+        formula,
+        data,
+        family,
+        method,
+        link=link,
+        weights=weights,
+        variances=variances,
+        zero_inflation=zero_inflation,
+        hurdle=hurdle,
+        dispersion=dispersion,
+        categories=categories,
+        cluster=cluster,
+        working=working,
+        **options,
+    )
     for remark in result.remarks:
         log.warning("%s", remark)
     return result
 
 
 def fit_quietly(
-    formula: str,
-    data: Any,
-    family: str = "gaussian",
-    method: str | None = None,
-    *,
-    link: str | None = None,
-    weights: str | None = None,
-    variances: str | None = None,
-    zero_inflation: str | None = None,
-    hurdle: str | None = None,
-    dispersion: str | None = None,
-    categories: Sequence[object] | None = None,
-    cluster: str | None = None,
-    working: str | None = None,
-    **options: Any,
+    formula: str, data: Any, family: str = "gaussian", method: str | None = None, **given: Any
 ) -> Fit:
     """For callers that show the remarks themselves, or have shown them."""
-    keywords: dict[str, Any] = {"link": link, "weights": weights, "zero_inflation": zero_inflation}
-    keywords |= {"hurdle": hurdle, "dispersion": dispersion, "cluster": cluster, "working": working}
-    keywords |= {"variances": variances, "categories": categories}
+    keywords: dict[str, Any] = {name: given.get(name) for name in MODEL_KEYWORDS}
     design = make_design(formula, data, family, **keywords)
     model = model_for(design)
     fitter = model.fitter_named(method)
     keywords |= {"family": design.family, "method": fitter}
-    raise_problems(unknown("option", name, keywords) for name in options)
-    result: type[Fit] = MarginalFit if design.formula.working else Fit
-    if design.repeated:
-        result = SeriesFit if design.series_alone else SerialFit
-    if design.distribution.n_thresholds:
-        result = OrdinalFit
-    return result(model, fitter, partial(fit_quietly, formula, **keywords))
+    raise_problems(unknown("option", name, keywords) for name in given if name not in keywords)
+    kind = next(kind for kind in _KINDS if kind._suits(model))
+    return kind(model, fitter, partial(fit_quietly, formula, **keywords))

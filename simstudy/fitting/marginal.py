@@ -7,6 +7,7 @@ import pandas as pd
 
 from simstudy.errors import SimstudyError
 from simstudy.fitting.result import Fit
+from simstudy.models.abilities import Marginal
 from simstudy.models.clustered.clusters import clusters_of
 from simstudy.models.interface import Model
 
@@ -19,6 +20,10 @@ class MarginalFit(Fit):
     correlation: the working one: of any two rows of a cluster or, for ar1, of neighbours.
     scale: the mean square of the Pearson residuals.
     """
+
+    @staticmethod
+    def _suits(model: Model) -> bool:
+        return isinstance(model, Marginal)
 
     def __init__(self, model: Model, fitter: str, again: partial[Any]) -> None:
         super().__init__(model, fitter, again)

@@ -108,7 +108,7 @@ def of_clusters(fitted: Design, target: str, trials: Size, weights: Size) -> Des
                 "number, give trials (--trials).",
                 counts.format(rows.trials.min(), rows.trials.max()),
             )
-        if rows.weights is not None and rows.distribution.linear and rows.distribution.dispersed:
+        if rows.weights is not None and rows.distribution.has_residual_sd:
             log.warning(
                 "Each response has the mean weight of the data, %.4g. For another, give weights "
                 "(--new-weights).",

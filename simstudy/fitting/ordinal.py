@@ -32,6 +32,10 @@ class OrdinalFit(Fit):
     hold a column for every category.
     """
 
+    @staticmethod
+    def _suits(model: Model) -> bool:
+        return isinstance(model.family, Ordinal)
+
     def __init__(self, model: Model, fitter: str, again: partial[Any]) -> None:
         super().__init__(model, fitter, again)
         assert isinstance(model.family, Ordinal)

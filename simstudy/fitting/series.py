@@ -10,16 +10,22 @@ from simstudy.errors import SimstudyError, raise_problems, unknown, whole_number
 from simstudy.fitting import new_rows
 from simstudy.fitting.components import components
 from simstudy.fitting.result import Fit
+from simstudy.models.abilities import InSeries
 from simstudy.models.arrays import SeriesCovariance
 from simstudy.models.gaussian.repeated.model import RepeatedMeasuresModel
 from simstudy.models.gaussian.repeated.places import repeated, visits_of_unknown_variance
 from simstudy.models.gaussian.repeated.structures import STRUCTURES
+from simstudy.models.interface import Model
 
 _SIMULATIONS = ("conditional", "marginal")
 
 
 class SerialFit(Fit):
     """Of errors with a covariance structure, beside any random effects."""
+
+    @staticmethod
+    def _suits(model: Model) -> bool:
+        return isinstance(model, InSeries)
 
     @property
     def _series(self) -> SeriesCovariance:
@@ -102,6 +108,10 @@ class SeriesFit(SerialFit):
     """Of an MMRM."""
 
     _model: RepeatedMeasuresModel
+
+    @staticmethod
+    def _suits(model: Model) -> bool:
+        return isinstance(model, RepeatedMeasuresModel)
 
     @property
     def _sample_size(self) -> int:

@@ -46,6 +46,7 @@ class Method:
     refuses: a condition that a user could mend. It gives the cause, to follow "X does not apply:".
     for_one_fit: options whose default is another outside a study.
     default_for: targets for which it is the default though it is not the first in the registry.
+    default_with: abilities, with any of which it is a model's default for all its targets.
     jointly: the test that several contrasts are 0, from the analysis and their matrix,
         [sets or 1, q, p]. It too may ask by name for `key`, `seed` and any of the options.
     by_delta: it also serves smooth functions of the parameters, such as a risk difference, as the
@@ -69,6 +70,7 @@ class Method:
     options: Mapping[str, Parameter] = field(default_factory=dict)
     for_one_fit: Mapping[str, int] = field(default_factory=dict)
     default_for: tuple[str, ...] = ()
+    default_with: tuple[type, ...] = ()
     in_check: WhenChecked = InCheck.IF_NAMED
     jointly: Callable[..., JointTest] | None = None
     by_delta: bool = True

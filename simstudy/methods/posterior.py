@@ -12,7 +12,7 @@ from simstudy.methods.analysis import Analysis
 from simstudy.methods.method import Answers, InCheck, Method
 from simstudy.methods.quantity import TARGETS
 from simstudy.methods.scales import at_place, on_each_scale, with_outcome
-from simstudy.models.abilities import GroupPosterior, Posterior
+from simstudy.models.abilities import GroupPosterior, KnownVariances, Posterior
 from simstudy.models.interface import Model
 from simstudy.study import Interval
 
@@ -102,6 +102,7 @@ RECOMMENDED = Method(
     "A prediction's posterior interval under a weak prior, which averages over the variances.",
     targets=TARGETS,
     needs=(Posterior,),
+    default_with=(KnownVariances,),
     in_check=InCheck.ALWAYS,
     alike=True,
     size=64,

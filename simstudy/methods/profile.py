@@ -87,22 +87,18 @@ def _profiles_of_spreads(analysis: Analysis[Likelihood], best: Estimates, level:
 def _profile_of_spread(
     model: Likelihood, best: Estimates, spread: Spread, level: float, null: NDArray
 ) -> Tests:
-    coordinates = spread_profile.coordinates_for(model, best, spread)
+    at, search = model.parameters(best), spread_profile.Search(model, best, spread)
 
     def refit(sets: NDArray, _: NDArray, values: NDArray) -> NDArray:
-        some = model if len(sets) == len(model) else model.take(sets)
-        own = coordinates.take(sets)
-        return spread_profile.maximum_holding(some, best.fitter, own, spread, values)
+        return search.maximum_holding(sets, values)
 
-    design, effect = model.design, spread.effect
-    levels = design.random[effect[0]].group.n_known if effect else design.n_rows
-    centre = spread_profile.unbounded(spread, spread.value(coordinates.at))[:, None]
-    step = spread_profile.typical_step(coordinates, spread, levels)[:, None]
-    loglik = np.where(best.scored, model.loglik(best.fitter, coordinates.at), np.nan)
+    centre = spread_profile.unbounded(spread, spread.value(at))[:, None]
+    step, least = search.typical_step()[:, None], 0.0 if spread.effect else -np.inf
+    loglik = np.where(best.scored, model.loglik(best.fitter, at), np.nan)
     null = spread_profile.unbounded(spread, null)
     possible = np.isfinite(null)  # a residual SD of 0 is not
     null = np.where(possible, null, centre)
-    tests = profile_tests(centre, step, loglik, refit, level, null, 0.0 if effect else -np.inf)
+    tests = profile_tests(centre, step, loglik, refit, level, null, least)
     lower, upper = (spread_profile.reported(spread, each) for each in (tests.lower, tests.upper))
     return tests._replace(se=tests.df, lower=lower, upper=upper, p_value=tests.p_value * possible)
 
@@ -113,7 +109,6 @@ RESTRICTED = Method(
     "The interval from the profile of the restricted likelihood.",
     targets=(SPREAD,),
     needs=(Likelihood,),
-    when=spread_errors.has_plain_variances,
 )
 PROFILE = Method(
     "profile",
@@ -128,7 +123,6 @@ PROFILE = Method(
         "The profile-likelihood interval, which ends at 0 where the likelihood allows that.",
         targets=(SPREAD,),
         needs=(Likelihood,),
-        when=spread_errors.has_plain_variances,
     ),
     cost=3e-3,
 )

@@ -35,9 +35,7 @@ CORRELATED_EFFECTS = Rule(added=2.5, most_df=1.25)
 
 
 def _rule(analysis: Analysis) -> Rule:
-    patterns = [effect.pattern for effect in analysis.model.design.random]
-    correlated = any(pattern.size > pattern.n_sds for pattern in patterns)
-    return CORRELATED_EFFECTS if correlated else INDEPENDENT_EFFECTS
+    return CORRELATED_EFFECTS if analysis.model.design.has_correlations else INDEPENDENT_EFFECTS
 
 
 def _fit(analysis: Analysis[Penalised]) -> tuple[PenalisedFit, NDArray]:
@@ -54,12 +52,14 @@ def _own_fit(analysis: Analysis[Penalised]) -> Estimates:
 def _df_range(analysis: Analysis, matrix: NDArray) -> tuple[NDArray, NDArray]:
     """The design's fewest, [sets, 1], and each contrast's most.
 
-    A covariate that varies a little within clusters has many by design, and few in fact.
+    A covariate that varies a little within clusters has many by design, and few in fact. Where
+    variances differ, a few of the clusters may carry a contrast, so the design sets no fewest.
     """
     p = matrix.shape[-1]
     coefficients = np.broadcast_to(np.eye(p), (len(matrix), p, p))
     df = df_between_within(analysis, np.concatenate([coefficients, matrix], axis=1))
-    return np.maximum(df.min(1, keepdims=True), 1), _rule(analysis).most_df * df[:, p:]
+    fewest = df.min(1, keepdims=True) * analysis.model.design.has_equal_variances
+    return np.maximum(fewest, 1), _rule(analysis).most_df * df[:, p:]
 
 
 def _test(analysis: Analysis[Penalised], level: float) -> Answers:
@@ -90,5 +90,5 @@ TEST = Method(
     own_fit=_own_fit,
     of_spreads=RESTRICTED,
     cost=1e-3,
-    revision=2,
+    revision=3,
 )

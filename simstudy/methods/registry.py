@@ -26,7 +26,6 @@ from simstudy.models.interface import Model
 from simstudy.study import Parameter
 
 REGISTRY: list[Method] = [
-    robust.CR2_FOR_GEE,
     small_sample.SATTERTHWAITE,
     wald.TEST,
     wald.BETWEEN_WITHIN,
@@ -113,7 +112,8 @@ class Offered:
 
 
 def offered(model: Model, fitter: str) -> Offered:
-    return Offered([entry for entry in REGISTRY if entry.serves(model, fitter)])
+    serving = [entry for entry in REGISTRY if entry.serves(model, fitter)]
+    return Offered(sorted(serving, key=lambda entry: not isinstance(model, entry.default_with)))
 
 
 def refusals(model: Model) -> dict[str, str]:

@@ -19,7 +19,7 @@ from simstudy.models.abilities import Marginal
 from simstudy.models.arrays import times
 from simstudy.models.clustered.cells import Cells, of_sets
 from simstudy.models.clustered.clusters import why_no_clusters
-from simstudy.models.clustered.linearised import linearised_equations
+from simstudy.models.clustered.linearised import linearised_equations, why_no_equations
 from simstudy.models.interface import Model
 from simstudy.study import Parameter
 
@@ -38,13 +38,7 @@ _OPTIONS = {
 
 
 def why_not_by_cluster(model: Model) -> str | None:
-    if model.design.nonlinear:
-        return "it is for linear and generalised linear models, and not for a curve."
-    if further := [name for name in model.design.further if name != "dispersion"]:
-        return f"it takes a model with one predictor for the mean, and none for the {further[0]}."
-    if model.family.n_thresholds:
-        return "it takes a model with one predictor for the mean, and no thresholds."
-    return why_no_clusters(one_table(model.design))
+    return why_no_equations(model) or why_no_clusters(one_table(model.design))
 
 
 def one_table(design: Design) -> Design:
@@ -147,10 +141,10 @@ def _method(kind: str, error: str) -> Method:
 CR0 = _method("cr0", "the plain cluster-robust error")
 CR3 = _method("cr3", "the cluster-robust error of the jackknife")
 FAY_GRAUBARD = _method("fay_graubard", "Fay and Graubard's cluster-robust error")
-_CR2 = _method("cr2", "the bias-reduced cluster-robust error and Satterthwaite's df")
-CR2 = replace(_CR2, when=lambda model, _: not isinstance(model, Marginal))
-CR2_FOR_GEE = replace(_CR2, needs=(Marginal,))
-"""It is a marginal model's default, and so has a place of its own in the registry."""
+CR2 = replace(
+    _method("cr2", "the bias-reduced cluster-robust error and Satterthwaite's df"),
+    default_with=(Marginal,),
+)
 
 
 def _model_based(analysis: Analysis[Marginal], level: float) -> Answers:

@@ -74,8 +74,7 @@ def _of_response(
 ) -> Interval:
     """It takes the interval for eta as that of a normal distribution."""
     model, at = analysis.model, _at(limits, place)
-    # Eta without its intercept has errors that the thresholds' errors cancel.
-    link = at_place(limits.for_mean if model.family.absorbs_intercept else limits.link, place)
+    link = at_place(limits.for_mean if model.family.shifts_with_mean else limits.link, place)
     trials = analysis.rows.trials[..., place]
     centre, se = (link.lower + link.upper) / 2, (link.upper - link.lower) / (2 * two_sided_z(level))
     wanted = level if limits.response_level is None else limits.response_level

@@ -18,18 +18,10 @@ _NOTHING = 1e-8  # of a variance, in its standard errors
 _STEP = 3e-4  # about the share by which a step changes the variance of a level's mean
 
 
-def has_plain_variances(model: Model, fitter: str = "") -> bool:
-    """Whether they are a free covariance matrix for each random term, and any one dispersion."""
-    design = model.design
-    return design.has_free_covariances and not (design.repeated or "dispersion" in design.further)
-
-
 def has_errors(model: Model, fitter: str) -> bool:
-    if not has_plain_variances(model):
-        return False
     if isinstance(model, ParameterCovariance):
         return fitter != "pl"
-    return isinstance(model, Likelihood) and model.family.linear and model.family.dispersed
+    return isinstance(model, Likelihood) and model.linear_in_variances
 
 
 def standard_errors(analysis: Analysis) -> NDArray:

@@ -16,7 +16,7 @@ from simstudy.methods.analysis import Analysis
 from simstudy.methods.method import SPREAD, Answers, InCheck, Method, WhenChecked
 from simstudy.methods.quantity import TARGETS
 from simstudy.methods.scales import on_each_scale, with_outcome
-from simstudy.models.abilities import KnownVariances, Limits, Posterior
+from simstudy.models.abilities import Limits, Posterior
 from simstudy.models.arrays import times
 from simstudy.models.interface import Estimates, Model, Prediction
 from simstudy.numerics.arrays import special
@@ -136,18 +136,12 @@ def _by_own_fit(analysis: Analysis, level: float) -> Answers:
     return wald_answers(analysis, estimates, analysis.prediction(estimates), level)
 
 
-def _has_no_interval_of_its_own(model: Model, fitter: str) -> bool:
-    return model.family.linear and not (
-        model.design.series_alone or isinstance(model, KnownVariances)
-    )
-
-
 NORMAL = Method(
     "normal",
     _by_own_fit,
     "The normal-theory interval: with Satterthwaite's t, or for a curve from its linearised model.",
     targets=TARGETS,
-    when=_has_no_interval_of_its_own,
+    when=lambda model, _: model.family.linear and not model.design.series_alone,
     in_check=InCheck.ALWAYS,
 )
 WITHOUT_EFFECTS = Method(

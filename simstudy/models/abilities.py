@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from simstudy.data.design import Design
 from simstudy.families.family import Predictors
-from simstudy.models.arrays import Effects, Held, Parameters, by_row
+from simstudy.models.arrays import Effects, Held, Parameters, SeriesCovariance, by_row
 from simstudy.models.clustered.cells import Cells
 from simstudy.models.clustered.covariance import Equations
 from simstudy.models.interface import Estimates, Forecast, Kernel, Model
@@ -34,6 +34,24 @@ class Likelihood(Model[Kernel]):
         A Gaussian model reads no coefficients: it takes those that are best for the variances.
         Nor does any restricted likelihood.
         """
+
+    @property
+    def linear_in_variances(self) -> bool:
+        """Whether the responses are normal, with a covariance that is linear in one residual
+        variance and the free entries of each term's covariance."""
+        return False
+
+
+class InSeries(Model[Kernel]):
+    """Its `Parameters` have a `series`, which but for its scale follows from some free numbers."""
+
+    @abstractmethod
+    def series_shape(self, estimates: Estimates[Kernel]) -> NDArray:
+        """Those numbers, as [sets, k]."""
+
+    @abstractmethod
+    def series_of(self, shape: NDArray) -> SeriesCovariance:
+        """With an SD of 1 at the first visit of the first group."""
 
 
 class ParameterCovariance(Model[Kernel]):

@@ -92,6 +92,10 @@ class SeriesCovariance(NamedTuple):
     corr: NDArray  # [groups, visits, visits]; for a spatial structure, at the distance `unit`
     unit: NDArray  # []
 
+    def scaled(self, factor: NDArray) -> Self:
+        """With each data set's SDs multiplied by its `factor`."""
+        return self._replace(sd=factor[:, None, None] * self.sd)
+
 
 class Parameters(NamedTuple):
     """Of any model, in the user's units."""

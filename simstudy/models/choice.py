@@ -56,7 +56,7 @@ def kind_of(formula: Formula, family: Family) -> type[Model]:
             "with known ones."
         )
     if formula.repeated:
-        return SerialModel if formula.random or formula.further else RepeatedMeasuresModel
+        return RepeatedMeasuresModel if formula.series_alone else SerialModel
     if family.known_variances:
         return _of_known_variances(formula)
     if formula.working and family.absorbs_intercept:

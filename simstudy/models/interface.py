@@ -308,6 +308,10 @@ class Model(ABC, Generic[Kernel]):
             y = draw_responses(self.family, keys, at, self.design.trials)
         return Simulated(y, at, effects)
 
+    def mean_given(self, parameters: Parameters, drawn: Simulated, known: NDArray) -> NDArray:
+        """The eta that `predict` aims at in each simulated row, from the `known` rows."""
+        return drawn.at.eta
+
     def _errors(self, drawn: NDArray, at: Predictors, parameters: Parameters) -> NDArray:
         """Gaussian errors, from independent draws of variance 1."""
         return np.sqrt(self.variance(at)) * drawn

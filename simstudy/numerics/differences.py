@@ -5,6 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+Function = Callable[[NDArray, NDArray], NDArray]
+"""Of points, [problems, k], scaled near 1; and of a mask of those whose values will be read."""
+
 _PROBE = 1e-3
 _GAIN = 1e-6  # a search ends when its next step promises less
 _FLAT = 1e-3  # a curvature
@@ -12,17 +15,17 @@ _LONGEST_STEP = 2.0
 _MOST_STEPS, _MOST_HALVINGS = 60, 12
 
 
-def maximise_by_differences(function: Callable[[NDArray], NDArray], start: NDArray) -> NDArray:
-    """The maxima, or NaN where a search fails. `function` takes [problems, k], scaled near 1.
+def maximise_by_differences(function: Function, start: NDArray, wanted: NDArray) -> NDArray:
+    """The maxima of the `wanted` problems, or NaN where a search fails.
 
     A problem that has ended stays where it is, so that its answer does not depend on the others.
     """
-    point, value = start.copy(), np.array(function(start))
-    found, active = np.full(len(value), np.nan), np.isfinite(value)
+    point, value = start.copy(), np.array(function(start, wanted))
+    found, active = np.full(len(value), np.nan), wanted & np.isfinite(value)
     if not start.shape[1]:
         return value
     for _ in range(_MOST_STEPS):
-        step, gain = _newton_step(function, point, value)
+        step, gain = _newton_step(function, point, value, active)
         ended = active & (gain < _GAIN)
         found[ended] = (value + gain)[ended]
         active &= ~ended & np.isfinite(gain)
@@ -31,7 +34,7 @@ def maximise_by_differences(function: Callable[[NDArray], NDArray], start: NDArr
             if not waiting.any():
                 break
             trial = np.where(waiting[:, None], point + step, point)
-            new = function(trial)
+            new = function(trial, active)
             better = waiting & (new > value)
             point[better], value[better] = trial[better], new[better]
             waiting, step = waiting & ~better, step / 3
@@ -45,17 +48,17 @@ def maximise_by_differences(function: Callable[[NDArray], NDArray], start: NDArr
 
 
 def _newton_step(
-    function: Callable[[NDArray], NDArray], point: NDArray, value: NDArray
+    function: Function, point: NDArray, value: NDArray, active: NDArray
 ) -> tuple[NDArray, NDArray]:
     """The step, which also climbs out of a saddle, and the gain that it promises."""
     probes = _PROBE * np.eye(point.shape[1])
-    above = np.stack([function(point + probe) for probe in probes], axis=1)
-    below = np.stack([function(point - probe) for probe in probes], axis=1)
+    above = np.stack([function(point + probe, active) for probe in probes], axis=1)
+    below = np.stack([function(point - probe, active) for probe in probes], axis=1)
     gradient = (above - below) / (2 * _PROBE)
     second = np.zeros((len(point), *probes.shape))
     np.einsum("sii->si", second)[:] = above + below - 2 * value[:, None]
     for a, b in zip(*np.tril_indices(len(probes), -1), strict=True):
-        both = function(point + probes[a] + probes[b])
+        both = function(point + probes[a] + probes[b], active)
         second[:, a, b] = second[:, b, a] = both - above[:, a] - above[:, b] + value
     finite = np.isfinite(second.sum((1, 2)))
     curvatures, axes = np.linalg.eigh(np.where(finite[:, None, None], -second / _PROBE**2, 0))

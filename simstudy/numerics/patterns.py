@@ -109,6 +109,47 @@ class Pattern:
         angles = xp.arcsinh(theta[..., self.n_sds :])
         return sds * _ROOTS[self.correlation](angles, self.width, xp)
 
+    def parameters(self, root: NDArray) -> NDArray:
+        """Those that give the covariance R R', for any R. An SD of 0 has no correlations."""
+        if not self.structured:
+            lower = np.asarray(np.linalg.qr(root.mT, mode="r")).mT
+            return lower[..., *np.tril_indices(self.width)]
+        sds = np.linalg.norm(root, axis=-1)
+        own = sds[..., : self.n_sds]
+        if not self.n_angles:
+            return own
+        directions = root / np.where(sds > 0, sds, 1.0)[..., None]
+        correlations, known = (
+            directions @ directions.mT,
+            (sds > 0)[..., None] & (sds > 0)[..., None, :],
+        )
+
+        def mean_where(pairs: NDArray) -> NDArray:
+            return (correlations * pairs).sum((-2, -1)) / (known & pairs).sum((-2, -1)).clip(1)
+
+        lags = np.abs(np.subtract.outer(np.arange(self.width), np.arange(self.width)))
+        if self.correlation == "cs":
+            share_of_mean = (1 + (self.width - 1) * mean_where(lags > 0)) / self.width
+            cosines = 2 * share_of_mean[..., None] - 1
+        else:
+            by_lag = [mean_where(lags == lag) for lag in range(1, self.n_angles + 1)]
+            cosines = _partial_correlations(np.stack(by_lag, axis=-1))
+        angles = np.arccos(cosines.clip(-1, 1))
+        return np.concatenate([np.sqrt(own) if self.squares_sds else own, np.sinh(angles)], -1)
+
+
+def _partial_correlations(by_lag: NDArray) -> NDArray:
+    """By Durbin and Levinson's recursion. Past one of 1 or -1, they no longer matter."""
+    found, weights, left = np.zeros(by_lag.shape), by_lag[..., :0], np.ones(by_lag.shape[:-1])
+    for lag in range(by_lag.shape[-1]):
+        unexplained = by_lag[..., lag] - (weights[..., ::-1] * by_lag[..., :lag]).sum(-1)
+        found[..., lag] = partial = (unexplained / np.maximum(left, 1e-300)).clip(-1, 1)
+        weights = np.append(
+            weights - partial[..., None] * weights[..., ::-1], partial[..., None], -1
+        )
+        left = left * (1 - partial**2)
+    return found
+
 
 def at_limit(angles: Values) -> Values:
     xp = np if isinstance(angles, np.ndarray) else jax.numpy

@@ -35,9 +35,6 @@ class Runs(NamedTuple):
     def lengths(self) -> NDArray:
         return np.diff(self.starts, append=self.n_rows)
 
-    def firsts(self, values: NDArray) -> NDArray:
-        return values if self.are_rows else values.take(self.starts, -1)
-
     def totals(self, values: NDArray) -> NDArray:
         if self.are_rows:
             return np.asarray(values, float)

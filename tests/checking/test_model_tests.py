@@ -3,9 +3,10 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.checking.alternatives import _with_slope, suggest
+from simstudy.checking.alternatives import suggest
 from simstudy.checking.model_tests import COLUMNS, model_tests
 from simstudy.checking.observations import by_observation
+from simstudy.checking.remedies import _with_slope
 
 G, T = np.repeat(range(30), 8), np.tile(range(8), 30)
 

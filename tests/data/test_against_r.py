@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy import SimstudyError
-from simstudy.data.design import make_design
+from simstudy.data.from_formula import make_design
 
 SEED, N_FORMULAS, N_TABLES, N_NEW = 1, 500, 25, 7
 CATEGORIES = ["mid", "unused", "low", "high"]

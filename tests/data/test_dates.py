@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 from simstudy import SimstudyError, fit, read_table
 from simstudy.cli.main import main
 from simstudy.data import columns
-from simstudy.data.design import make_design
+from simstudy.data.from_formula import make_design
 from simstudy.data.write import write_csv
 from tests.data.saving import rows_of, workbook
 

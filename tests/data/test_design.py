@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from simstudy import SimstudyError, read_table
-from simstudy.data.design import make_design
+from simstudy.data.from_formula import make_design
 
 rng = np.random.default_rng(1)
 DATA = pd.DataFrame(

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from simstudy import SimstudyError, fit_nonlinear
-from simstudy.data.design import make_design
+from simstudy.data.from_formula import make_design
 from simstudy.data.functions import FUNCTIONS
 
 rng = np.random.default_rng(1)

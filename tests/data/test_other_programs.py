@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 
 from simstudy import SimstudyError, read_table
 from simstudy.data import columns
-from simstudy.data.design import make_design
+from simstudy.data.from_formula import make_design
 from tests.data.saving import sas_transport, workbook
 
 

@@ -9,6 +9,7 @@ import pytest
 
 import simstudy
 from simstudy.methods.analysis import Analysis
+from simstudy.methods.quantity import TARGETS
 
 LIMITS = ["estimate", "lower", "upper"]
 LEVEL = 0.8
@@ -24,6 +25,9 @@ def _table():
         count=rng.poisson(np.exp(1 + 0.2 * data.x + 0.6 * effect)),
         positive=rng.gamma(8, np.exp(0.2 * data.x + 0.6 * effect) / 8),
         curved=(5 + effect) * (1 - np.exp(-0.6 * data.x)) + 0.2 * rng.normal(size=48),
+        rating=np.digitize(0.4 * data.x + effect + rng.logistic(size=48), [0, 1, 2]),
+        visits=(1 + rng.poisson(np.exp(0.2 * data.x + 0.6 * effect))) * (rng.random(48) < 0.7),
+        half=1 * (data.x > 2),
     )
 
 
@@ -37,13 +41,20 @@ FORMULAS = {
     "glmm": ("count ~ x + (1|g)", "poisson"),
     "general_glmm": ("positive ~ x + (1|g)", "gamma"),
 }
+VARIANTS = {
+    "ordinal": ("rating ~ x + (1|g)", "ordinal", {}),
+    "hurdle": ("visits ~ x + (1|g)", "poisson", {"hurdle": "~ x"}),
+    "structured": ("real ~ x + homcs(0 + half|g)", "gaussian", {}),
+}
+"""Each has the class of one of the `KINDS`."""
 NAMES = [*FORMULAS, "meta_analysis", "nonlinear"]
 KINDS = [*NAMES, "unequal", "gee"]
 """A GEE cannot be the truth of a study, so tests/methods/test_by_cluster.py has its tests. A
 meta-analysis runs all the code of `unequal`."""
 _QUICK = ("lm", "glm")
 EVERY_MODEL = pytest.mark.parametrize(
-    "name", [x if x in _QUICK else pytest.param(x, marks=pytest.mark.long) for x in NAMES]
+    "name",
+    [x if x in _QUICK else pytest.param(x, marks=pytest.mark.long) for x in [*NAMES, *VARIANTS]],
 )
 
 
@@ -51,6 +62,9 @@ EVERY_MODEL = pytest.mark.parametrize(
 def fitted(name):
     if name in FORMULAS:
         return simstudy.fit(FORMULAS[name][0], DATA, FORMULAS[name][1])
+    if name in VARIANTS:
+        formula, family, keywords = VARIANTS[name]
+        return simstudy.fit(formula, DATA, family, **keywords)
     if name == "meta_analysis":
         return simstudy.fit("real ~ x + (1|g)", DATA, variances="one")
     if name == "unequal":
@@ -63,8 +77,13 @@ def fitted(name):
     )
 
 
+def intervals_of(fit):
+    """Those of the registry."""
+    return {target: methods for target, methods in fit.intervals.items() if target in TARGETS}
+
+
 def methods_of(fit):
-    return list(dict.fromkeys([*fit.tests, *chain(*fit.intervals.values())]))
+    return list(dict.fromkeys([*fit.tests, *chain(*intervals_of(fit).values())]))
 
 
 def few_draws(fit, method):
@@ -76,7 +95,7 @@ def answers(fit, method, rows):
     options, found = few_draws(fit, method), {}
     if method in fit.tests:
         found["coefficient"] = fit.confint(method, LEVEL, **options)[[*LIMITS, "p_value"]]
-    for target, methods in fit.intervals.items():
+    for target, methods in intervals_of(fit).items():
         if method in methods:
             found[target] = fit.predict(rows, LEVEL, target=target, method=method, **options)[
                 LIMITS

@@ -48,10 +48,10 @@ def test_a_toy_method_works_in_every_verb(name, tmp_path, monkeypatch):
     before = fitted(name)
     monkeypatch.setattr(registry, "REGISTRY", [*registry.REGISTRY, *TOYS])
     fit = before.refit(DATA)
-    is_linear = name in ("lm", "lmm", "mmrm", "serial", "unequal", "meta_analysis")
+    is_linear = fit.family == "gaussian" and name != "nonlinear"
     assert ("linear_only" in fit.tests) == is_linear
     assert_allclose(fit.confint("cauchy")["upper"], fit.coef + stats.cauchy.ppf(0.975) * fit.se)
-    new = pd.DataFrame({"g": [99], "x": [2.0]})
+    new = pd.DataFrame({"g": [99], "x": [2.0], "half": [0]})
     predicted = fit.predict(new, target="mean", method="or_so")
     assert_allclose(predicted["upper"] - predicted["lower"], 2)
 

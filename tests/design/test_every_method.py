@@ -20,13 +20,14 @@ from tests.design.examples import (
     FORMULAS,
     KINDS,
     LEVEL,
+    VARIANTS,
     answers,
     fitted,
     methods_of,
     with_one_key,
 )
 
-KNOWN = pd.DataFrame({"g": [1, 2], "x": [4.0, 2.0], "one": 1})
+KNOWN = pd.DataFrame({"g": [1, 2], "x": [4.0, 2.0], "one": 1, "half": [1, 0]})
 ROWS = pd.concat([KNOWN, KNOWN.assign(g=[91, 92])], ignore_index=True)
 IN_A_STUDY = {"link": "w", "mean": "mu", "response": "y"}
 
@@ -91,9 +92,10 @@ def test_weights_of_one_change_no_interval(name):
         with pytest.raises(simstudy.SimstudyError, match="not both"):
             simstudy.fit(fitted(name).formula, DATA, variances="one", weights="one")
         return
-    if name not in FORMULAS:
+    if name == "nonlinear":
         with pytest.raises(TypeError, match="weights"):
             simstudy.fit_nonlinear(fitted(name).formula, DATA, start={}, weights="one")
         return
-    formula, family = FORMULAS[name]
-    assert_same_intervals(fitted(name), simstudy.fit(formula, DATA, family, weights="one"))
+    formula, family, keywords = VARIANTS.get(name) or (*FORMULAS[name], {})
+    weighted = simstudy.fit(formula, DATA, family, weights="one", **keywords)
+    assert_same_intervals(fitted(name), weighted)

@@ -7,10 +7,11 @@ from scipy import optimize, stats
 
 import simstudy
 from simstudy import SimstudyError
+from tests.models.gaussian.dense import Dense, same
 
 GROUPS, SIZE = 12, 4
 EACH = {"sd": {"sd": "g"}, "residual": {"sd": "residual"}, "icc": {"icc": "g"}}
-LIMITS = ["lower", "upper"]
+LIMITS, CRITICAL = ["lower", "upper"], stats.chi2.ppf(0.95, 1)
 
 
 def one_way(sd, seed):
@@ -62,11 +63,11 @@ def test_profiles_are_those_of_the_literal_likelihood(method, sd, seed):
     )
     for name, row in table.iterrows():
         deviance = literal_profile(data, name, method == "recommended")
-        assert deviance(row.upper) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=2e-3)
+        assert deviance(row.upper) == pytest.approx(CRITICAL, abs=2e-3)
         if row.lower == 0:
-            assert deviance(0.0) < stats.chi2.ppf(0.95, 1)
+            assert deviance(0.0) < CRITICAL
         else:
-            assert deviance(row.lower) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=2e-3)
+            assert deviance(row.lower) == pytest.approx(CRITICAL, abs=2e-3)
         assert stats.chi2.isf(row.p_value, 1) == pytest.approx(deviance(0.5), rel=1e-3, abs=1e-3)
     assert (table.lower["sd"] == 0) == (sd < 1)
 
@@ -136,10 +137,61 @@ def test_a_glmms_likelihood_at_its_estimates_is_its_maximum(shared, method):
 def test_a_residual_sd_that_differs_by_row_is_chosen_with_at(formula, dispersion):
     data = one_way(0.4, 0)
     fit = simstudy.fit(formula, data, method="reml", dispersion=dispersion)
-    found = fit.estimate({"sd": "residual", "at": {"x": 1}}, bootstrap=39)
-    assert found.estimate.item() == pytest.approx(data.y[data.x == 1].std(), rel=1e-3)
+    found, sd = fit.estimate({"sd": "residual", "at": {"x": 1}}), data.y[data.x == 1].std()
+    assert found.estimate.item() == pytest.approx(sd, rel=1e-3)
+    ratio = (sd / found[LIMITS].to_numpy()) ** 2  # the other visits say nothing about this one's
+    np.testing.assert_allclose((GROUPS - 1) * (ratio - 1 - np.log(ratio)), CRITICAL, atol=5e-3)
     with pytest.raises(SimstudyError, match=r"The residual SD differs by '?x"):
         fit.estimate({"sd": "residual"})
+
+
+def periods(seed):
+    rng, (g, t, _) = np.random.default_rng(seed), np.indices((8, 3, 3)).reshape(3, -1)
+    effects = rng.normal(size=(8, 3)).cumsum(1)[g, t] / np.sqrt(t + 1)
+    y = effects + rng.normal(size=len(g))
+    return pd.DataFrame({"g": g, "t": t, "y": y, "count": rng.poisson(np.exp(1 + effects / 2))})
+
+
+def _decaying(theta, frame):
+    """Its first parameter is the ratio of the SDs."""
+    lags = np.abs(np.subtract.outer(*[frame.t.to_numpy()] * 2))
+    effects = theta[0] ** 2 * same(frame.g) * np.sin(theta[2]) ** lags
+    return np.exp(theta[1]) * effects, np.exp(theta[1]) * np.eye(len(frame))
+
+
+def _by_period(theta, frame):
+    sd, other = theta[[1, 0, 2]][frame.t] ** 2, 0.25 + 0.75 * np.sin(theta[3])
+    effects = np.outer(sd, sd) * same(frame.g) * np.where(same(frame.t), 1, other)
+    return effects, np.exp(theta[4]) * np.eye(len(frame))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("structure", "estimand", "covariance", "start", "first"),
+    [
+        ("ar1", {"icc": "g"}, _decaying, [1, 0, 0.5], lambda icc: np.sqrt(icc / (1 - icc))),
+        ("cs", {"sd": "g", "effect": "t1"}, _by_period, [1, 1, 1, 0, 0], np.sqrt),
+    ],
+)
+def test_a_structured_terms_profile_is_that_of_the_dense_likelihood(
+    structure, estimand, covariance, start, first
+):
+    data = periods(3)
+    found = simstudy.fit(f"y ~ {structure}(0 + t|g)", data).estimate(estimand).iloc[0]
+    dense = Dense(data, lambda frame: np.ones((len(frame), 1)), covariance, start)
+    for limit in found[LIMITS]:
+        assert dense.deviance_holding(0, first(limit)) == pytest.approx(CRITICAL, abs=5e-3)
+
+
+@pytest.mark.long
+def test_in_a_glmm_a_structure_has_the_limits_of_the_terms_that_equal_it():
+    data, estimand = periods(3), {"sd": "g", "effect": "t1"}
+    columns = {f"t{each}": 1.0 * (data.t == each) for each in range(3)}
+    plain = simstudy.fit("count ~ (0 + t0 + t1 + t2||g)", data.assign(**columns), "poisson")
+    structured = simstudy.fit("count ~ diag(0 + t|g)", data, "poisson")
+    for method in "profile", "wald":
+        expected, found = (fit.estimate(estimand, method)[LIMITS] for fit in (plain, structured))
+        np.testing.assert_allclose(found, expected, atol=2e-3)
 
 
 @pytest.mark.long

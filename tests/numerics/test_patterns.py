@@ -34,3 +34,13 @@ def test_a_root_gives_the_structures_covariance(name):
     root = pattern.root(np.stack([theta, theta]))[1]
     assert_allclose(root @ root.T, np.outer(sd, sd) * correlation, atol=1e-12)
     assert_allclose(jax.jit(pattern.root)(theta), root, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["us", *STRUCTURED])
+def test_any_root_of_a_covariance_gives_back_parameters_for_it(name):
+    pattern, rng = Pattern.named(name, WIDTH), np.random.default_rng(2)
+    theta = rng.uniform(-3, 3, (20, pattern.size))
+    theta[0, pattern.is_angle] = 0  # correlations of 1
+    root = pattern.root(theta) @ np.linalg.qr(rng.normal(size=(WIDTH, WIDTH)))[0]
+    again = pattern.root(pattern.parameters(root))
+    assert_allclose(again @ again.mT, root @ root.mT, atol=1e-5)

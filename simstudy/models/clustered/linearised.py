@@ -43,6 +43,17 @@ class _Linear(NamedTuple):
     skew: NDArray | None
 
 
+def why_no_equations(model: Model) -> str | None:
+    """They are those of a mean that is a function of the linear predictor alone."""
+    if model.design.nonlinear:
+        return "it is for linear and generalised linear models, and not for a curve."
+    if further := [name for name in model.design.further if name != "dispersion"]:
+        return f"it takes a model with one predictor for the mean, and none for the {further[0]}."
+    if model.family.n_thresholds:
+        return "it takes a model with one predictor for the mean, and no thresholds."
+    return None
+
+
 def linearised_equations(
     model: Model, estimates: Estimates, cells: Cells
 ) -> Iterator[tuple[NDArray, list[Equations]]]:

@@ -12,9 +12,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from simstudy.models.arrays import Held
+from simstudy.models.interface import UNDETERMINED
 from simstudy.numerics.inverse import inverse_and_logdet
 from simstudy.numerics.optimize import Minimum
 from simstudy.study import Status
@@ -70,6 +72,28 @@ def status(found: Minimum, singular: ArrayLike = False) -> Int[Array, ""]:
     settled = jnp.where(found.flat.any() | singular, Status.BOUNDARY, Status.OK)
     failed = jnp.where(jnp.isfinite(found.value), Status.NOT_CONVERGED, Status.ERROR)
     return jnp.where(found.converged, settled, failed)
+
+
+def reasons(status: Int[Array, ""], hint: str, parameter: str) -> dict[str, Bool[Array, ""]]:
+    """hint: a question, for a search that fails. parameter: what may be at its limit."""
+    return {
+        UNDETERMINED: status == Status.ERROR,
+        f"The likelihood has no maximum in reach: {hint}": status == Status.NOT_CONVERGED,
+        f"{parameter} is at its limit, or the data do not determine it.": status == Status.BOUNDARY,
+    }
+
+
+class Slopes(NamedTuple):
+    """How beta-hat and its covariance change along independent errors of theta-hat."""
+
+    coef: Float[Array | np.ndarray, "k p"]
+    coef_cov: Float[Array | np.ndarray, "k p p"]
+
+
+def slopes(solve: Callable[[Array], LeastSquares], theta: Array, root: Array) -> Slopes:
+    """R R' is the covariance of theta-hat, for this `root` R."""
+    change = jax.linearize(lambda at: Slopes(*solve(at)[:2]), theta)[1]
+    return jax.lax.map(change, root.T)
 
 
 Linearised = Callable[[Array], tuple[Array, Scalar]]

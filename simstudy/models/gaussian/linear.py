@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from simstudy.data.design import Design
 from simstudy.models.arrays import Held, Parameters
+from simstudy.models.gaussian.core import Slopes
 from simstudy.models.gaussian.model import GaussianModel
 from simstudy.models.interface import Estimates, Forecast, Prediction
 from simstudy.study import Status
@@ -50,11 +51,12 @@ class _LeastSquares(NamedTuple):
     def reasons(self, fit: LeastSquaresFit) -> dict[str, NDArray]:
         return {}
 
-    def coef_cov_slopes(self, fit: LeastSquaresFit) -> NDArray:
-        return (np.sqrt(2 / self.df)[:, None, None] * fit.coef_cov)[:, None]
+    def slopes(self, fit: LeastSquaresFit) -> Slopes:
+        of_covariance = np.sqrt(2 / self.df)[:, None, None] * fit.coef_cov
+        return Slopes(0 * fit.coef[:, None], of_covariance[:, None])
 
     def kenward_roger(self, fit: LeastSquaresFit) -> tuple[NDArray, NDArray]:
-        return fit.coef_cov, self.coef_cov_slopes(fit)
+        return fit.coef_cov, np.asarray(self.slopes(fit).coef_cov)
 
 
 class LinearModel(GaussianModel[LeastSquaresFit]):
@@ -70,6 +72,10 @@ class LinearModel(GaussianModel[LeastSquaresFit]):
     @property
     def fitters(self) -> tuple[str, ...]:
         return "ml", "reml"
+
+    @property
+    def linear_in_variances(self) -> bool:
+        return True
 
     def parameters(self, estimates: Estimates[LeastSquaresFit]) -> Parameters:
         return Parameters(estimates.coef, (), self.units.scale**2 * estimates.kernel.variance)

@@ -11,8 +11,15 @@ from numpy.typing import NDArray
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
 from simstudy.families.family import Predictors
-from simstudy.models.abilities import Constrained, Likelihood, SmallSample
+from simstudy.models.abilities import (
+    Constrained,
+    Likelihood,
+    Penalised,
+    PenalisedFit,
+    SmallSample,
+)
 from simstudy.models.arrays import Held, Parameters
+from simstudy.models.gaussian.core import Slopes
 from simstudy.models.gaussian.units import Units
 from simstudy.models.interface import Estimates, Forecast, Prediction
 from simstudy.study import Interval, Status
@@ -54,11 +61,13 @@ class Block(Protocol[Fitted]):
 
     def fit(self, reml: bool, near: Fitted | None = None, held: Held | None = None) -> Fitted: ...
     def reasons(self, fit: Fitted) -> Mapping[str, Any]: ...
-    def coef_cov_slopes(self, fit: Fitted) -> NDArray: ...
+    def slopes(self, fit: Fitted) -> Slopes: ...
     def kenward_roger(self, fit: Fitted) -> tuple[NDArray, NDArray]: ...
 
 
-class GaussianModel(Constrained[Fitted], Likelihood[Fitted], SmallSample[Fitted]):
+class GaussianModel(
+    Constrained[Fitted], Likelihood[Fitted], SmallSample[Fitted], Penalised[Fitted]
+):
     @cached_property
     def units(self) -> Units:
         return Units(self.design, self.used)
@@ -123,7 +132,14 @@ class GaussianModel(Constrained[Fitted], Likelihood[Fitted], SmallSample[Fitted]
         """Of the standardised data, at parameters in the user's units."""
 
     def coef_cov_slopes(self, estimates: Estimates[Fitted]) -> NDArray:
-        return self.units.covariance(self.block.coef_cov_slopes(estimates.kernel))
+        return self.units.covariance(np.asarray(self.block.slopes(estimates.kernel).coef_cov))
+
+    def penalised_fit(self) -> PenalisedFit:
+        """The prior of its coefficients is flat."""
+        estimates = self.fit("reml")
+        coef, coef_cov = map(np.asarray, self.block.slopes(estimates.kernel))
+        in_users_units = self.units.covariance
+        return PenalisedFit(estimates, in_users_units(coef_cov), in_users_units(coef.mT @ coef))
 
     def kenward_roger(self, estimates: Estimates[Fitted]) -> tuple[NDArray, NDArray]:
         adjusted, slopes = self.block.kenward_roger(estimates.kernel)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from simstudy.families.family import Dispersion, Family, Predictors
 from simstudy.families.ordinal import Ordinal
 from simstudy.models import structure
-from simstudy.models.arrays import Arrays, Parameters, lower_root, times
+from simstudy.models.arrays import Arrays, Parameters, times
 from simstudy.models.generalized.conditional import Data, Further, dispersion_at, n_theta
 from simstudy.models.generalized.layout import Layout
 from simstudy.models.generalized.thresholds import Cuts, start_for
@@ -93,9 +93,9 @@ class Coordinates(NamedTuple):
             intercept, spacing = self.cuts.coordinates(parameters.further["thresholds"])
             coef = np.column_stack([coef, intercept])
         found = [(whitened(self.x, coef[..., None])[..., 0] - self.origin) / unit]
-        for place in layout.order:
-            lower = lower_root(whitened(self.z[place], parameters.roots[place]))
-            found.append(np.arcsinh(lower[:, *np.tril_indices(lower.shape[-1])] / unit))
+        for place, pattern in zip(layout.order, layout.shape.patterns, strict=True):
+            root = whitened(self.z[place], parameters.roots[place]) / unit[..., None]
+            found.append(np.arcsinh(pattern.parameters(root)))
         if known := self.one_dispersion(family):
             root = np.sqrt(parameters.dispersion)[:, None]
             found.append(np.arcsinh(root) if known.may_vanish else np.log(root))

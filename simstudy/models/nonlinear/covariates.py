@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.data.design import Design, make_design
+from simstudy.data.design import Design
 from simstudy.data.expression import variables
+from simstudy.data.from_formula import make_design
 from simstudy.errors import SimstudyError, raise_problems, unknown
 from simstudy.models.nonlinear.curve import INTERCEPT
 from simstudy.models.nonlinear.specification import Specification

@@ -158,6 +158,15 @@ class CurveDesign(Design):
     def has_plain_errors(self) -> bool:
         return self.weights is None and not self.setup.errors.are_modelled
 
+    @property
+    def linear_terms(self) -> tuple[Term, ...]:
+        return ()
+
+    @property
+    def has_fresh_responses(self) -> bool:
+        """Correlated errors at the same time are the same error."""
+        return self.times is None
+
     def holds_errors_of(self, other: Design) -> bool:
         theirs = other.setup.errors if isinstance(other, CurveDesign) else Errors()
         own = self.setup.errors

@@ -12,6 +12,7 @@ from simstudy.data.design import INTERCEPT, Design
 from simstudy.data.structured import BETWEEN
 from simstudy.families.ordinal import Ordinal
 from simstudy.studies.mixed.model_spec import ModelSpec
+from simstudy.studies.mixed.pilot import LOST
 from simstudy.studies.mixed.series_truth import parted
 from simstudy.studies.mixed.simulate import Simulator
 from simstudy.studies.mixed.structured_truth import corr_holder
@@ -264,6 +265,8 @@ class _Sentences:
                 )
         elif callable(given):
             yield "A function of the data decides which responses are missing"
+        elif isinstance(given, str) and given == LOST:
+            yield "Any response that the pilot lacks is missing"
         elif given is not None:
             yield f"A response is missing with probability {self.text(given)}"
 

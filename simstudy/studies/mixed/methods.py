@@ -54,7 +54,7 @@ def predicted(
     if model.distribution.link != truth.distribution.link:
         scales.discard("link")
     subjects = {x.parsed.repeated and x.parsed.repeated.subject for x in (truth, model)}
-    if len({bool(x.parsed.random or x.further) for x in (truth, model)}) > 1 and any(subjects):
+    if truth.parsed.series_alone != model.parsed.series_alone:
         scales &= {"response"}  # the mean of an MMRM is another thing
     return {
         name: what

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from simstudy.data import columns, ratings
-from simstudy.data.design import Design, make_design
+from simstudy.data.design import Design
 from simstudy.data.expression import Name, Node, arguments_of, split_formula, variables
 from simstudy.data.formula import Formula, parse_formula, with_clusters, with_further
+from simstudy.data.from_formula import make_design
 from simstudy.data.response import Response, read_response
 from simstudy.data.variables import Coding, Variables
 from simstudy.errors import SimstudyError
@@ -175,8 +176,15 @@ class ModelSpec:
             return changed
         return replace(changed, categories=None)
 
-    def with_categories_of(self, frame: pd.DataFrame) -> "ModelSpec":
-        table = Variables(frame, Coding(), new=False)
+    @property
+    def lacks_categories(self) -> bool:
+        return self.distribution.absorbs_intercept and self.categories is None
+
+    def completed_by(self, frame: Callable[[], pd.DataFrame]) -> "ModelSpec":
+        """With what a fit takes from its responses."""
+        if not self.lacks_categories:
+            return self
+        table = Variables(frame(), Coding(), new=False)
         family = ratings.with_categories(self.distribution, self.response, table)
         return replace(self, categories=ratings.categories_of(family))
 

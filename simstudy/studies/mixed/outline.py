@@ -215,7 +215,7 @@ def _spread(design: Design, parameters: Parameters) -> Iterator[str]:
     if family.linear and (own := design.further.get("dispersion")):
         sds = np.exp(own.offset + own.X @ parameters.further["dispersion"])
         yield f"A row's residual SD is {_range(sds)}"
-    elif family.linear and family.dispersed and not design.repeated:
+    elif family.has_residual_sd and not design.repeated:
         yield f"The residual SD is {_number(float(parameters.dispersion) ** 0.5)}"
     if (power := parameters.further.get("variance_power")) is not None:
         yield f"It is multiplied by the size of the mean to the power {_number(float(power))}"

@@ -136,8 +136,7 @@ def _answer(
         held, shared = data, {}
         _latest[:] = [(held, shared)]
     asked = settings.get("estimands", ())
-    if model.distribution.absorbs_intercept and model.categories is None:
-        model = model.with_categories_of(_tables(data).frame)
+    model = model.completed_by(lambda: _tables(data).frame)
     if (model, asked) not in shared:
         found = _blocks(data, model, truth)
         shared[model, asked] = [(sets, _with_estimands(x, asked, truth)) for sets, x in found]

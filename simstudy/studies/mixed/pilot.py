@@ -10,12 +10,13 @@ from scipy.linalg import block_diag
 
 from simstudy.data import ratings, structured
 from simstudy.data.design import Design, Repeated
+from simstudy.data.from_formula import MODEL_KEYWORDS
 from simstudy.errors import SimstudyError
 from simstudy.fitting.result import Fit
 from simstudy.models.arrays import SeriesCovariance
 from simstudy.models.gaussian.repeated.structures import STRUCTURES
 from simstudy.studies.mixed.designs import with_copies
-from simstudy.studies.mixed.model_spec import FURTHER, ModelSpec
+from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.series_truth import RESIDUAL
 from simstudy.studies.mixed.structured_truth import corr_holder
 from simstudy.studies.mixed.truth import FURTHER_COEF, OF_CURVES
@@ -47,8 +48,7 @@ def require_fitted(fit: Fit) -> None:
 def model_of(fit: Fit) -> ModelSpec:
     given = fit._again.keywords
     if not fit.design.nonlinear:
-        names = ("link", "weights", "variances", "cluster", "working", *FURTHER)
-        own = {name: given[name] for name in names}
+        own = {name: given[name] for name in MODEL_KEYWORDS}
         own["categories"] = ratings.categories_of(fit.design.distribution)
         return ModelSpec(fit.formula, fit.family, method=fit.method, **own)
     # Its kernels take long to import.

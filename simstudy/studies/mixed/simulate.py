@@ -16,7 +16,6 @@ from simstudy.estimands.vocabulary import Estimand, read_estimands
 from simstudy.models.abilities import known_or_fresh, with_own_levels
 from simstudy.models.arrays import Effects, by_row
 from simstudy.models.choice import model_for
-from simstudy.models.gaussian.repeated.series import Series
 from simstudy.models.interface import Model
 from simstudy.models.simulate import Simulated, draw_for_factor
 from simstudy.numerics import threefry
@@ -89,7 +88,7 @@ class Simulator:
         if self.estimands is not None and self.at is None:
             return {}
         names = self.names or {name: name for name in PREDICTED}
-        if template.nonlinear and template.times is not None:  # its data fix y at their own times
+        if not template.has_fresh_responses:
             names = {name: what for name, what in names.items() if what != "y"}
         return {name + "_" * (name in template.names): what for name, what in names.items()}
 
@@ -254,15 +253,12 @@ def _of_further_subjects(
 ) -> tuple[Drawn, Drawn, np.ndarray]:
     """Copies of the subjects: given their other responses, and given none. Then those given."""
     assert chosen.places is not None
-    assert truth.parameters.series is not None
     effects = None if model.design.random else ()
     first, second = (_simulate(model, key, truth, effects) for key in keys)
     known = np.array(np.broadcast_to(seen, (max(len(seen), len(chosen.places)), seen.shape[1])))
     known[np.arange(len(known))[:, None], chosen.places] = False
-    places, fixed, mean = chosen.places, model.predictors(truth.parameters).eta, first.at.eta
-    if model.design.series_alone:  # a subject has no mean of its own but what the errors foretell
-        series = Series(model.design, model.used, truth.parameters.series)
-        mean = mean + series.given(first.y - mean, known)[0]
+    places, fixed = chosen.places, model.predictors(truth.parameters).eta
+    mean = model.mean_given(truth.parameters, first, known)
 
     def at_places(mean: np.ndarray, y: np.ndarray) -> Drawn:
         return Drawn(*(by_row(each, places) for each in (mean, mean - fixed, mean, y)))

@@ -34,7 +34,7 @@ from simstudy.studies.mixed.tables import PerSet
 from simstudy.studies.mixed.truth import (
     OF_CURVES,
     TrueValues,
-    usual_categories,
+    completed,
     with_free_coefficients,
 )
 from simstudy.studies.mixed.validation import problems_of
@@ -124,15 +124,11 @@ def build(
     model = ModelSpec(**keywords) if model is None else model.with_keywords(**keywords)
     model.parsed, model.distribution  # noqa: B018 (nothing else can be checked without them)
     parameters = _mapping(given, "parameters")
-    if model.distribution.absorbs_intercept and model.categories is None:
-        model = model.with_keywords(
-            categories=usual_categories(given.get("thresholds"), parameters)
-        )
     truth = TrueValues(
         **{name: plain(given[name]) for name in _OF_TRUTH if name in given},
         dispersion={name: plain(given[name]) for name in _DISPERSIONS if name in given},
     )
-    at = given.get("at")
+    model, at = completed(model, truth, parameters), given.get("at")
     at = as_table(at).copy() if isinstance(at, str | Path | Mapping | pd.DataFrame) else at
     design, lost = designs.kept(given.get("design"), model), given.get("missing")
     true_model = replace(model, method=None, cluster=None, working=None, subset=None)

@@ -15,9 +15,10 @@ from simstudy.families.ordinal import Ordinal
 from simstudy.models.arrays import Parameters
 from simstudy.models.simulate import Shapes
 from simstudy.studies.mixed.correlations import of_factors, root
+from simstudy.studies.mixed.model_spec import ModelSpec
 from simstudy.studies.mixed.series_truth import RESIDUAL, parted, series_covariance
 from simstudy.studies.mixed.structured_truth import factor_correlations, sds_by_name
-from simstudy.studies.mixed.values import Values, first_values, is_list, plain
+from simstudy.studies.mixed.values import Values, first_values, is_list
 
 FURTHER_COEF = {"dispersion": "dispersion_coef", "zeros": "zero_coef"}
 OF_CURVES = {"correlation": (0.0, 1 - 1e-9), "variance_power": (-np.inf, np.inf)}
@@ -137,15 +138,17 @@ def _named(
     )
 
 
-def usual_categories(thresholds: Any, parameters: Mapping[str, Any]) -> tuple[int, ...]:
-    """1, 2 and so on: one more than there are thresholds."""
-    given = Values(first_values(parameters)).get(plain(thresholds))
+def completed(model: ModelSpec, truth: TrueValues, parameters: Mapping[str, Any]) -> ModelSpec:
+    """With what a fit takes from its data: categories 1, 2 and so on, around the thresholds."""
+    if not model.lacks_categories:
+        return model
+    given = Values(first_values(parameters)).get(truth.thresholds)
     if given is None:
         raise SimstudyError(
             "The ordinal family needs thresholds between its categories, such as [-1, 0, 1.5]."
         )
     count = len(given) if is_list(given) or isinstance(given, Mapping) else 1
-    return tuple(range(1, count + 2))
+    return model.with_keywords(categories=tuple(range(1, count + 2)))
 
 
 def _thresholds(given: Any, family: Ordinal, values: Values) -> np.ndarray:

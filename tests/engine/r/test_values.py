@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import simstudy
-from simstudy.data.design import make_design
+from simstudy.data.from_formula import make_design
 from simstudy.engine.r import values
 
 

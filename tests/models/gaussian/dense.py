@@ -36,6 +36,14 @@ class Dense:
         logdets = np.linalg.slogdet(v)[1] - np.linalg.slogdet(cov)[1]
         return df * np.log(2 * np.pi) + logdets + r @ np.linalg.solve(v, r)
 
+    def deviance_holding(self, place, value):
+        """Above its minimum, with one parameter held."""
+
+        def deviance(others):
+            return self.deviance(np.insert(others, place, value))
+
+        return minimize(deviance, np.delete(self.theta, place)).fun - self.deviance(self.theta)
+
     def slopes(self, function, at=None):
         at = self.theta if at is None else at
         steps = STEP * np.eye(len(at))

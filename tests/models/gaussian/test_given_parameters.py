@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from simstudy.data.design import make_design
+from simstudy.data.from_formula import make_design
 from simstudy.models.choice import model_for
 
 

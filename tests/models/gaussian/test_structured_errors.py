@@ -17,6 +17,7 @@ from simstudy.errors import SimstudyError
 from tests.models.gaussian.dense import Dense, same
 
 long = pytest.mark.long
+LIMITS, CRITICAL = ["lower", "upper"], stats.chi2.ppf(0.95, 1)
 
 
 def _data():
@@ -74,6 +75,44 @@ def test_the_fit_and_its_tests(name):
     assert_allclose(fit.df, dense.df(lambda theta: np.diag(dense.gls(theta)[1])), rtol=5e-3)
     assert_allclose(fit.confint("kenward_roger").se ** 2, np.diag(dense.kenward_roger()), rtol=1e-3)
     assert_allclose(fit.confint("cr0").se ** 2, np.diag(dense.cr0(DATA[CASES[name][3]])), rtol=1e-3)
+
+
+@EACH
+def test_recommended_adds_what_the_coefficients_owe_to_the_variances(name):
+    fit, dense = both(name)
+    slopes = dense.slopes(lambda theta: dense.gls(theta)[0])
+    added = np.diag(slopes.T @ dense.theta_cov @ slopes) * (2.5 if name == "serial" else 1)
+    assert_allclose(fit.confint("recommended").se ** 2 - fit.se**2, added, rtol=5e-3)
+
+
+@EACH
+def test_the_limits_of_an_sd_are_those_of_the_restricted_profile(name):
+    fit, dense = both(name)
+    first = 0 if name == "unequal" else 1
+    found = fit.estimate({"id": {"sd": "id"}, "errors": {"sd": "residual", "at": {"arm": 0}}})
+    held = [
+        (first, found.upper["id"]),
+        *((first + 1, x) for x in np.log(found.loc["errors", LIMITS])),
+    ]
+    for place, value in held:
+        assert dense.deviance_holding(place, value) == pytest.approx(CRITICAL, abs=5e-3)
+    at_lower = dense.deviance_holding(first, found.lower["id"])
+    assert (
+        at_lower == pytest.approx(CRITICAL, abs=5e-3) if found.lower["id"] else at_lower < CRITICAL
+    )
+
+
+@long
+def test_a_forecast_at_known_parameters_is_the_conditional_normal():
+    fit, dense = both("serial")
+    new = pd.DataFrame({"id": 90, "site": 50, "arm": 1, "w": [1, 2, 0.5], "t": [0, 1, 3]})
+    new["y"] = [104, 103, np.nan]
+    model, v = fit._model, sum(_serial(dense.theta, new))
+    at = model.parameters(fit._estimates), model.effects(fit._estimates)
+    mean, variance, _ = model.forecast(*at, fit.design.for_new(new))
+    weights, fixed = np.linalg.solve(v[:2, :2], v[:2, 2]), _columns(new) @ dense.coef
+    assert mean[0, 2] == pytest.approx(fixed[2] + weights @ (new.y - fixed)[:2], abs=1e-3)
+    assert variance[0, 2] == pytest.approx(v[2, 2] - weights @ v[:2, 2], rel=1e-3)
 
 
 @EACH

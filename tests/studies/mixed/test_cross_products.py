@@ -71,5 +71,5 @@ def test_runs_total_what_is_alike_in_every_data_set():
     by_set[1, 9:] = 1
     runs = Runs.of(12, [shared, by_set])
     assert runs.totals(np.arange(12.0)).tolist() == [15, 21, 30]
-    assert runs.spread(runs.firsts(by_set)).tolist() == by_set.tolist()
+    assert runs.spread(by_set[..., runs.starts]).tolist() == by_set.tolist()
     assert Runs.of(12, [np.arange(12) // 1.5]).are_rows

@@ -142,6 +142,23 @@ def test_conformal_holds_where_a_series_has_the_wrong_covariance(run):
         simstudy.fit("y ~ t + cs(t|g)", data[:40]).predict(hidden, method="conformal")
 
 
+@pytest.mark.long
+def test_conformal_holds_where_serial_errors_beside_effects_are_unequal(run):
+    study = simstudy.mixed_study(
+        "y ~ t + (1|g) + ar1h(t|g)",
+        design={"g": 30, "t": [0, 1, 2, 3]},
+        coef=[0, 1],
+        sd=1,
+        residual_sd=[1, 1.5, 2, 3],
+        corr={"residual": 0.5},
+        analyses={"equal": "y ~ t + (1|g) + ar1(t|g)"},
+    )
+    rows = run(study, methods=["equal.conformal", "equal.normal"], replicates=100).summary()
+    rows = rows.query("measure == 'coverage' and target in ['y', 'y_new']").set_index("method")
+    assert (rows.estimate["equal.normal"] < 0.92).all()
+    assert rows.estimate["equal.conformal"].between(0.925, 0.98).all()
+
+
 def test_a_study_with_no_parameters_prints_every_target_and_warns_of_another_scale(run):
     study = simstudy.mixed_study(
         "y ~ t",

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from simstudy.models.arrays import Held
+from simstudy.models.gaussian.core import Slopes
 from simstudy.models.gaussian.mixed import fit as kernel
 from simstudy.models.gaussian.mixed import prediction
 from simstudy.models.gaussian.mixed.elimination import Axes
@@ -94,8 +95,8 @@ class LmmBlock:
         remls = np.full(len(variance), bool(reml))
         return each_data_set(kernel.deviance_at, self.sums, roots, variance, remls)
 
-    def coef_cov_slopes(self, fit: LmmEstimates) -> np.ndarray:
-        return each_data_set(kernel.coef_cov_slopes, self.sums, fit)
+    def slopes(self, fit: LmmEstimates) -> Slopes:
+        return each_data_set(kernel.slopes, self.sums, fit)
 
     def kenward_roger(self, fit: LmmEstimates) -> tuple[np.ndarray, np.ndarray]:
         return each_data_set(kernel.kenward_roger, self.sums, fit)

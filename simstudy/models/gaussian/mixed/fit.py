@@ -15,7 +15,6 @@ from simstudy.models.gaussian.mixed.sums import Sums
 from simstudy.models.structure import Theta, by_pattern, first_angles, on_diagonal
 from simstudy.numerics.optimize import Minimum, minimize, newton
 from simstudy.numerics.patterns import Pattern, at_limit
-from simstudy.study import Status
 
 _ZERO = 1e-4  # a standard deviation below this share of sigma is zero, as for lme4's isSingular
 _BESIDE = 1e-6  # a structure's derivatives vanish at its limits, but not their directions
@@ -97,16 +96,19 @@ def deviance_at(sums: Sums, roots: list[Array], variance: ArrayLike, reml: Array
     return core.deviance(solved, logdet, sums.n, reml, profile_scale=False)
 
 
-def coef_cov_slopes(sums: Sums, fit: LmmEstimates) -> Float[Array, "k+1 p p"]:
-    """How Cov(beta-hat) changes along independent errors of theta-hat and of sigma^2-hat."""
+def slopes(sums: Sums, fit: LmmEstimates) -> core.Slopes:
+    """The last is along the error of sigma^2-hat."""
     products = Products(sums)
 
-    def coef_cov(theta: Theta) -> Array:
+    def solve(theta: Theta) -> core.LeastSquares:
         solved = core.least_squares(products.eliminate(roots_at(theta, fit.axes)).products)
-        return solved.coef_cov * solved.rss / fit.df
+        return solved._replace(coef_cov=solved.coef_cov * solved.rss / fit.df)
 
-    slopes = jax.lax.map(jax.linearize(coef_cov, fit.theta)[1], fit.theta_root.T)
-    return jnp.concatenate([slopes, jnp.sqrt(2 / fit.df) * fit.coef_cov[None]])
+    coef, coef_cov = core.slopes(solve, fit.theta, fit.theta_root)
+    return core.Slopes(
+        jnp.concatenate([coef, 0 * fit.coef[None]]),
+        jnp.concatenate([coef_cov, jnp.sqrt(2 / fit.df) * fit.coef_cov[None]]),
+    )
 
 
 def kenward_roger(sums: Sums, fit: LmmEstimates) -> tuple[Array, Array]:
@@ -140,12 +142,4 @@ def linear_change(axes: Axes, theta: Theta, at: Array) -> Array:
 
 
 def reasons(fit: LmmEstimates) -> dict[str, Bool[Array, ""]]:
-    return {
-        "The data do not determine the fixed effects.": fit.status == Status.ERROR,
-        "The likelihood has no maximum in reach: is there any variation within groups?": (
-            fit.status == Status.NOT_CONVERGED
-        ),
-        "A variance component is at its limit, or the data do not determine it.": (
-            fit.status == Status.BOUNDARY
-        ),
-    }
+    return core.reasons(fit.status, "is there any variation within groups?", "A variance component")

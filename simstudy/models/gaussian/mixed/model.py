@@ -7,12 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.data.design import Design
-from simstudy.models.abilities import Forecasts, Limits, Penalised, PenalisedFit, Posterior
+from simstudy.models.abilities import Forecasts, Limits, Posterior
 from simstudy.models.arrays import Effects, Parameters
 from simstudy.models.gaussian.mixed.arrays import Arrays
 from simstudy.models.gaussian.mixed.block import LmmBlock
 from simstudy.models.gaussian.mixed.fit import LmmEstimates
-from simstudy.models.gaussian.mixed.penalised import penalised_fit
 from simstudy.models.gaussian.mixed.sums import Pools, sums_of
 from simstudy.models.gaussian.model import GaussianModel, require_several_rows
 from simstudy.models.gaussian.units import weighted
@@ -24,10 +23,7 @@ _MOST_DENSE = 128  # effects; up to here the closed form gains more than nesting
 
 
 class LinearMixedModel(
-    GaussianModel[LmmEstimates],
-    Penalised[LmmEstimates],
-    Posterior[LmmEstimates],
-    Forecasts[LmmEstimates],
+    GaussianModel[LmmEstimates], Posterior[LmmEstimates], Forecasts[LmmEstimates]
 ):
     name = "lmm"
     title = "Linear mixed model"
@@ -40,6 +36,10 @@ class LinearMixedModel(
         super().check_design()
         elimination_order(self.design.random)
         require_several_rows(self.design)
+
+    @property
+    def linear_in_variances(self) -> bool:
+        return self.design.has_free_covariances
 
     @cached_property
     def _order(self) -> tuple[list[int], int]:
@@ -111,9 +111,6 @@ class LinearMixedModel(
         noise = np.asarray(estimates.kernel.residual_variance)[:, None]
         mean = Forecast(estimate, variance, df_mean)
         return self._prediction(rows, mean, Forecast(estimate, variance + noise, df_response))
-
-    def penalised_fit(self) -> PenalisedFit:
-        return penalised_fit(self)
 
     def posterior(
         self, rows: Design, level: float, null: NDArray | None = None, below: NDArray | None = None

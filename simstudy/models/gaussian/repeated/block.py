@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from simstudy.models.arrays import Held, SeriesCovariance
+from simstudy.models.gaussian.core import Slopes
 from simstudy.models.gaussian.repeated import likelihood, prediction
 from simstudy.models.gaussian.repeated.likelihood import (
     Likelihood,
@@ -78,6 +79,11 @@ def series_at(
     return SeriesCovariance(scale[:, None, None] * sd, corr, np.full(len(theta), unit_distance))
 
 
+def series_of(patterns: Patterns, shape: np.ndarray, unit_distance: float) -> SeriesCovariance:
+    """`shape` is theta without its first log SD, which is 0."""
+    return series_at(patterns, np.insert(shape, 0, 0.0, axis=1), np.ones(len(shape)), unit_distance)
+
+
 def covariances_by_pattern(
     patterns: Patterns, series: SeriesCovariance, scale: np.ndarray, unit_distance: float
 ) -> np.ndarray:
@@ -132,8 +138,8 @@ class MmrmBlock:
         remls = np.full(len(covariance), bool(reml))
         return each_data_set(likelihood.deviance_at, self.data, covariance, remls)
 
-    def coef_cov_slopes(self, fit: MmrmEstimates) -> np.ndarray:
-        return each_data_set(likelihood.coef_cov_slopes, self.data, fit)
+    def slopes(self, fit: MmrmEstimates) -> Slopes:
+        return each_data_set(likelihood.slopes, self.data, fit)
 
     def kenward_roger(self, fit: MmrmEstimates) -> tuple[np.ndarray, np.ndarray]:
         return each_data_set(likelihood.kenward_roger, self.data, fit)

@@ -17,7 +17,6 @@ from simstudy.models.gaussian import core
 from simstudy.models.gaussian.repeated.structures import SPATIAL, STRUCTURES
 from simstudy.numerics.inverse import inverse_and_logdet
 from simstudy.numerics.optimize import minimize
-from simstudy.study import Status
 
 Theta = Float[Array, " k"]
 Blocks = Float[Array, "patterns visits visits"]
@@ -167,10 +166,8 @@ def deviance_at(likelihood: Likelihood, covariance: Blocks, reml: ArrayLike) -> 
     return core.deviance(solved, logdet, likelihood.n, reml, profile_scale=False)
 
 
-def coef_cov_slopes(likelihood: Likelihood, fit: MmrmEstimates) -> Float[Array, "k p p"]:
-    """How Cov(beta-hat) changes along independent errors of theta-hat."""
-    _, change = jax.linearize(lambda theta: likelihood.least_squares(theta).coef_cov, fit.theta)
-    return jax.lax.map(change, fit.theta_root.T)
+def slopes(likelihood: Likelihood, fit: MmrmEstimates) -> core.Slopes:
+    return core.slopes(likelihood.least_squares, fit.theta, fit.theta_root)
 
 
 def kenward_roger(likelihood: Likelihood, fit: MmrmEstimates) -> tuple[Array, Array]:
@@ -184,12 +181,5 @@ def kenward_roger(likelihood: Likelihood, fit: MmrmEstimates) -> tuple[Array, Ar
 
 
 def reasons(fit: MmrmEstimates) -> dict[str, Bool[Array, ""]]:
-    return {
-        "The data do not determine the fixed effects.": fit.status == Status.ERROR,
-        "The likelihood has no maximum in reach: too few subjects for this covariance structure?": (
-            fit.status == Status.NOT_CONVERGED
-        ),
-        "A covariance parameter is at its limit, or the data do not determine it.": (
-            fit.status == Status.BOUNDARY
-        ),
-    }
+    hint = "too few subjects for this covariance structure?"
+    return core.reasons(fit.status, hint, "A covariance parameter")

@@ -1,6 +1,5 @@
 """The mixed model for repeated measures: a covariance structure within subjects."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,17 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.data.design import Design
-from simstudy.families.family import Predictors
-from simstudy.models.abilities import Forecasts, Situation
-from simstudy.models.arrays import Effects, Parameters, SeriesCovariance
+from simstudy.models.abilities import InSeries
+from simstudy.models.arrays import Parameters, SeriesCovariance
 from simstudy.models.gaussian.model import GaussianModel
 from simstudy.models.gaussian.repeated import places
 from simstudy.models.gaussian.repeated.block import (
     MmrmBlock,
     covariances_by_pattern,
     series_at,
+    series_of,
     without_visits,
 )
+from simstudy.models.gaussian.repeated.forecasts import SeriesForecasts
 from simstudy.models.gaussian.repeated.likelihood import (
     Likelihood,
     MmrmEstimates,
@@ -29,13 +29,12 @@ from simstudy.models.gaussian.repeated.likelihood import (
 )
 from simstudy.models.gaussian.repeated.prediction import Linearised
 from simstudy.models.gaussian.repeated.series import Series
+from simstudy.models.gaussian.repeated.structures import STRUCTURES
 from simstudy.models.interface import Estimates, Forecast, Prediction
+from simstudy.models.simulate import Simulated
 from simstudy.numerics.compile.data_sets import as_block, selected
 from simstudy.numerics.compile.kernel import compiled
-from simstudy.numerics.distinct import places_within
 from simstudy.study import Status
-
-_FOLDS = 10
 
 
 class Arranged(NamedTuple):
@@ -49,7 +48,9 @@ class Arranged(NamedTuple):
         return values[..., self.subject, self.slot]
 
 
-class RepeatedMeasuresModel(GaussianModel[MmrmEstimates], Forecasts[MmrmEstimates]):
+class RepeatedMeasuresModel(
+    GaussianModel[MmrmEstimates], InSeries[MmrmEstimates], SeriesForecasts[MmrmEstimates]
+):
     """A row to predict is predicted from the responses that its subject has among those rows."""
 
     name = "mmrm"
@@ -128,6 +129,16 @@ class RepeatedMeasuresModel(GaussianModel[MmrmEstimates], Forecasts[MmrmEstimate
     def _series(self, theta: NDArray) -> SeriesCovariance:
         return series_at(self.block.data.patterns, theta, self.units.scale, self._unit_distance)
 
+    def series_shape(self, estimates: Estimates[MmrmEstimates]) -> NDArray:
+        patterns, theta = self.block.data.patterns, np.array(estimates.kernel.theta)
+        by_group = theta.reshape(len(theta), patterns.n_groups, -1)
+        n_scales = STRUCTURES[patterns.structure].n_scales(patterns.observed.shape[2])
+        by_group[..., :n_scales] -= by_group[:, :1, :1].copy()
+        return theta[:, 1:]
+
+    def series_of(self, shape: NDArray) -> SeriesCovariance:
+        return series_of(self.block.data.patterns, shape, self._unit_distance)
+
     def shifted(
         self, estimates: Estimates[MmrmEstimates], shifts: NDArray
     ) -> tuple[NDArray, SeriesCovariance]:
@@ -167,37 +178,9 @@ class RepeatedMeasuresModel(GaussianModel[MmrmEstimates], Forecasts[MmrmEstimate
         assert parameters.series is not None
         return Series(self.design, self.used, parameters.series)
 
-    def _errors(self, drawn: NDArray, at: Predictors, parameters: Parameters) -> NDArray:
-        return self.series(parameters).errors(drawn)
-
-    def situations(self, rows: Design) -> list[Situation]:
-        """A subject with no response is like a response alone, and any other like a later one."""
-        subject = places.repeated(rows).subject.codes
-        has_history = np.isin(subject, subject[~np.isnan(rows.y)])
-        own = places.repeated(self.design).subject.codes
-        return [
-            Situation(these, (unknown,), own, "subjects", _FOLDS)
-            for these, unknown in [(~has_history, True), (has_history, False)]
-            if these.any()
-        ]
-
-    def forecast(self, parameters: Parameters, effects: Effects, rows: Design) -> Forecast:
-        model = self.on(rows)
-        eta = model.predictors(parameters).eta
-        known = np.atleast_2d(~np.isnan(rows.y))
-        mean, variance = model.series(parameters).given(rows.y - eta, known)
-        return Forecast(eta + mean, variance)
-
-    def own_forecast(
-        self, parameters: Parameters, effects: Effects, situation: Situation
-    ) -> Forecast:
-        if situation.unknown[0]:
-            hidden = replace(self.design, y=np.full(self.design.n_rows, np.nan))
-            return self.forecast(parameters, effects, hidden)
-        eta = self.predictors(parameters).eta
-        mean, variance = self.series(parameters).given_earlier(self.design.y - eta)
-        later = places_within(places.repeated(self.design).subject.codes) > 0
-        return Forecast(np.where(later, eta + mean, np.nan), variance)
+    def mean_given(self, parameters: Parameters, drawn: Simulated, known: NDArray) -> NDArray:
+        """A subject has no mean of its own but what its errors foretell."""
+        return drawn.at.eta + self.series(parameters).given(drawn.y - drawn.at.eta, known)[0]
 
 
 def _shifted(

@@ -1,5 +1,7 @@
 """Errors that are correlated within subjects, at given parameters. In NumPy."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -54,6 +56,16 @@ class Series:
 
     def _by_row(self, by_subject: NDArray) -> NDArray:
         return by_subject[np.arange(len(by_subject))[:, None], self._subject, self._slot]
+
+    def add_effects(self, scale: NDArray, terms: Sequence[tuple[NDArray, NDArray]]) -> None:
+        """Multiply each row's error by `scale`, and add each term: its codes, and its Z Lambda."""
+        sd = self._by_subject(scale)
+        covariance = sd[..., None] * self._covariance * sd[..., None, :]
+        for codes, loadings in terms:
+            level = self._by_subject(codes[None])
+            own = np.stack([self._by_subject(x) for x in np.moveaxis(loadings, -1, 0)], axis=-1)
+            covariance = covariance + own @ own.mT * (level[..., None] == level[..., None, :])
+        self._covariance = _among(covariance, self._row >= 0)
 
     def errors(self, standard: NDArray) -> NDArray:
         """From independent ones of variance 1."""

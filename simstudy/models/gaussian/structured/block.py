@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.models.arrays import Held
+from simstudy.models.gaussian.core import Slopes
 from simstudy.models.gaussian.repeated.structures import STRUCTURES
 from simstudy.models.gaussian.structured import likelihood
 from simstudy.models.gaussian.structured.likelihood import StructuredFit
@@ -74,14 +75,14 @@ class StructuredBlock:
         found = each_data_set(likelihood.fit, self.panel, remls, start, held)
         return best_of_starts(found, self.panel.terms, read, search)
 
-    def coef_cov_slopes(self, fit: StructuredFit) -> NDArray:
+    def slopes(self, fit: StructuredFit) -> Slopes:
         if not self.n_theta:
-            return 0 * np.asarray(fit.coef_cov)[:, None]
-        return each_data_set(likelihood.coef_cov_slopes, self.panel, fit)
+            return Slopes(0 * fit.coef[:, None], 0 * fit.coef_cov[:, None])
+        return each_data_set(likelihood.slopes, self.panel, fit)
 
     def kenward_roger(self, fit: StructuredFit) -> tuple[NDArray, NDArray]:
         if not self.n_theta:
-            return np.asarray(fit.coef_cov), self.coef_cov_slopes(fit)
+            return np.asarray(fit.coef_cov), np.asarray(self.slopes(fit).coef_cov)
         return each_data_set(likelihood.kenward_roger, self.panel, fit)
 
     reasons = staticmethod(likelihood.reasons)

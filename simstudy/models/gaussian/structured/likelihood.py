@@ -14,7 +14,6 @@ from simstudy.models.gaussian.structured.panel import Panel, Reduced, Variances
 from simstudy.models.structure import Theta, by_pattern, first_angles, on_diagonal
 from simstudy.numerics.optimize import Minimum, minimize
 from simstudy.numerics.patterns import at_limit
-from simstudy.study import Status
 
 _ZERO = 1e-4  # a standard deviation below this share of the errors' is zero
 _MOST_EXPANDED = 2  # parameters; the cost of a Taylor series grows with their square
@@ -94,10 +93,8 @@ def fit(panel: Panel, reml: ArrayLike, start: Theta, held: Held) -> StructuredFi
     return StructuredFit(theta, root, *variances, coef, coef_cov, rss, -found.value / 2, status)
 
 
-def coef_cov_slopes(panel: Panel, fit: StructuredFit) -> Float[Array, "k p p"]:
-    """How Cov(beta-hat) changes along independent errors of theta-hat."""
-    _, change = jax.linearize(lambda theta: panel.least_squares(theta).coef_cov, fit.theta)
-    return jax.lax.map(change, fit.theta_root.T)
+def slopes(panel: Panel, fit: StructuredFit) -> core.Slopes:
+    return core.slopes(panel.least_squares, fit.theta, fit.theta_root)
 
 
 def kenward_roger(panel: Panel, fit: StructuredFit) -> tuple[Array, Array]:
@@ -123,12 +120,5 @@ def kenward_roger(panel: Panel, fit: StructuredFit) -> tuple[Array, Array]:
 
 
 def reasons(fit: StructuredFit) -> dict[str, Bool[Array, ""]]:
-    return {
-        "The data do not determine the fixed effects.": fit.status == Status.ERROR,
-        "The likelihood has no maximum in reach: too few rows for these variances?": (
-            fit.status == Status.NOT_CONVERGED
-        ),
-        "A variance or a correlation is at its limit, or the data do not determine it.": (
-            fit.status == Status.BOUNDARY
-        ),
-    }
+    hint = "too few rows for these variances?"
+    return core.reasons(fit.status, hint, "A variance or a correlation")

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.data.design import Design
-from simstudy.families.family import Predictors
-from simstudy.models.arrays import Parameters
+from simstudy.models.abilities import InSeries
+from simstudy.models.arrays import Parameters, SeriesCovariance
 from simstudy.models.gaussian.repeated import places
-from simstudy.models.gaussian.repeated.block import covariances_by_pattern, series_at
-from simstudy.models.gaussian.repeated.series import Series
+from simstudy.models.gaussian.repeated.block import covariances_by_pattern, series_of
+from simstudy.models.gaussian.repeated.forecasts import SeriesForecasts
 from simstudy.models.gaussian.structured import arrange
 from simstudy.models.gaussian.structured.identification import require_identified
 from simstudy.models.gaussian.structured.likelihood import StructuredFit
@@ -20,7 +20,7 @@ from simstudy.models.gaussian.structured.prediction import NewRows
 from simstudy.models.interface import Estimates
 
 
-class SerialModel(StructuredModel):
+class SerialModel(StructuredModel, InSeries[StructuredFit], SeriesForecasts[StructuredFit]):
     """A row to predict is predicted from the responses among those rows, as in an MMRM. Its mean is
     x' beta + z' alpha, and its response also has what the subject's other errors foretell.
 
@@ -49,11 +49,15 @@ class SerialModel(StructuredModel):
         return arrange.of_subjects(self.design, rows, *given)[0]
 
     def parameters(self, estimates: Estimates[StructuredFit]) -> Parameters:
-        found = super().parameters(estimates)
+        found, series = super().parameters(estimates), self.series_of(self.series_shape(estimates))
+        return found._replace(series=series.scaled(np.sqrt(found.dispersion)))
+
+    def series_shape(self, estimates: Estimates[StructuredFit]) -> NDArray:
+        return np.asarray(estimates.kernel.series)[:, 1:]
+
+    def series_of(self, shape: NDArray) -> SeriesCovariance:
         assert self.panel.patterns is not None
-        theta, sd = np.asarray(estimates.kernel.series), np.sqrt(found.dispersion)
-        series = series_at(self.panel.patterns, theta, sd, self._unit_distance)
-        return found._replace(series=series)
+        return series_of(self.panel.patterns, shape, self._unit_distance)
 
     def _variances(self, parameters: Parameters) -> Variances:
         assert self.panel.patterns is not None
@@ -73,8 +77,3 @@ class SerialModel(StructuredModel):
         given = y, ~np.isnan(np.atleast_2d(rows.y)), self._unit_distance
         panel, slots = arrange.of_subjects(rows, self._standardised(rows, own), *given)
         return panel, slots.flat
-
-    def _errors(self, drawn: NDArray, at: Predictors, parameters: Parameters) -> NDArray:
-        assert parameters.series is not None
-        errors = Series(self.design, self.used, parameters.series).errors(drawn)
-        return errors * np.sqrt(at.dispersion / np.asarray(parameters.dispersion)[..., None])

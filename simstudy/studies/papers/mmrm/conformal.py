@@ -6,7 +6,8 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from simstudy.data.design import Design, make_design
+from simstudy.data.design import Design
+from simstudy.data.from_formula import make_design
 from simstudy.methods.analysis import Analysis, Question
 from simstudy.methods.conformal import CONFORMAL
 from simstudy.methods.method import Answers
