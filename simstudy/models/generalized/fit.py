@@ -26,7 +26,7 @@ from simstudy.models.generalized.search import (
     maximise,
 )
 from simstudy.models.interface import UNDETERMINED
-from simstudy.models.other_correlations import best_of_starts
+from simstudy.models.other_correlations import Reached, best_of_starts
 from simstudy.numerics.patterns import at_limit
 from simstudy.numerics.quasi_newton import CONVERGED
 from simstudy.study import Status
@@ -332,8 +332,10 @@ def _search_with_retries(
         for kept, new in zip(jax.tree.leaves(search), jax.tree.leaves(retried), strict=True):
             kept[again[better]] = new[better]
 
-    def read(ended: Ended) -> tuple[NDArray, NDArray]:
-        return ended.x[:, theta], np.where(ended.outcome == CONVERGED, -ended.value, -np.inf)
+    def read(ended: Ended) -> Reached:
+        se = np.linalg.norm(_inverse_root(_symmetric(ended.hessian))[1], axis=-1)
+        loglik = np.where(ended.outcome == CONVERGED, -ended.value, -np.inf)
+        return Reached(ended.x[:, theta], se[:, theta], loglik)
 
     def from_angles(again: NDArray, angles: NDArray) -> Ended:
         start = prepared.start.copy()

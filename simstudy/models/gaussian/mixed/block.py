@@ -14,7 +14,7 @@ from simstudy.models.gaussian.mixed import prediction
 from simstudy.models.gaussian.mixed.elimination import Axes
 from simstudy.models.gaussian.mixed.fit import LmmEstimates, Start
 from simstudy.models.gaussian.mixed.sums import Sums
-from simstudy.models.other_correlations import best_of_starts
+from simstudy.models.other_correlations import Reached, best_of_starts
 from simstudy.models.structure import Rows, Term, by_pattern, first_angles, on_diagonal
 from simstudy.numerics.compile.data_sets import as_block, each_data_set, selected
 from simstudy.numerics.compile.sizes import bucket, padded
@@ -62,10 +62,10 @@ class LmmBlock:
             for kept, new in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
                 kept[stuck] = new
 
-        def read(fit: LmmEstimates) -> tuple[np.ndarray, np.ndarray]:
-            return np.arcsinh(fit.theta), np.where(
-                fit.status <= Status.BOUNDARY, fit.loglik, -np.inf
-            )
+        def read(fit: LmmEstimates) -> Reached:
+            se = np.linalg.norm(fit.theta_root, axis=-1) / np.hypot(1, fit.theta)
+            loglik = np.where(fit.status <= Status.BOUNDARY, fit.loglik, -np.inf)
+            return Reached(np.arcsinh(fit.theta), se, loglik)
 
         def search(sets: np.ndarray, angles: np.ndarray) -> LmmEstimates:
             other = as_block(self._start(angles), count)

@@ -11,7 +11,7 @@ from simstudy.models.gaussian.repeated.structures import STRUCTURES
 from simstudy.models.gaussian.structured import likelihood
 from simstudy.models.gaussian.structured.likelihood import StructuredFit
 from simstudy.models.gaussian.structured.panel import Panel
-from simstudy.models.other_correlations import best_of_starts
+from simstudy.models.other_correlations import Reached, best_of_starts
 from simstudy.models.structure import first_angles, on_diagonal
 from simstudy.numerics.compile.data_sets import each_data_set, selected
 from simstudy.study import Status
@@ -62,10 +62,9 @@ class StructuredBlock:
         held = held or Held(np.zeros((len(start), self.p)), np.zeros(len(start)))
         remls = np.full(len(start), bool(reml))
 
-        def read(fit: StructuredFit) -> tuple[NDArray, NDArray]:
-            return np.asarray(fit.theta), np.where(
-                fit.status <= Status.BOUNDARY, fit.loglik, -np.inf
-            )
+        def read(fit: StructuredFit) -> Reached:
+            loglik = np.where(fit.status <= Status.BOUNDARY, fit.loglik, -np.inf)
+            return Reached(np.asarray(fit.theta), np.linalg.norm(fit.theta_root, axis=-1), loglik)
 
         def search(sets: NDArray, angles: NDArray) -> StructuredFit:
             other = self.start()
