@@ -17,6 +17,7 @@ from simstudy.families.zeros import WithZeros
 from simstudy.models.generalized.elimination import Eliminated, eliminate, solve
 from simstudy.models.generalized.layout import Effects, Groups, Shape
 from simstudy.models.generalized.thresholds import Cuts
+from simstudy.numerics.compile.barrier import unfused
 
 _MOST_STEPS = 60
 _TOLERANCE = 1e-16  # on the Newton decrement, for each effect
@@ -161,7 +162,7 @@ class Conditional:
         )
         at = at._replace(zeros=at.zeros + effects)
         own, zeros = self.family.expansion(y, at, trials), self.family.in_zeros(y, at, trials)
-        nothing = jnp.zeros_like(effects)
+        (own, zeros), nothing = unfused((own, zeros)), jnp.zeros_like(effects)
         return Expansion(
             jnp.concatenate([own.value, nothing, nothing][:copies]),
             jnp.concatenate([own.first, zeros.first, nothing][:copies]),
@@ -210,7 +211,8 @@ def find_mode(model: Conditional, start: Effects) -> Mode:
 
     def ascend(state: _Ascent) -> _Ascent:
         u, rows = state.u, model.rows_at(model.eta(state.u))
-        score, weight = model.score(u, rows.first), -rows.second
+        first, weight = unfused((rows.first, -rows.second))
+        score = model.score(u, first)
         if concave:  # the score's length serves as well, and needs no logarithms
             merit = inner(score, score)
         else:

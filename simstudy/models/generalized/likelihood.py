@@ -31,6 +31,7 @@ from simstudy.models.generalized.conditional import (
 from simstudy.models.generalized.elimination import at_own_effects, covariances
 from simstudy.models.generalized.layout import Effects, Groups
 from simstudy.numerics import linalg
+from simstudy.numerics.compile.barrier import unfused
 from simstudy.numerics.quadrature import gauss_hermite
 from simstudy.numerics.special import log
 
@@ -100,19 +101,18 @@ def total_derivatives(
 ) -> Natural:
     """The chain rule. `leverage` is twice the derivative in each row's W."""
     u, in_weight = model.at_rows(mode.u), leverage / 2
-    in_eta = -rows.third(in_weight)
+    in_eta = unfused(-rows.third(in_weight))
     in_u = model.transposed(in_eta)
     if partial.u is not None:
         in_u = tuple(map(jnp.add, in_u, partial.u))
     solved = model.solve(mode.eliminated, in_u)
     in_score, in_first = model.at_rows(solved), model.times(solved)
-    in_eta += in_first * rows.second
-    in_lambdas = [
-        (z[:, None] * (direct + in_eta * own - rows.second * bent + rows.first * back)).sum((2, 3))
-        for z, direct, own, bent, back in zip(
-            model.data.z, partial.a, u, partial.curvature, in_score, strict=True
-        )
+    in_eta = unfused(in_eta + in_first * rows.second)
+    in_a = [
+        unfused(direct + in_eta * own - rows.second * bent + rows.first * back)
+        for direct, own, bent, back in zip(partial.a, u, partial.curvature, in_score, strict=True)
     ]
+    in_lambdas = [(z[:, None] * own).sum((2, 3)) for z, own in zip(model.data.z, in_a, strict=True)]
 
     def in_further(name: str) -> Array:
         change = _change(model, rows.eta, name)
