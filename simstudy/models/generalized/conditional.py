@@ -121,7 +121,7 @@ class Conditional:
     def __init__(self, family: Family, groups: Groups, data: Data, at: Natural) -> None:
         self.family, self.groups, self.data, self.at = family, groups, data, at
         self.a = [
-            (z[:, None] * factor[:, :, None, None]).sum(0)
+            unfused((z[:, None] * factor[:, :, None, None]).sum(0))
             for z, factor in zip(data.z, at.lambdas, strict=True)
         ]
 
@@ -140,7 +140,7 @@ class Conditional:
         return self.along(self.at_rows(u))
 
     def eta(self, u: Effects) -> Array:
-        return self.at.fixed + self.times(u)
+        return unfused(self.at.fixed + self.times(u))
 
     def rows_at(self, eta: Array, **changed: Array) -> Expansion:
         """`changed` has further predictors that differ from the model's."""

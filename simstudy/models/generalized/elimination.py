@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from simstudy.models.generalized.layout import Effects, Groups, sum_by, take
+from simstudy.numerics import linalg
 from simstudy.numerics.compile.barrier import unfused
 from simstudy.numerics.special import log
 
@@ -147,7 +148,7 @@ def covariances(groups: Groups, eliminated: Eliminated) -> Covariances:
 
 def at_own_effects(groups: Groups, inverse: Covariances, a: list[Array]) -> list[Array]:
     """For each row i, the entries of H^-1 a_i at the row's own effects, by bundle."""
-    found = [(groups.from_innermost(unfused(inverse.paths[0])) * a[0]).sum(1)]
+    found = [unfused(linalg.matvec(groups.from_innermost(unfused(inverse.paths[0])), a[0]))]
     if inverse.crossed is None or inverse.across[0] is None:
         return found
     codes = groups.codes.crossed
