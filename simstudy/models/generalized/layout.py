@@ -52,6 +52,7 @@ class Shape(NamedTuple):
     nested: tuple[Factor, ...]
     crossed: tuple[Factor, ...]
     copies: int = 1  # of each row
+    separable: bool = False  # whether the log-likelihood is a sum of a part for each random term
 
     @property
     def factors(self) -> tuple[Factor, ...]:
@@ -98,7 +99,10 @@ class Layout:
             for members, n in zip(self.members, levels, strict=True)
         ]
         copies = _copies(model)
-        self.shape = Shape(tuple(factors[: len(chain)]), tuple(factors[len(chain) :]), copies)
+        separable = copies == 2 and [x.predictor for x in model.terms] == ["eta", "zeros"]
+        self.shape = Shape(
+            tuple(factors[: len(chain)]), tuple(factors[len(chain) :]), copies, separable
+        )
         self.n_rows, self.alike = model.n_rows, AlikeRows(model)
         self.source, tiles = _tiles(self.alike.shared(np.asarray(chain[0].codes)), levels[0])
         self.source = np.tile(self.source, (copies, 1))

@@ -73,8 +73,10 @@ def objective(
     if nodes == 1:
         curvature = at_own_effects(groups, covariances(groups, mode.eliminated), model.a)
         partial = laplace(model, mode, rows, curvature)
+    elif groups.shape.separable:
+        partial = _axis_by_axis(model, mode, rows.value, nodes)
     else:
-        partial = _quadrature(model, mode, rows.value, nodes)
+        partial = _quadrature(model, mode, rows.value, _product_rule(nodes, len(mode.u[0])))
     leverage = model.along(partial.curvature)
     (gradient,) = pull_back(total_derivatives(model, mode, rows, partial, leverage))
     return jnp.where(mode.found, partial.value, jnp.nan), gradient, mode.u
@@ -130,7 +132,9 @@ def _change(model: Conditional, eta: Array, name: str) -> Expansion:
     return jax.jvp(lambda x: model.rows_at(eta, **{name: x}), (value,), (jnp.ones_like(value),))[1]
 
 
-def _quadrature(model: Conditional, mode: Mode, at_mode: Array, nodes: int) -> Partial:
+def _quadrature(
+    model: Conditional, mode: Mode, at_mode: Array, rule: Array | np.ndarray
+) -> Partial:
     """For one factor. It takes a node at a time, so its memory does not grow with their number."""
     groups, (u,), inverse = model.groups, mode.u, mode.eliminated.strata[0].inverse
     root, pull_back = jax.vjp(linalg.cholesky, inverse)
@@ -141,7 +145,7 @@ def _quadrature(model: Conditional, mode: Mode, at_mode: Array, nodes: int) -> P
         z, log_weight = node[:-1], node[-1]
         moved = u + (root * z[:, None, None]).sum(1)
         eta = model.eta((moved,))
-        rows = model.rows_at(eta)
+        rows = unfused(model.rows_at(eta))
         height = groups.to_innermost(rows.value) - (moved * moved).sum(0) / 2 - peak
         share = jnp.exp(height + log_weight)
         of_row = groups.from_innermost(share)
@@ -161,7 +165,6 @@ def _quadrature(model: Conditional, mode: Mode, at_mode: Array, nodes: int) -> P
             extras,
         )
 
-    rule = _product_rule(nodes, len(u))
     zeros = jax.tree.map(lambda each: jnp.zeros(each.shape), jax.eval_shape(terms, rule[0]))
     sums, _ = lax.scan(
         lambda sums, node: (jax.tree.map(jnp.add, sums, terms(node)), None),
@@ -187,6 +190,18 @@ def _quadrature(model: Conditional, mode: Mode, at_mode: Array, nodes: int) -> P
         (in_u,),
         [(groups.from_innermost(in_curvature) * model.a[0]).sum(1)],
     )
+
+
+def _axis_by_axis(model: Conditional, mode: Mode, at_mode: Array, nodes: int) -> Partial:
+    """For two effects whose integrand is a product, the product rule from 2 n + 1 of its n^2 nodes.
+
+    The integrals along the two axes each count the value at the mode, which must count once.
+    """
+    z, log_weight = _product_rule(nodes, 1).T
+    axes = np.stack([[z, 0 * z, log_weight], [0 * z, z, log_weight]]).mT
+    along = lax.map(lambda rule: _quadrature(model, mode, at_mode, rule), jnp.asarray(axes))
+    centre = _quadrature(model, mode, at_mode, np.zeros((1, 3)))
+    return jax.tree.map(lambda both, twice: both[0] + both[1] - twice, along, centre)
 
 
 def _product_rule(nodes: int, dimensions: int) -> np.ndarray:
