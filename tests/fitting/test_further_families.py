@@ -223,6 +223,25 @@ def test_a_hurdles_zeros_are_a_binomial_model_of_their_own():
 
 
 @long
+def test_a_hurdles_quadrature_is_the_product_of_each_parts_integral():
+    fit = simstudy.fit("count ~ x + (1|g)", DATA, "poisson", hurdle="~ x + (1|g)")
+    y, x = DATA["count"].to_numpy()[:, None], DATA[["x"]].to_numpy()
+    z = np.linspace(-6, 6, 241)
+
+    def loglik(psi):
+        mu, share = np.exp(psi[0] + psi[1] * x + psi[4] * z), psi[2] + psi[3] * x + psi[5] * z
+        counts = (y > 0) * (stats.poisson.logpmf(y, mu) - np.log(-np.expm1(-mu)))
+        zeros = special.log_expit(np.where(y == 0, share, -share))
+        by_group = [pd.DataFrame(part).groupby(DATA.g).sum() for part in (counts, zeros)]
+        return np.log(np.trapezoid(np.exp(by_group) * stats.norm.pdf(z), z)).sum()
+
+    psi = np.r_[fit.coef, fit.zero_coef, fit.variance_components.sd]
+    assert fit.loglik == pytest.approx(loglik(psi), abs=1e-3)
+    slopes = [(loglik(psi + step) - loglik(psi - step)) / 2e-4 for step in 1e-4 * np.eye(6)]
+    np.testing.assert_allclose(slopes, 0, atol=0.02)
+
+
+@long
 def test_a_dispersion_by_arm_is_a_fit_of_each_arm():
     data, family = DATA.assign(y=DATA["count"] + 0.5), "gamma"
     fit = simstudy.fit("y ~ arm", data, family, dispersion="~ 0 + factor(arm)")

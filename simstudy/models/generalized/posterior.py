@@ -25,6 +25,7 @@ from simstudy.numerics.patterns import Pattern
 from simstudy.study import Status
 
 FEWEST_DRAWS, ENOUGH_DRAWS = 15, 80  # effective ones
+_ABSURD = 100.0  # a fall in the log prior
 _WIDEST_GUESS = 0.6  # of a coordinate's standard deviation
 _WIDEST_ANGLE = 2.2  # as a guess, since draws beyond pi are wasted
 
@@ -73,15 +74,18 @@ def _from_start(
     def log_density(draws: NDArray) -> NDArray:
         rest = np.where(positive, np.exp(draws), draws)
         points, found = np.column_stack([np.tile(start[:p], (len(draws), 1)), rest]), []
+        log_prior = prior.log_density(family, layout, prepared, points, one_intercept)
+        log_prior = np.nan_to_num(log_prior + draws[:, positive].sum(1), nan=-np.inf)
+        # The mode is slow to find at an absurd variance, and the other lanes would wait for it.
+        absurd = log_prior < log_prior.max() - _ABSURD
+        points[absurd] = points[log_prior.argmax()]
         for some in np.split(points, len(points) // lanes):
             given = given_variances(
                 family, layout.shape, layout.codes, prepared.data, some, (centre, precision)
             )
             components.append(_components(model, layout, prepared, some, given, rows))
             found.append(given.log_likelihood)
-        jacobian = draws[:, positive].sum(1)
-        log_prior = prior.log_density(family, layout, prepared, points, one_intercept)
-        return np.hstack(found) + log_prior + jacobian
+        return np.where(absurd, -np.inf, np.hstack(found) + log_prior)
 
     guess = _first_guess(layout, prepared, fit, positive)
     weights = importance.sample(log_density, *guess, ENOUGH_DRAWS).weights
