@@ -22,7 +22,7 @@ class Gaussian(Family):
     support = Support.REAL
     dispersion: ClassVar[Dispersion | None] = Dispersion(
         "residual_sd",
-        "the standard deviation of the errors",
+        "the variance is residual_sd^2",
         lambda variance: variance**0.5,
         lambda sd: sd**2,
         may_vanish=False,

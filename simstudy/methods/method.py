@@ -99,3 +99,7 @@ class Method:
         if not self.suits(type(model)) or (self.refuses is not None and self.refuses(model)):
             return False
         return self.when is None or self.when(model, fitter)
+
+    def is_default(self, target: str, kind: type[Model]) -> bool:
+        """Though it is not the first in the registry that serves it."""
+        return target in self.default_for or issubclass(kind, self.default_with)

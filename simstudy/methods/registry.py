@@ -62,6 +62,7 @@ class Offered:
     """The entries that serve one model."""
 
     entries: Sequence[Method]
+    kind: type[Model]
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -73,7 +74,7 @@ class Offered:
     def for_target(self, target: str) -> tuple[str, ...]:
         """The default first."""
         serving = [entry for entry in self.entries if target in entry.targets]
-        serving.sort(key=lambda entry: target not in entry.default_for)
+        serving.sort(key=lambda entry: not entry.is_default(target, self.kind))
         return tuple(entry.name for entry in serving)
 
     @property
@@ -112,8 +113,7 @@ class Offered:
 
 
 def offered(model: Model, fitter: str) -> Offered:
-    serving = [entry for entry in REGISTRY if entry.serves(model, fitter)]
-    return Offered(sorted(serving, key=lambda entry: not isinstance(model, entry.default_with)))
+    return Offered([entry for entry in REGISTRY if entry.serves(model, fitter)], type(model))
 
 
 def refusals(model: Model) -> dict[str, str]:
@@ -124,7 +124,7 @@ def refusals(model: Model) -> dict[str, str]:
 
 def offered_to_kind(kind: type[Model]) -> Offered:
     """Where there are no data yet, all that may serve."""
-    return Offered([entry for entry in REGISTRY if entry.suits(kind)])
+    return Offered([entry for entry in REGISTRY if entry.suits(kind)], kind)
 
 
 def revision(entries: Sequence[Method], kind: type[Model]) -> int:

@@ -39,11 +39,11 @@ class _Lines(threading.Thread):
         if bar is None or not bar.tasks or not bar.tasks[0].total:
             return f"{start}: {self._subject or 'work'} is under way."
         task = bar.tasks[0]
-        text = f"{task.description} is {int(task.percentage)}% done"
+        is_part = self._subject not in ("", task.description)
+        what = f"in {self._subject}, the present step" if is_part else task.description
+        text = f"{what} is {int(task.percentage)}% done"
         if task.time_remaining:
             text += f", with about {timedelta(seconds=round(task.time_remaining))} left"
-        if self._subject not in ("", task.description):
-            text = f"in {self._subject}, a run of {text}"
         return f"{start}: {text}."
 
 

@@ -175,6 +175,8 @@ class _Sentences:
             return listed(f"{self.correlations(item)} for {name}" for name, item in value.items())
         if not is_list(value) or len(value) == 1:
             return f"a correlation of {self.text(value)}"
+        if all(is_list(row) and list(row).count(0) == len(row) - 1 for row in value):
+            return "no correlation"
         if any(map(is_list, value)):
             return f"the correlation matrix, by rows, {self.text(value)}"
         return f"the correlations {self.text(value)}"

@@ -191,7 +191,8 @@ def _missing(simulator: Simulator, values: Values, rows: int) -> Iterator[str]:
     with suppress(SimstudyError):  # the run says what is wrong with the truth
         data, _ = simulator.simulate(threefry.fold_in(SAMPLE_KEYS[0], np.arange(sets)), values)
         share = 1 - data.seen.sum(1).mean() / data.tables.sizes.mean()
-        yield f"About {share:.{0 if share > 0.05 else 1}%} of these rows are missing"
+        if share:
+            yield f"About {share:.{0 if share > 0.05 else 1}%} of these rows are missing"
 
 
 def _spread(design: Design, parameters: Parameters) -> Iterator[str]:

@@ -26,7 +26,7 @@ def test_lines_follow_the_runs_of_a_longer_work_and_end_with_it(impatient, capsy
     with progress.long_work("the plan"):
         with progress.long_work("trial"), progress.progress_bar() as bar:
             bar.advance(bar.add_task("trial", total=8), 2)
-            expected = "Progress after T: in the plan, a run of trial is 25% done."
+            expected = "Progress after T: in the plan, the present step is 25% done."
             assert next_line(capsys) == expected
         assert next_line(capsys) == "Progress after T: the plan is under way."
     capsys.readouterr()
