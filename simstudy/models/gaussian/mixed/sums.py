@@ -22,6 +22,7 @@ from simstudy.numerics.patterns import Pattern
 Item = TypeVar("Item")
 
 _FEWEST_LEVELS = 64  # fewer would be no faster, so small designs share their programs
+_FEWEST_WIDE_LEVELS, _WIDE = 16, 4  # with so many effects, each level does cost time
 
 
 class Stratum(NamedTuple):
@@ -86,7 +87,8 @@ def sums_of(pools: Pools, n_nested: int) -> Sums:
     Nested levels are padded, so that nearby sizes share programs. Crossed ones cost too much.
     """
     gathered, sets = by_stratum(pools.terms, n_nested), len(pools.totals)
-    least = _FEWEST_LEVELS if len(gathered) == n_nested else 1
+    least = _FEWEST_LEVELS if pools.terms[0].width < _WIDE else _FEWEST_WIDE_LEVELS
+    least = least if len(gathered) == n_nested else 1
     strata, blocks = [], []
     for index, terms in enumerate(gathered):
         nested = index < n_nested
