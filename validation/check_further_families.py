@@ -16,6 +16,7 @@ import numpy as np
 import simstudy
 from simstudy.numerics import threefry
 from validation.check_structures import PEERS, SETS, Cell, in_r
+from validation.parallel import keep_to_one_core
 
 FORMULA = "y ~ arm + x + (1|clinic)"
 METHODS = ["wald", "laplace", "recommended"]
@@ -112,5 +113,6 @@ def coverage(name: str) -> None:
 
 
 if __name__ == "__main__":
+    keep_to_one_core()
     for each in sys.argv[2:] or CELLS:
         {"fits": fits, "coverage": coverage}[sys.argv[1]](each)

@@ -17,6 +17,7 @@ import pandas as pd
 
 from simstudy.data.from_formula import make_design
 from simstudy.models.choice import model_for
+from validation.parallel import keep_to_one_core
 
 _IN_R = """
 suppressMessages({{library(nlme); library(metafor)}})
@@ -115,4 +116,5 @@ def main(count: int) -> None:
 
 
 if __name__ == "__main__":
+    keep_to_one_core()
     main(int(sys.argv[1]) if sys.argv[1:] else 300)

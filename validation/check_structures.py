@@ -22,6 +22,7 @@ import pandas as pd
 import simstudy
 from simstudy.fitting.result import Fit
 from simstudy.numerics import threefry
+from validation.parallel import keep_to_one_core
 
 SETS, PEERS = 300, 12
 CURVE = "y ~ a / (1 + exp((b - t) / c))"
@@ -135,5 +136,6 @@ def check(name: str) -> None:
 
 
 if __name__ == "__main__":
+    keep_to_one_core()
     for each in sys.argv[1:] or CELLS:
         check(each)
