@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from simstudy.errors import SimstudyError
 from simstudy.families.links import Link, capped_exp
 from simstudy.numerics.bulk_random import Keys
 
@@ -201,6 +202,18 @@ class Family(ABC):
     def takes(self) -> str:
         """What a response must be, in words."""
         return self.support.value
+
+    def require_future_weights(self, column: str) -> None:
+        """Refuse the argument that gives them, in a fit whose weights are in `column`."""
+        if not self.linear:
+            raise SimstudyError(
+                f"In a {self.name} fit weights count the rows, so a future response takes none."
+            )
+
+    @property
+    def weight_in_words(self) -> tuple[str, str]:
+        """What the column of the weights holds, and what to do for a new row that lacks it."""
+        return "weight", "above 0, or weights=1 (--new-weights 1)"
 
     def refuses(self, y: NDArray) -> NDArray:
         """The responses that it cannot take. Counts are already known to be whole, from 0."""

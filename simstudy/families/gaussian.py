@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from simstudy.errors import SimstudyError
 from simstudy.families.family import Dispersion, Family, Predictors, Support
 from simstudy.families.links import Identity
 from simstudy.numerics.arrays import special
@@ -51,6 +52,16 @@ class KnownVariance(Gaussian):
     """With a variance of 1, so that a row's weight is the reciprocal of its known variance."""
 
     dispersion = None
+
+    def require_future_weights(self, column: str) -> None:
+        raise SimstudyError(
+            f"A future response's known variance goes in the new rows' column '{column}', so it "
+            "takes no weights."
+        )
+
+    @property
+    def weight_in_words(self) -> tuple[str, str]:
+        return "variance", "or predict the true effect with target='mean' (--target mean)"
 
     def variance(self, at: Predictors, trials: Any = 1.0) -> Any:
         return 1 + 0 * self.mean(at)

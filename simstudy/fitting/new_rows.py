@@ -24,17 +24,10 @@ Size = float | str | None
 def require_applicable(fitted: Design, trials: Size, weights: Size, history: Any) -> None:
     if trials is not None and fitted.success is None:
         raise SimstudyError(f"trials is for a binomial response, not a {fitted.family} one.")
-    if weights is not None and fitted.distribution.known_variances:
-        raise SimstudyError(
-            f"A future response's known variance goes in the new rows' column "
-            f"'{fitted.weights_column}', so it takes no weights."
-        )
     if weights is not None and fitted.weights_column is None:
         raise SimstudyError("The fit has no weights, so a future response takes none.")
-    if weights is not None and fitted.weights is not None and not fitted.distribution.linear:
-        raise SimstudyError(
-            f"In a {fitted.family} fit weights count the rows, so a future response takes none."
-        )
+    if weights is not None and fitted.weights is not None:
+        fitted.distribution.require_future_weights(str(fitted.weights_column))
     if trials is not None and weights is not None and fitted.weights is None:
         raise SimstudyError("The weights of this fit are its trials: give one or the other.")
     if history is not None and not isinstance(history, bool | np.bool_):
@@ -131,12 +124,9 @@ def with_sizes(rows: Design, target: str, trials: Size, weights: Size) -> Design
         advice = f"Give {source}, or trials=20 (--trials 20), or a column's name as trials."
         rows = _having(rows, ~np.isnan(rows.trials), "number of trials", advice)
     is_precision = rows.weights is not None and rows.distribution.linear
-    if rows.distribution.known_variances and target == "response":
-        advice = f"Give {column}, or predict the true effect with target='mean' (--target mean)."
-        rows = _having(rows, np.asarray(rows.weights) > 0, "variance", advice)
-    elif is_precision and (target == "response" or rows.repeated):
-        advice = f"Give {column}, above 0, or weights=1 (--new-weights 1)."
-        rows = _having(rows, np.asarray(rows.weights) > 0, "weight", advice)
+    if is_precision and (target == "response" or rows.repeated):
+        what, otherwise = rows.distribution.weight_in_words
+        rows = _having(rows, np.asarray(rows.weights) > 0, what, f"Give {column}, {otherwise}.")
     return rows
 
 

@@ -10,8 +10,8 @@ from simstudy.intervals.hypotheses import inverse_root, variances
 from simstudy.methods.analysis import Analysis
 from simstudy.models.abilities import Likelihood, ParameterCovariance
 from simstudy.models.arrays import Parameters, lower_root
-from simstudy.models.gaussian.units import weighted
 from simstudy.models.interface import Estimates, Model
+from simstudy.models.variance_parts import root_of_noise
 
 _SCALED_UP = 1e6  # variances so large that the responses no longer count in the likelihood
 _NOTHING = 1e-8  # of a variance, in its standard errors
@@ -129,16 +129,3 @@ def _directions(
             directions.append((term, axes[..., [a]] + (a != b) * axes[..., [b]]))
             levels.append(effect.group.n_known)
     return [*directions, (None, residual)], [*levels, model.design.n_rows]
-
-
-def root_of_noise(model: Model, term: int, order: list[int] | None = None) -> NDArray:
-    """A lower triangle, [sets or 1, q, q]: the root of the covariance that errors of variance 1
-    give the least-squares effects of a typical level. `order` is that of the effects."""
-    effect = model.design.random[term]
-    z = effect.Z * model.kept[..., None]
-    z = weighted(model.design, z) if model.family.linear else z
-    z = z if order is None else z[..., order]
-    products = z.mT @ z / effect.group.n_known
-    scale = np.sqrt(np.einsum("sii->si", products)).clip(1e-150)
-    scaled = products / scale[:, None] / scale[..., None] + 1e-13 * np.eye(z.shape[-1])
-    return np.linalg.cholesky(np.linalg.inv(scaled)) / scale[..., None]
