@@ -17,8 +17,8 @@ class Search:
         self._model, self._fitter, self._spread = model, estimates.fitter, spread
         self._kept, self._some = np.ones(len(model), bool), model
         row = spread.of_dispersion
-        held = spread.effect, spread.visit, row and (row.weights, row.shift)
-        self._at, self._parts = parts_of(model, estimates, *held)
+        log_sd = None if row is None else (row.weights, row.shift)
+        self._at, self._parts = parts_of(model, estimates, spread.effect, spread.visit, log_sd)
 
     def _parameters(self, point: NDArray) -> Parameters:
         found = self._at

@@ -1,6 +1,7 @@
 """Ratings, hurdles, a changing dispersion and structured effects are drawn as their models say."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -8,6 +9,8 @@ from scipy.linalg import toeplitz
 
 import simstudy
 from simstudy.numerics.threefry import from_seed, split
+
+pytestmark = pytest.mark.long
 
 SETS = 20_000
 X = np.array([0.0, 1, 2])
@@ -79,6 +82,16 @@ def test_a_dispersion_that_follows_a_formula(family, inverse, variance):
     y = drawn("y ~ x", family, dispersion="~ x", dispersion_coef=[0.5, 0.6])
     assert_means(y, inverse(ETA))
     assert_means((y - inverse(ETA)) ** 2, variance(inverse(ETA), np.exp(0.5 + 0.6 * X)))
+
+
+def test_successes_with_a_precision_that_follows_a_formula():
+    design = {"g": np.repeat([1, 2], 3), "x": np.tile(X, 2), "n": np.full(6, 9)}
+    given = {"design": pd.DataFrame(design), "dispersion": "~ x", "dispersion_coef": [0.5, 0.6]}
+    y = drawn("cbind(y, n - y) ~ x", "betabinomial", **given)
+    share, precision = special.expit(ETA), np.exp(0.5 + 0.6 * X)
+    expected = stats.betabinom(9, share * precision, (1 - share) * precision)
+    assert_means(y, expected.mean())
+    assert_means(y**2, expected.moment(2))
 
 
 @pytest.mark.parametrize(
