@@ -202,7 +202,7 @@ def test_a_populations_mean_is_that_of_simulated_data(shared):
 @EVERY_MODEL
 def test_predicted_population_means_are_estimands(name):
     fit = fitted(name)
-    rows = fit.predict(pd.DataFrame({"x": [2, 3]}), 0.9, target="population_mean")
+    rows = fit.predict(pd.DataFrame({"x": [2, 3], "half": 1}), 0.9, target="population_mean")
     table = fit.estimate([{"mean": {"x": x}, "scale": "response"} for x in (2, 3)], level=0.9)
     np.testing.assert_allclose(rows, table[rows.columns], rtol=1e-5)
 

@@ -50,10 +50,11 @@ def closure_of(function: FunctionType) -> list[Any]:
 class Walk:
     """Digests a value from the digests of its `pieces`."""
 
-    def __init__(self, start: Any) -> None:
+    def __init__(self, start: Any, held_by: str | None = None) -> None:
+        """`held_by` is the module whose attribute it is, if it is no step."""
         function = start.function if isinstance(start, Batched) else start
         # The step's own package is the user's code, even when installed.
-        self.home = package_of(getattr(function, "__module__", None))
+        self.home = package_of(held_by or getattr(function, "__module__", None))
         self.open: set[int] = set()
         self._done: dict[int, tuple[Any, str]] = {}
         self._revisits = 0

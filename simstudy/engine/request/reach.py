@@ -33,8 +33,8 @@ class Reach(NamedTuple):
     libraries: frozenset[str] = frozenset()
 
 
-def reach_of(step: Any) -> Reach:
-    walk = _FullWalk(step)
+def reach_of(step: Any, held_by: str | None = None) -> Reach:
+    walk = _FullWalk(step, held_by)
     digest = walk.digest(step)[:16]
     extras = sorted(walk.indirect())
     later = sources.imported_files(walk.imports, walk.home)
@@ -55,8 +55,8 @@ def reach_of(step: Any) -> Reach:
 
 
 class _FullWalk(Walk):
-    def __init__(self, start: Any) -> None:
-        super().__init__(start)
+    def __init__(self, start: Any, held_by: str | None) -> None:
+        super().__init__(start, held_by)
         self.functions: dict[FunctionType, None] = {}
         self.modules: dict[str, ModuleType] = {}
         self.imports: set[tuple[str, str]] = set()

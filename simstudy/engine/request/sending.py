@@ -186,7 +186,7 @@ def _attribute(module: str, dotted: str) -> _Attribute | None:
     small = getattr(value, "nbytes", 0) <= _LARGEST_VALUE_SENT if package == "numpy" else True
     pickle = _pickle(value) if copyable and small and not home else None
     sent = pickle if pickle and len(pickle) <= _LARGEST_VALUE_SENT else None
-    return _Attribute(module, dotted, reach_of(value).digest, sent)
+    return _Attribute(module, dotted, reach_of(value, module).digest, sent)
 
 
 def _restore(
@@ -197,7 +197,7 @@ def _restore(
 ) -> None:
     def differs(attribute: _Attribute) -> bool:
         value = _find(attribute.module, attribute.dotted)[2]
-        return value is _ABSENT or reach_of(value).digest != attribute.digest
+        return value is _ABSENT or reach_of(value, attribute.module).digest != attribute.digest
 
     for function, values in unnamed:
         function.__globals__.update(values | function.__globals__)
