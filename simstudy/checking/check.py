@@ -72,9 +72,9 @@ def check(
     keywords |= {"hurdle": hurdle, "dispersion": dispersion, "cluster": cluster}
     keywords |= {"variances": variances, "categories": categories}
     fit = _fitted(model, data, family, method, keywords)
-    raise_problems(level_out_of_range(level))
     raise_problems(
         [
+            *level_out_of_range(level),
             *whole_number("leave_out", leave_out, 0),
             *whole_number("replicates", replicates, 1),
             *whole_number("seed", seed, 0),

@@ -17,7 +17,7 @@ from simstudy.numerics.patterns import Pattern, at_limit
 
 Found = TypeVar("Found")
 
-_ANGLES = 2.3, 0.3, 1.8  # correlations of -0.67, 0.96 and -0.23
+_NEGATIVE, _NEAR_ONE, _NEAR_ZERO = 2.3, 0.3, 1.8  # angles: correlations of -0.67, 0.96 and -0.23
 _NO_SD = 0.01  # beside the errors' SD, or on the link's scale
 _VAGUE = 0.4  # an angle's standard error
 _GAIN = 1e-6
@@ -31,13 +31,16 @@ class Reached(NamedTuple):
     loglik: NDArray  # -inf for a search that failed
 
 
-def _in_doubt(pattern: Pattern, x: NDArray, se: NDArray, angle: float) -> NDArray:
-    """The second maximum of a decay is mostly at a negative correlation, and of others near 1."""
-    doubt = (np.abs(pattern.sds(x)) < _NO_SD).any(1)
+def _in_doubt(pattern: Pattern, x: NDArray, se: NDArray, start: float) -> NDArray:
+    """The data sets that a search from this angle may take higher."""
     angles = x[:, pattern.is_angle]
-    if angle != _ANGLES[1]:
-        doubt |= (at_limit(angles) & ((np.cos(angles) > 0) == (angle == _ANGLES[0]))).any(1)
-    if angle == _ANGLES[0 if pattern.correlation == "ar1" else 1]:
+    doubt = (np.abs(pattern.sds(x)) < _NO_SD).any(1)
+    if start == _NEGATIVE:
+        doubt |= (at_limit(angles) & (np.cos(angles) > 0)).any(1)
+    if start == _NEAR_ZERO:
+        doubt |= (at_limit(angles) & (np.cos(angles) < 0)).any(1)
+    # The second maximum of a decay is mostly at a negative correlation, and of others near 1.
+    if start == (_NEGATIVE if pattern.correlation == "ar1" else _NEAR_ONE):
         doubt |= (se[:, pattern.is_angle] > _VAGUE).any(1)
     return doubt
 
@@ -54,7 +57,7 @@ def best_of_starts(
     """
     if not any(pattern.n_angles for pattern in patterns):
         return found
-    for angle in _ANGLES:
+    for angle in _NEGATIVE, _NEAR_ONE, _NEAR_ZERO:
         x, se, loglik = read(found)
         doubts = [
             _in_doubt(pattern, own, errors, angle)

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.data.design import Design
-from simstudy.models.abilities import InSeries
 from simstudy.models.arrays import Parameters, SeriesCovariance
 from simstudy.models.gaussian.model import GaussianModel
 from simstudy.models.gaussian.repeated import places
@@ -20,7 +19,7 @@ from simstudy.models.gaussian.repeated.block import (
     series_of,
     without_visits,
 )
-from simstudy.models.gaussian.repeated.forecasts import SeriesForecasts
+from simstudy.models.gaussian.repeated.in_series import SeriesModel
 from simstudy.models.gaussian.repeated.likelihood import (
     Likelihood,
     MmrmEstimates,
@@ -48,9 +47,7 @@ class Arranged(NamedTuple):
         return values[..., self.subject, self.slot]
 
 
-class RepeatedMeasuresModel(
-    GaussianModel[MmrmEstimates], InSeries[MmrmEstimates], SeriesForecasts[MmrmEstimates]
-):
+class RepeatedMeasuresModel(GaussianModel[MmrmEstimates], SeriesModel[MmrmEstimates]):
     """A row to predict is predicted from the responses that its subject has among those rows."""
 
     name = "mmrm"

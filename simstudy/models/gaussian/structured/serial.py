@@ -6,11 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.data.design import Design
-from simstudy.models.abilities import InSeries
 from simstudy.models.arrays import Parameters, SeriesCovariance
 from simstudy.models.gaussian.repeated import places
 from simstudy.models.gaussian.repeated.block import covariances_by_pattern, series_of
-from simstudy.models.gaussian.repeated.forecasts import SeriesForecasts
+from simstudy.models.gaussian.repeated.in_series import SeriesModel
 from simstudy.models.gaussian.structured import arrange
 from simstudy.models.gaussian.structured.identification import require_identified
 from simstudy.models.gaussian.structured.likelihood import StructuredFit
@@ -20,7 +19,7 @@ from simstudy.models.gaussian.structured.prediction import NewRows
 from simstudy.models.interface import Estimates
 
 
-class SerialModel(StructuredModel, InSeries[StructuredFit], SeriesForecasts[StructuredFit]):
+class SerialModel(StructuredModel, SeriesModel[StructuredFit]):
     """A row to predict is predicted from the responses among those rows, as in an MMRM. Its mean is
     x' beta + z' alpha, and its response also has what the subject's other errors foretell.
 

@@ -1,6 +1,6 @@
-"""Future responses of subjects whose errors are a series, with the parameters taken as known.
+"""What the models share whose errors are a series: simulation, and forecasts at known parameters.
 
-Any random effects count in the covariance of a subject's responses. Other subjects' are not read.
+A forecast counts any random effects in its subject's covariance, and reads no other subject.
 """
 
 from dataclasses import replace
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from simstudy.data.design import Design
 from simstudy.errors import SimstudyError
 from simstudy.families.family import Predictors
-from simstudy.models.abilities import Forecasts, Situation
+from simstudy.models.abilities import Forecasts, InSeries, Situation
 from simstudy.models.arrays import Effects, Parameters
 from simstudy.models.gaussian.repeated.places import repeated
 from simstudy.models.gaussian.repeated.series import Series
@@ -21,7 +21,7 @@ from simstudy.numerics.distinct import places_within
 _FOLDS = 10
 
 
-class SeriesForecasts(Forecasts[Kernel]):
+class SeriesModel(InSeries[Kernel], Forecasts[Kernel]):
     def _errors(self, drawn: NDArray, at: Predictors, parameters: Parameters) -> NDArray:
         assert parameters.series is not None
         errors = Series(self.design, self.used, parameters.series).errors(drawn)
