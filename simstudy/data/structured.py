@@ -10,7 +10,7 @@ from simstudy.data.columns import NUMBER, Factor, listing
 from simstudy.data.formula import RandomTerm
 from simstudy.data.predictors import Rows
 from simstudy.errors import SimstudyError
-from simstudy.numerics.patterns import STRUCTURED, Pattern
+from simstudy.numerics.patterns import STRUCTURED
 
 if TYPE_CHECKING:
     from simstudy.data.design import Design, RandomEffect
@@ -113,16 +113,3 @@ def _others(
 def _same_groups(codes: np.ndarray, others: np.ndarray) -> bool:
     pairs = len(np.unique(codes * (others.max() + 1) + others))
     return pairs == len(np.unique(codes)) == len(np.unique(others))
-
-
-def correlations(pattern: Pattern, root: np.ndarray) -> np.ndarray:
-    """Those that state the structure: one, one for each lag, or none. NaN without variance."""
-    covariance = root @ root.T
-    sd = np.sqrt(np.diag(covariance))
-    found = np.full(pattern.n_angles, np.nan)
-    for lag in range(1, pattern.n_angles + 1):
-        first, second = np.triu_indices(pattern.width, 1)
-        alike = (second - first == lag) | (pattern.correlation == "cs")
-        if scale := (sd[first] * sd[second])[alike].sum():
-            found[lag - 1] = covariance[first, second][alike].sum() / scale
-    return found.clip(-1, 1)

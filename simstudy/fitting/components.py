@@ -5,7 +5,6 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from simstudy.data import structured
 from simstudy.data.design import RandomEffect
 from simstudy.models.interface import Estimates, Model
 
@@ -25,7 +24,7 @@ def of_term(effect: RandomEffect, root: np.ndarray) -> list[dict[str, object]]:
     """Effects that share an SD have one row, with the correlations that state their structure."""
     rows = components(effect.group.name, effect.sd_names, root @ root.T)
     if effect.pattern.one_sd:
-        rows[0]["corr"] = tuple(structured.correlations(effect.pattern, root).tolist())
+        rows[0]["corr"] = tuple(effect.pattern.correlations(root).tolist())
     elif effect.pattern.correlation == "diag":
         rows = [row | {"corr": ()} for row in rows]
     return rows

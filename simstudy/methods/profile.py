@@ -87,14 +87,14 @@ def _profiles_of_spreads(analysis: Analysis[Likelihood], best: Estimates, level:
 def _profile_of_spread(
     model: Likelihood, best: Estimates, spread: Spread, level: float, null: NDArray
 ) -> Tests:
-    at, search = model.parameters(best), spread_profile.Search(model, best, spread)
+    search = spread_profile.Search(model, best, spread)
 
     def refit(sets: NDArray, _: NDArray, values: NDArray) -> NDArray:
         return search.maximum_holding(sets, values)
 
-    centre = spread_profile.unbounded(spread, spread.value(at))[:, None]
+    centre = spread_profile.unbounded(spread, spread.value(search.at))[:, None]
     step, least = search.typical_step()[:, None], 0.0 if spread.effect else -np.inf
-    loglik = np.where(best.scored, model.loglik(best.fitter, at), np.nan)
+    loglik = np.where(best.scored, model.loglik(best.fitter, search.at), np.nan)
     null = spread_profile.unbounded(spread, null)
     possible = np.isfinite(null)  # a residual SD of 0 is not
     null = np.where(possible, null, centre)

@@ -9,9 +9,10 @@ from simstudy.estimands.functions import Effect, Spread
 from simstudy.intervals.hypotheses import inverse_root, variances
 from simstudy.methods.analysis import Analysis
 from simstudy.models.abilities import Likelihood, ParameterCovariance
-from simstudy.models.arrays import Parameters, lower_root
+from simstudy.models.arrays import Parameters
 from simstudy.models.interface import Estimates, Model
 from simstudy.models.variance_parts import root_of_noise
+from simstudy.numerics.whitening import lower_root
 
 _SCALED_UP = 1e6  # variances so large that the responses no longer count in the likelihood
 _NOTHING = 1e-8  # of a variance, in its standard errors

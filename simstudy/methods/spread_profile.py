@@ -18,10 +18,10 @@ class Search:
         self._kept, self._some = np.ones(len(model), bool), model
         row = spread.of_dispersion
         log_sd = None if row is None else (row.weights, row.shift)
-        self._at, self._parts = parts_of(model, estimates, spread.effect, spread.visit, log_sd)
+        self.at, self._parts = parts_of(model, estimates, spread.effect, spread.visit, log_sd)
 
     def _parameters(self, point: NDArray) -> Parameters:
-        found = self._at
+        found = self.at
         for part in self._parts:
             own, point = np.split(point, [part.start.shape[1]], axis=1)
             found = part.fill(found, own)
@@ -31,7 +31,7 @@ class Search:
         """Roughly a standard error, on the `unbounded` scale."""
         design, spread = self._model.design, self._spread
         levels = design.random[spread.effect[0]].group.n_known if spread.effect else design.n_rows
-        unit = self._parts[0].unit / (np.sqrt(spread.rest(self._at)) if spread.intercepts else 1.0)
+        unit = self._parts[0].unit / (np.sqrt(spread.rest(self.at)) if spread.intercepts else 1.0)
         return unit / np.full(len(self._model), np.sqrt(2 * levels))
 
     def _loglik(self, parameters: Parameters, wanted: NDArray) -> NDArray:

@@ -160,8 +160,3 @@ def by_row(of_levels: NDArray, codes: NDArray) -> NDArray:
 def times(matrix: ArrayLike, vector: ArrayLike) -> NDArray:
     """For each data set. Its result does not depend on how many others there are."""
     return (np.asarray(matrix) @ np.asarray(vector, float)[..., None])[..., 0]
-
-
-def lower_root(columns: NDArray) -> NDArray:
-    """The lower triangle L with L L' = C C', for C of [..., q, q or more]."""
-    return np.asarray(np.linalg.qr(columns.mT, mode="r")).mT

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from simstudy.intervals.hypotheses import inverse_root
 from simstudy.models.abilities import InSeries, Likelihood
-from simstudy.models.arrays import Parameters, lower_root, times
+from simstudy.models.arrays import Parameters, times
 from simstudy.models.gaussian.units import weighted
 from simstudy.models.interface import Estimates, Model
 from simstudy.numerics.patterns import Pattern
-from simstudy.numerics.whitening import whiteners
+from simstudy.numerics.whitening import lower_root, whiteners
 
 _OFF_THE_BOUNDARY = 0.1  # a root of 0 is a stationary point, where no search can start
 _LEAST_SD = 1e-9  # of a held effect with a structure, whose root must still show its correlations

@@ -16,6 +16,8 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from simstudy.numerics.whitening import lower_root
+
 Values = TypeVar("Values", np.ndarray, jax.Array)
 
 STRUCTURED = {
@@ -109,31 +111,27 @@ class Pattern:
         angles = xp.arcsinh(theta[..., self.n_sds :])
         return sds * _ROOTS[self.correlation](angles, self.width, xp)
 
+    def correlations(self, root: NDArray) -> NDArray:
+        """Those that state the structure: one, one for each lag, or none. NaN without variance."""
+        first, second = np.triu_indices(self.width, 1)
+        lags = np.arange(1, self.n_angles + 1)
+        alike = ((second - first)[:, None] == lags) | (self.correlation == "cs")
+        covariance, sd = root @ root.mT, np.linalg.norm(root, axis=-1)
+        totals = covariance[..., first, second] @ alike
+        scale = (sd[..., first] * sd[..., second]) @ alike
+        return np.divide(totals, scale, np.full(scale.shape, np.nan), where=scale > 0).clip(-1, 1)
+
     def parameters(self, root: NDArray) -> NDArray:
         """Those that give the covariance R R', for any R. An SD of 0 has no correlations."""
         if not self.structured:
-            lower = np.asarray(np.linalg.qr(root.mT, mode="r")).mT
-            return lower[..., *np.tril_indices(self.width)]
-        sds = np.linalg.norm(root, axis=-1)
-        own = sds[..., : self.n_sds]
-        if not self.n_angles:
-            return own
-        directions = root / np.where(sds > 0, sds, 1.0)[..., None]
-        correlations, known = (
-            directions @ directions.mT,
-            (sds > 0)[..., None] & (sds > 0)[..., None, :],
-        )
-
-        def mean_where(pairs: NDArray) -> NDArray:
-            return (correlations * pairs).sum((-2, -1)) / (known & pairs).sum((-2, -1)).clip(1)
-
-        lags = np.abs(np.subtract.outer(np.arange(self.width), np.arange(self.width)))
+            return lower_root(root)[..., *np.tril_indices(self.width)]
+        own = np.linalg.norm(root, axis=-1)[..., : self.n_sds]
+        stated = np.nan_to_num(self.correlations(root))
         if self.correlation == "cs":
-            share_of_mean = (1 + (self.width - 1) * mean_where(lags > 0)) / self.width
-            cosines = 2 * share_of_mean[..., None] - 1
+            share_of_mean = (1 + (self.width - 1) * stated) / self.width
+            cosines = 2 * share_of_mean - 1
         else:
-            by_lag = [mean_where(lags == lag) for lag in range(1, self.n_angles + 1)]
-            cosines = _partial_correlations(np.stack(by_lag, axis=-1))
+            cosines = _partial_correlations(stated)
         angles = np.arccos(cosines.clip(-1, 1))
         return np.concatenate([np.sqrt(own) if self.squares_sds else own, np.sinh(angles)], -1)
 

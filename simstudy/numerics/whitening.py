@@ -1,4 +1,4 @@
-"""Orthonormal columns for a batch of matrices, in NumPy."""
+"""Orthonormal columns and triangular roots, for a batch of matrices, in NumPy."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,3 +24,8 @@ def whiteners(matrix: NDArray, kept: NDArray) -> tuple[NDArray, NDArray]:
     aliased = ~(np.abs(diagonal) > _ALIASED * np.linalg.norm(triangle, axis=1))
     triangle = np.where(aliased[..., None], np.eye(n), triangle * np.sign(diagonal)[..., None])
     return np.linalg.inv(triangle), ~aliased.any(1)
+
+
+def lower_root(columns: NDArray) -> NDArray:
+    """The lower triangle L with L L' = C C', for C of [..., q, q or more]."""
+    return np.asarray(np.linalg.qr(columns.mT, mode="r")).mT

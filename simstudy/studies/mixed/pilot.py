@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from simstudy.data import ratings, structured
+from simstudy.data import ratings
 from simstudy.data.design import Design, Repeated
 from simstudy.data.from_formula import MODEL_KEYWORDS
 from simstudy.errors import SimstudyError
@@ -95,7 +95,7 @@ def estimates(fit: Fit) -> dict[str, Any]:
         distinct = [place < x.pattern.n_sds for x in terms for place in range(len(x.names))]
         found["sd"][factor] = list(compress(sds, distinct))
         if holder := corr_holder(terms):
-            stated = np.nan_to_num(structured.correlations(holder.pattern, roots[holder]))
+            stated = np.nan_to_num(holder.pattern.correlations(roots[holder]))
             found["corr"][factor] = stated.round(9).tolist()
         elif len(root) > 1:
             found["corr"][factor] = corr

@@ -61,10 +61,8 @@ def without_visits(subjects: Subjects, missing: np.ndarray) -> Subjects:
     return Subjects._make([subjects.rows, pattern, patterns])
 
 
-def series_at(
-    patterns: Patterns, theta: np.ndarray, scale: np.ndarray, unit_distance: float
-) -> SeriesCovariance:
-    """For each row of theta, with its SDs multiplied by `scale`."""
+def series_at(patterns: Patterns, theta: np.ndarray, unit_distance: float) -> SeriesCovariance:
+    """For each row of theta."""
     count, spatial = patterns.n_groups, patterns.distance is not None
     # A pattern for each group; for a spatial structure, two rows one unit apart.
     pairs = np.tile(1 - np.eye(2), (count, 1, 1)) if spatial else None
@@ -76,18 +74,18 @@ def series_at(
     corr = matrices / sd[..., None] / sd[..., None, :]
     if spatial:
         sd, corr = sd[..., :1], corr[..., :1, 1:]
-    return SeriesCovariance(scale[:, None, None] * sd, corr, np.full(len(theta), unit_distance))
+    return SeriesCovariance(sd, corr, np.full(len(theta), unit_distance))
 
 
 def series_of(patterns: Patterns, shape: np.ndarray, unit_distance: float) -> SeriesCovariance:
     """`shape` is theta without its first log SD, which is 0."""
-    return series_at(patterns, np.insert(shape, 0, 0.0, axis=1), np.ones(len(shape)), unit_distance)
+    return series_at(patterns, np.insert(shape, 0, 0.0, axis=1), unit_distance)
 
 
 def covariances_by_pattern(
     patterns: Patterns, series: SeriesCovariance, scale: np.ndarray, unit_distance: float
 ) -> np.ndarray:
-    """What `Patterns.covariance` gives at the theta for which `series_at` gives this series."""
+    """What `Patterns.covariance` gives at the theta whose series, times `scale`, is this one."""
     own = np.arange(len(series.sd))[:, None], patterns.group
     sd, corr = series.sd[own] / scale[:, None, None], series.corr[own]
     if patterns.distance is not None:

@@ -22,10 +22,12 @@ _FOLDS = 10
 
 
 class SeriesModel(InSeries[Kernel], Forecasts[Kernel]):
-    def _errors(self, drawn: NDArray, at: Predictors, parameters: Parameters) -> NDArray:
+    def series(self, parameters: Parameters) -> Series:
         assert parameters.series is not None
-        errors = Series(self.design, self.used, parameters.series).errors(drawn)
-        return errors * _relative_sd(at, parameters)
+        return Series(self.design, self.used, parameters.series)
+
+    def _errors(self, drawn: NDArray, at: Predictors, parameters: Parameters) -> NDArray:
+        return self.series(parameters).errors(drawn) * _relative_sd(at, parameters)
 
     def situations(self, rows: Design) -> list[Situation]:
         """A subject with no response is like a response alone, and any other like a later one."""
@@ -39,8 +41,8 @@ class SeriesModel(InSeries[Kernel], Forecasts[Kernel]):
 
     def _moments(self, parameters: Parameters, rows: Design) -> tuple[NDArray, Series]:
         """The rows' means, and their covariance within subjects."""
-        assert parameters.series is not None
-        at, series = self.on(rows).predictors(parameters), Series(rows, None, parameters.series)
+        model = self.on(rows)
+        at, series = model.predictors(parameters), model.series(parameters)
         pairs = zip(rows.random, parameters.roots, strict=True)
         terms = [(effect.group.codes, effect.Z @ root) for effect, root in pairs]
         series.add_effects(_relative_sd(at, parameters), terms)

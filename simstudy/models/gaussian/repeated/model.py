@@ -27,7 +27,6 @@ from simstudy.models.gaussian.repeated.likelihood import (
     Theta,
 )
 from simstudy.models.gaussian.repeated.prediction import Linearised
-from simstudy.models.gaussian.repeated.series import Series
 from simstudy.models.gaussian.repeated.structures import STRUCTURES
 from simstudy.models.interface import Estimates, Forecast, Prediction
 from simstudy.models.simulate import Simulated
@@ -124,7 +123,8 @@ class RepeatedMeasuresModel(GaussianModel[MmrmEstimates], SeriesModel[MmrmEstima
         return self.block.deviance(covariances_by_pattern(self.block.data.patterns, *given), reml)
 
     def _series(self, theta: NDArray) -> SeriesCovariance:
-        return series_at(self.block.data.patterns, theta, self.units.scale, self._unit_distance)
+        series = series_at(self.block.data.patterns, theta, self._unit_distance)
+        return series.scaled(self.units.scale)
 
     def series_shape(self, estimates: Estimates[MmrmEstimates]) -> NDArray:
         patterns, theta = self.block.data.patterns, np.array(estimates.kernel.theta)
@@ -170,10 +170,6 @@ class RepeatedMeasuresModel(GaussianModel[MmrmEstimates], SeriesModel[MmrmEstima
         drawn = new.by_row(self.block.impute(key, estimates.kernel, new.subjects, draws, marginal))
         y = self.units.origin(rows) + self.units.unit(rows) * drawn
         return np.where(np.isnan(rows.y), y, rows.y)
-
-    def series(self, parameters: Parameters) -> Series:
-        assert parameters.series is not None
-        return Series(self.design, self.used, parameters.series)
 
     def mean_given(self, parameters: Parameters, drawn: Simulated, known: NDArray) -> NDArray:
         """A subject has no mean of its own but what its errors foretell."""
